@@ -1,0 +1,35 @@
+"""What can go wrong, in terms that a user can act on."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """A file, network or option is wrong. The message names it and the cause."""
+
+
+class InfeasibleError(RuntimeError):
+    """No dispatch meets the market's constraints."""
+
+
+class SolverError(RuntimeError):
+    """HiGHS gave no answer that can be trusted."""
+
+
+class MarketWarning(UserWarning):
+    """The market was priced, with a caveat that the result's notices repeat."""
+
+
+def listed(names: Iterable[object], most: int = 5) -> str:
+    """The first few names, quoted, and a count of the rest."""
+    quoted = [f"'{name}'" for name in names]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among the known ones."""
+    choices = list(known)
+    close = get_close_matches(str(name), choices, n=1)
+    hint = f"Did you mean '{close[0]}'? " if close else ""
+    return InputError(f"Unknown {kind} '{name}'. {hint}Choose from {listed(choices, 12)}.")

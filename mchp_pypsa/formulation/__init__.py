@@ -1,0 +1,1 @@
+"""From a PyPSA network to a linopy model, and from that to a market."""

@@ -1,0 +1,79 @@
+"""Reading a network's attributes, including those that PyPSA itself does not know."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from mchp_pypsa.market.program import Array
+
+GENERATOR_FLAGS = ("must_run", "spinning_reserve")
+STOP_ROOM = "ramp_limit_shut_down_reserve"
+REQUIREMENT = "reserve_requirement"
+START_TIER = re.compile(r"start_up_(cost|lag)_([2-9]|[1-9]\d+)")
+TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0, "": np.nan}
+
+
+def is_ours(component: str, attribute: str) -> bool:
+    if component == "Generator":
+        return attribute in (*GENERATOR_FLAGS, STOP_ROOM) or bool(START_TIER.fullmatch(attribute))
+    return (component, attribute) == ("Load", REQUIREMENT)
+
+
+def active(n: pypsa.Network, component: str) -> pd.DataFrame:
+    static = n.c[component].static
+    return static[static["active"]] if "active" in static else static
+
+
+def dense(n: pypsa.Network, component: str, attribute: str, names: pd.Index) -> Array:
+    """A (snapshot, name) table of an attribute that may vary over time. NaN where unset."""
+    table = np.tile(optional(n.c[component].static.loc[names], attribute), (len(n.snapshots), 1))
+    series = n.c[component].dynamic.get(attribute)
+    if series is not None and not series.empty:
+        varies = names.isin(series.columns)
+        table[:, varies] = series.reindex(index=n.snapshots, columns=names[varies]).to_numpy(float)
+    return table
+
+
+def optional(static: pd.DataFrame, attribute: str) -> Array:
+    """A numeric column that may be absent. Files bring flags back as text."""
+    if attribute not in static:
+        return np.full(len(static), np.nan)
+    column = static[attribute]
+    if not pd.api.types.is_numeric_dtype(column):
+        column = column.map(lambda cell: TRUTH.get(str(cell).strip().lower(), cell))
+    return pd.to_numeric(column).to_numpy(float, na_value=np.nan)
+
+
+def flag(static: pd.DataFrame, attribute: str) -> Array:
+    return optional(static, attribute) > 0
+
+
+def start_tiers(static: pd.DataFrame) -> tuple[Array, Array]:
+    """(name, tier) tables of the times off from which a start costs more, and those costs."""
+    found = [START_TIER.fullmatch(str(column)) for column in static.columns]
+    tiers = range(2, max((int(match[2]) for match in found if match), default=1) + 1)
+    lags, costs = (
+        np.array([optional(static, f"start_up_{kind}_{tier}") for tier in tiers])
+        .reshape(len(tiers), len(static))
+        .T
+        for kind in ("lag", "cost")
+    )
+    return lags, costs
+
+
+def reserve_requirement(n: pypsa.Network) -> Array:
+    return np.nansum(dense(n, "Load", REQUIREMENT, active(n, "Load").index), axis=1)
+
+
+def single_units(n: pypsa.Network) -> pd.Index:
+    """The committable generators that are one machine each, with no maintenance to place."""
+    static = active(n, "Generator")
+    return static.index[static.committable & ~static.maintainable & (static.p_nom_mod == 0)]
+
+
+def output_range(n: pypsa.Network, names: pd.Index) -> tuple[Array, Array]:
+    capacity = n.c["Generator"].static.p_nom[names].to_numpy()
+    least, most = (dense(n, "Generator", name, names) for name in ("p_min_pu", "p_max_pu"))
+    return least * np.where(least == 0, 0, capacity), most * np.where(most == 0, 0, capacity)

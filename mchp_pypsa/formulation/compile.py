@@ -1,0 +1,185 @@
+"""Cutting the linopy model into blocks and coupling rows."""
+
+from dataclasses import dataclass, replace
+
+import linopy
+import numpy as np
+import pandas as pd
+import pypsa
+
+from mchp_pypsa.formulation import fast_path, prepare, reserves, scaling
+from mchp_pypsa.formulation.arrays import ModelArrays, model_arrays
+from mchp_pypsa.formulation.model import ExtraFunctionality, Formulation
+from mchp_pypsa.formulation.ownership import Columns, describe_columns, owners
+from mchp_pypsa.market.market import Labels, Market
+from mchp_pypsa.market.program import Array, Matrix, Program
+from mchp_pypsa.market.reduce import rows_as_bounds
+from mchp_pypsa.market.units import Units
+
+GLOBAL = "GlobalConstraint-"
+
+# The variables behind each table of the result, with their signs.
+READINGS = {
+    "dispatch": {
+        **dict.fromkeys(("Generator-p", "Store-p", "Link-p", "Process-p"), 1),
+        **{"StorageUnit-p_dispatch": 1, "StorageUnit-p_store": -1},
+    },
+    "status": dict.fromkeys(("Generator-status", "Link-status", "Process-status"), 1),
+    "reserve": {"Generator-reserve": 1},
+    "state_of_charge": {"StorageUnit-state_of_charge": 1, "Store-e": 1},
+}
+FLOWS = dict.fromkeys(("Line-s", "Transformer-s", "Link-p", "Process-p"), 1)
+
+
+@dataclass(frozen=True)
+class Compiled:
+    """A market, and the way back to the model that it came from."""
+
+    market: Market
+    formulation: Formulation
+    column_of: Array  # by linopy's variable label; -1 where masked
+
+
+def compile_market(source: Formulation, extra: ExtraFunctionality | None = None) -> Compiled:
+    plain = _compile(source)
+    if extra is None:
+        return plain
+    extra(source.network, source.network.snapshots)
+    changed = _compile(source)
+    return replace(changed, market=fast_path.unless_changed(changed.market, plain.market))
+
+
+def coupling_rows(n: pypsa.Network, arrays: ModelArrays) -> tuple[Array, Array, dict[str, Array]]:
+    """The balance rows by (snapshot, bus) with -1 for none, the reserve rows, and PyPSA's limits."""
+    buses = n.c["Bus"].static.index
+    balance = np.full((len(n.snapshots), len(buses)), -1)
+    for name, rows in arrays.rows_of.items():
+        if name.startswith("Bus") and name.endswith("nodal_balance"):
+            labels = n.model.constraints[name].labels
+            at = buses.get_indexer(labels.indexes["name"])
+            balance[:, at] = rows if labels.dims[0] == "snapshot" else rows.T
+    limits = {name: rows for name, rows in arrays.rows_of.items() if name.startswith(GLOBAL)}
+    return balance.ravel(), arrays.rows_of.get(reserves.REQUIREMENT, np.empty(0, int)), limits
+
+
+def _compile(source: Formulation) -> Compiled:
+    n, arrays = source.network, model_arrays(source.model)
+    columns = _with_squares(describe_columns(n, arrays.column_of), arrays.squared)
+    balance, reserve, limits = coupling_rows(n, arrays)
+    program = _with_empty_balances(n, arrays.program, balance)
+    balance[balance < 0] = np.arange(len(arrays.program.row_lower), len(program.row_lower))
+
+    private = np.ones(len(program.row_lower), bool)
+    for rows in (balance, reserve, *limits.values()):
+        private[rows[rows >= 0]] = False
+    owner, participants = owners(columns, program.matrix[private], program.matrix[balance])
+    owner[program.square_columns] = owner[arrays.squared]
+    row_owner, shared = _row_owners(program.matrix, owner, len(participants))
+    other = shared | ~private
+    other[balance], other[reserve] = False, False
+    coupled = np.r_[balance, reserve, np.flatnonzero(other)]
+    private &= ~shared
+
+    single = private & (np.diff(program.matrix.indptr) == 1)
+    program = rows_as_bounds(program, single)
+    scale = scaling.typical_scale(n, program, columns.named(*READINGS["dispatch"]))
+    column_scale = np.array([scaling.family_scale(name, scale) for name in columns.families])
+    column_scale = np.where(program.integer, 1.0, column_scale[columns.family])
+    column_scale[program.square_columns] = scale.money
+    row_scale = scaling.row_scales(program.matrix, column_scale, program.integer)
+    row_scale[balance] = scale.power
+    program = scaling.scaled(program, column_scale, row_scale, scale.money)
+
+    order = np.lexsort((columns.rank, columns.family, owner))
+    own = np.flatnonzero(private & ~single)
+    own = own[np.argsort(row_owner[own], kind="stable")]
+    blocks = np.arange(len(participants) + 2)
+    lower, upper = program.row_lower[coupled], program.row_upper[coupled]
+    branches = columns.assets[columns.participants :]
+    branch = np.maximum(columns.asset - columns.participants, -1)
+
+    def table(signs: dict[str, int], place: Array, width: int) -> Matrix:
+        sign = np.array([signs.get(name, 0) for name in columns.families])[columns.family][order]
+        at = np.flatnonzero(sign * (place[order] >= 0))
+        cell = columns.snapshot[order][at] * width + place[order][at]
+        return Matrix((sign[at], (cell, at)), shape=(len(n.snapshots) * width, len(order)))
+
+    trader = np.where(owner < len(participants), owner, -1)
+    market = Market(
+        program=program.part(order, own),
+        column_starts=np.searchsorted(owner[order], blocks),
+        row_starts=np.searchsorted(row_owner[own], blocks),
+        coupling=program.matrix[coupled][:, order],
+        demand=np.where(np.isfinite(lower), lower, upper),
+        sense=np.isinf(upper).astype(int) - np.isinf(lower),
+        has_reserve=len(reserve) > 0,
+        hours=n.snapshot_weightings.objective.to_numpy(float),
+        snapshot=columns.snapshot[order],
+        is_status=columns.named(*READINGS["status"])[order],
+        branch=branch[order],
+        readings={key: table(signs, trader, len(participants)) for key, signs in READINGS.items()},
+        flows=table(FLOWS, branch, len(branches)),
+        units=Units.none(),
+        unit_blocks=np.empty(0, int),
+        labels=Labels(
+            n.snapshots,
+            n.c["Bus"].static.index,
+            pd.Index(participants),
+            branches,
+            _row_names(source.model, arrays, np.flatnonzero(other)),
+            np.array([_carrier(n, name) for name in participants], object),
+        ),
+        scale=scale,
+        column_scale=column_scale[order],
+        row_scale=row_scale[coupled],
+    )
+    kind = np.array([fast_path.column_kind(name) for name in columns.families])[columns.family]
+    foreign = np.ones(len(private) + 1, bool)  # the last entry takes the masked rows
+    for name, rows in arrays.rows_of.items():
+        foreign[rows] = not name.startswith(fast_path.ROWS)
+    market = fast_path.with_units(market, source, kind[order], foreign[own])
+    column_of = np.r_[np.argsort(order), -1][arrays.column_of]
+    return Compiled(market, source, column_of)
+
+
+def _with_squares(columns: Columns, squared: Array) -> Columns:
+    """A quadratic cost's column belongs where the column that it squares does."""
+    source = np.r_[np.arange(len(columns.family)), squared]
+    return replace(
+        columns,
+        family=np.r_[columns.family, np.full(len(squared), len(columns.families))],
+        families=[*columns.families, fast_path.SQUARE],
+        asset=columns.asset[source],
+        snapshot=columns.snapshot[source],
+        rank=columns.rank[source],
+    )
+
+
+def _with_empty_balances(n: pypsa.Network, program: Program, balance: Array) -> Program:
+    """Add the rows that PyPSA leaves out, of buses that nothing can serve."""
+    demand = prepare.fixed_demand(n).to_numpy().ravel()[balance < 0]
+    return program.with_rows(Matrix((len(demand), program.size)), demand, demand)
+
+
+def _row_owners(matrix: Matrix, owner: Array, grid: int) -> tuple[Array, Array]:
+    """By row: the first block that it touches, and whether it touches another."""
+    filled = np.diff(matrix.indptr) > 0
+    first, last = np.full((2, len(filled)), grid)
+    first[filled] = np.minimum.reduceat(owner[matrix.indices], matrix.indptr[:-1][filled])
+    last[filled] = np.maximum.reduceat(owner[matrix.indices], matrix.indptr[:-1][filled])
+    return first, first != last
+
+
+def _row_names(model: linopy.Model, arrays: ModelArrays, rows: Array) -> pd.Index:
+    names = {}
+    for name, table in arrays.rows_of.items() if len(rows) else ():
+        labels = model.constraints[name].labels
+        for at in np.argwhere(np.isin(table, rows)):
+            place = ", ".join(str(labels.get_index(dim)[k]) for dim, k in zip(labels.dims, at))
+            names[table[tuple(at)]] = name.removeprefix(GLOBAL) + (f"[{place}]" if place else "")
+    return pd.Index([names[row] for row in rows], dtype=object)
+
+
+def _carrier(n: pypsa.Network, participant: str) -> str:
+    kind, name = participant.split(":", 1)
+    return "" if kind == "Variable" else str(n.c[kind].static.at[name, "carrier"])

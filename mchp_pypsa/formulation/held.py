@@ -1,0 +1,87 @@
+"""The dispatch that a solved network holds, and writing one back."""
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from mchp_pypsa.errors import InputError, listed
+from mchp_pypsa.formulation.compile import Compiled
+from mchp_pypsa.market.market import Labels
+from mchp_pypsa.market.program import Array
+from mchp_pypsa.quiet import quiet_pypsa
+
+_POWER = {"Generator": "p", "StorageUnit": "p", "Store": "p", "Link": "p0", "Process": "p"}
+_STATUS = dict.fromkeys(("Generator", "Link", "Process"), "status")
+_STORED = {"StorageUnit": "state_of_charge", "Store": "e"}
+_CARRIED = {"Link": "p0", "Process": "p"}  # other flows follow from the injections
+
+
+def held_tables(n: pypsa.Network, labels: Labels) -> dict[str, Array]:
+    """By (snapshot, participant or branch), NaN where the network has nothing to say."""
+    tables = {
+        "dispatch": _table(n, labels.participants, _POWER, 0.0),
+        "status": _table(n, labels.participants, _STATUS, 1.0),
+        "state_of_charge": _table(n, labels.participants, _STORED, np.nan),
+        "flow": _table(n, labels.branches, _CARRIED, 0.0),
+    }
+    status = tables["status"]
+    partial = (np.abs(status - status.round()) > 1e-4).any(axis=0)
+    if partial.any():
+        raise InputError(f"{listed(labels.participants[partial])} are only partly committed")
+    return {**tables, "status": status.round()}
+
+
+def _table(n: pypsa.Network, labels: pd.Index, outputs: dict[str, str], default: float) -> Array:
+    """PyPSA's files leave out a column that holds only its default."""
+    table = pd.DataFrame(np.nan, n.snapshots, labels)
+    for kind, attribute in outputs.items():
+        series = n.c[kind].dynamic[attribute]
+        series = series.reindex(columns=n.c[kind].static.index, fill_value=default)
+        table.update(series.reindex(n.snapshots).add_prefix(f"{kind}:"))
+    return table.to_numpy()
+
+
+@quiet_pypsa()
+def write_solution(n: pypsa.Network, compiled: Compiled, x: Array, prices: Array) -> None:
+    """Let PyPSA derive its outputs on the working copy, then move them into `n`."""
+    market, work = compiled.market, compiled.formulation.network
+    values = np.r_[x * market.column_scale, np.nan]
+    for _, variable in work.model.variables.items():
+        labels = variable.labels
+        variable.solution = labels.copy(data=values[compiled.column_of[labels.values]])
+    work.model.status, work.model.termination_condition = "ok", "optimal"
+    work.model.objective.set_value(float(market.program.cost @ x) * market.scale.money)
+    work.optimize.assign_solution()
+    weighted = prices * market.hours[:, None]
+    work.c["Bus"].dynamic["marginal_price"] = pd.DataFrame(weighted, n.snapshots, market.labels.buses)
+    work.optimize.post_processing()
+    _copy_outputs(work, n)
+    _set_average_costs(n, compiled, x)
+    n._objective, n._objective_constant = work.objective, 0.0
+
+
+def _copy_outputs(work: pypsa.Network, n: pypsa.Network) -> None:
+    for component in n.components:
+        defaults, solved = component.defaults, work.c[component.name]
+        outputs = defaults[defaults.status == "Output"]
+        for attribute in outputs.index[outputs.varying]:
+            series = solved.dynamic[attribute]
+            ours = series.columns.isin(component.static.index) & (not attribute.startswith("mu_"))
+            component.dynamic[attribute] = series.loc[:, ours].copy()
+        for attribute in outputs.index[outputs.index.str.endswith("_nom_opt")]:
+            component.static[attribute] = solved.static[attribute]
+
+
+def _set_average_costs(n: pypsa.Network, compiled: Compiled, x: Array) -> None:
+    """`n.statistics` reads a piecewise cost from its average per MWh."""
+    curves, market = compiled.formulation.curves, compiled.market
+    if curves.names.empty:
+        return
+    at = market.labels.participants.get_indexer("Generator:" + curves.names)
+    output = market.read("dispatch", x)[:, at]
+    beyond = np.where(curves.kinks > 0, 1, -1)[:, None] * (output - curves.kinks[:, None])
+    cost = curves.slope * output + np.nansum(curves.rises[:, None] * beyond.clip(min=0), axis=0)
+    average = np.divide(cost, output, out=np.zeros_like(cost), where=output != 0)
+    n.c["Generator"].dynamic["marginal_cost_piecewise_opt"] = pd.DataFrame(
+        average, n.snapshots, curves.names
+    )

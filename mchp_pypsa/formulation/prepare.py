@@ -1,0 +1,63 @@
+"""The working copy of a network: capacities fixed, and lost load on offer if asked for."""
+
+import copy
+
+import pandas as pd
+import pypsa
+from pypsa.descriptors import nominal_attrs
+
+from mchp_pypsa.errors import listed
+from mchp_pypsa.formulation import attributes
+
+OPERATIONAL_LIMITS = ("primary_energy", "operational_limit")
+LOST_LOAD = "lost load at {}"
+
+
+def network_copy(n: pypsa.Network) -> pypsa.Network:
+    """A copy without the linopy model, which cannot be copied once solved."""
+    return copy.deepcopy(n, {id(n._model): None})
+
+
+def fix_capacities(n: pypsa.Network) -> list[str]:
+    """Hold a solved expansion at its optimum. Returns notices."""
+    fixed, notices = [], []
+    for component, nominal in nominal_attrs.items():
+        static = n.c[component].static
+        chosen = static[f"{nominal}_extendable"]
+        static.loc[chosen, nominal] = static.loc[chosen, f"{nominal}_opt"].clip(lower=0)
+        fixed += [f"{component}:{name}" for name in static.index[chosen & static.active]]
+        static[f"{nominal}_extendable"] = False
+    if fixed:
+        notices.append(f"Priced at the optimal capacities of {listed(fixed)}, without capital costs.")
+    limits = n.c["GlobalConstraint"].static
+    on_capacity = limits.index[~limits.type.isin(OPERATIONAL_LIMITS)]
+    if len(on_capacity):
+        notices.append(f"Capacities are fixed, so the limits {listed(on_capacity)} have no price.")
+        n.remove("GlobalConstraint", on_capacity)
+    return notices
+
+
+def fixed_demand(n: pypsa.Network) -> pd.DataFrame:
+    """Net fixed load by snapshot and bus."""
+    loads = attributes.active(n, "Load")
+    taken = attributes.dense(n, "Load", "p_set", loads.index) * -loads.sign.to_numpy()
+    by_bus = pd.DataFrame(taken.T, loads.bus, n.snapshots).groupby(level=0).sum()
+    return by_bus.reindex(n.c["Bus"].static.index, fill_value=0.0).T
+
+
+def offer_lost_load(n: pypsa.Network, value: float) -> None:
+    """Let each bus shed its fixed load, as a generator that costs the value of lost load."""
+    demand = fixed_demand(n).clip(lower=0)
+    demand = demand.loc[:, demand.max() > 0]
+    names, peak = demand.columns.map(LOST_LOAD.format), demand.max().to_numpy()
+    if len(names):
+        shape = demand.set_axis(names, axis=1) / peak
+        n.add(
+            "Generator",
+            names,
+            bus=demand.columns.to_numpy(),
+            p_nom=peak,
+            p_max_pu=shape,
+            marginal_cost=value,
+            carrier="lost load",
+        )

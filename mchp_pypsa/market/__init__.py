@@ -1,0 +1,1 @@
+"""Blocks, coupling rows and dispatches: plain typed data."""

@@ -1,0 +1,200 @@
+"""A market: participants, a grid, and the rows that couple them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from mchp_pypsa.market.program import Array, Matrix, Program, picking
+from mchp_pypsa.market.units import LEAST, MOST, OUTPUT, Units
+
+
+@dataclass(frozen=True)
+class Scale:
+    """One internal unit of power and of price, in the user's units.
+
+    Both are powers of ten that bring a typical unit near 100 and a typical price near 30,
+    so that tolerances mean the same in every market.
+    """
+
+    power: float = 1.0
+    price: float = 1.0
+
+    @property
+    def money(self) -> float:
+        return self.power * self.price
+
+
+@dataclass(frozen=True)
+class Labels:
+    """What the user calls things."""
+
+    snapshots: pd.Index
+    buses: pd.Index
+    participants: pd.Index
+    branches: pd.Index
+    constraints: pd.Index  # coupling rows other than balances and reserves
+    carriers: Array  # by participant
+
+
+@dataclass(frozen=True)
+class Market:
+    """Columns and own rows lie block by block: each participant's, then the grid's.
+
+    The coupling rows are the balances (snapshot by snapshot, bus by bus), then the reserve
+    requirements if there are any, then the other constraints. Their multipliers are "duals":
+    prices times the snapshot's weighting.
+    """
+
+    program: Program
+    column_starts: Array
+    row_starts: Array
+    coupling: Matrix
+    demand: Array  # right-hand side of each coupling row
+    sense: Array  # +1 for ≥, 0 for =, -1 for ≤
+    has_reserve: bool
+    hours: Array  # snapshot weightings
+    snapshot: Array  # by column, -1 where it has none
+    is_status: Array  # by column
+    branch: Array  # by column, -1 outside the grid
+    readings: dict[str, Matrix]  # x -> dispatch, status, ... flattened by (snapshot, participant)
+    flows: Matrix  # x -> flows flattened by (snapshot, branch)
+    units: Units
+    unit_blocks: Array
+    labels: Labels
+    scale: Scale
+    column_scale: Array  # the user's value of one internal unit, by column
+    row_scale: Array  # the same by coupling row
+
+    @property
+    def grid(self) -> int:
+        """The grid's block number, which is also the number of participants."""
+        return len(self.labels.participants)
+
+    @property
+    def balances(self) -> int:
+        return len(self.hours) * len(self.labels.buses)
+
+    @property
+    def reserve_rows(self) -> slice:
+        return slice(self.balances, self.balances + self.has_reserve * len(self.hours))
+
+    @property
+    def constraint_rows(self) -> slice:
+        return slice(self.reserve_rows.stop, None)
+
+    @cached_property
+    def row_hours(self) -> Array:
+        """What divides each dual to give a price."""
+        hours = np.ones(len(self.demand))
+        hours[: self.balances] = np.repeat(self.hours, len(self.labels.buses))
+        hours[self.reserve_rows] = self.hours[: self.has_reserve * len(self.hours)]
+        return hours
+
+    @cached_property
+    def owner(self) -> Array:
+        return np.repeat(np.arange(self.grid + 1), np.diff(self.column_starts))
+
+    @cached_property
+    def ownership(self) -> Matrix:
+        """Sums a row of values by column into one by block."""
+        return picking(self.owner, self.grid + 1)
+
+    @cached_property
+    def row_owner(self) -> Array:
+        return np.repeat(np.arange(self.grid + 1), np.diff(self.row_starts))
+
+    @cached_property
+    def convex(self) -> Array:
+        """By block: whether it has no integer column."""
+        return self.by_block(self.program.integer) == 0
+
+    @cached_property
+    def is_volume(self) -> Array:
+        """By column: whether a participant buys or sells it."""
+        in_balance = np.zeros(self.program.size, bool)
+        in_balance[self.coupling[: self.balances].indices] = True
+        return in_balance & (self.owner < self.grid) & ~self.program.integer
+
+    @cached_property
+    def supply(self) -> Array:
+        """By column: the net power that one unit of it puts into the system."""
+        return self.coupling[: self.balances].sum(axis=0)
+
+    @cached_property
+    def unit_outputs(self) -> Array:
+        """The output columns of the fast path's units, by (unit, snapshot)."""
+        return self.units.columns[:, OUTPUT, None] + np.arange(len(self.hours))
+
+    @cached_property
+    def plain_bounds(self) -> tuple[Array, Array]:
+        """The bounds by column, with each unit's output between its limits or zero."""
+        lower, upper = np.full(self.program.size, -np.inf), np.full(self.program.size, np.inf)
+        lower[self.unit_outputs] = self.units.limits[:, LEAST].clip(max=0)
+        upper[self.unit_outputs] = self.units.limits[:, MOST].clip(min=0)
+        return np.maximum(lower, self.program.lower), np.minimum(upper, self.program.upper)
+
+    @cached_property
+    def coupling_bounds(self) -> tuple[Array, Array]:
+        return (
+            np.where(self.sense < 0, -np.inf, self.demand),
+            np.where(self.sense > 0, np.inf, self.demand),
+        )
+
+    @cached_property
+    def whole(self) -> Program:
+        """The central dispatch problem (1, 5), with the coupling rows last."""
+        return self.program.with_rows(self.coupling, *self.coupling_bounds)
+
+    def columns(self, block: int) -> slice:
+        return slice(*self.column_starts[block : block + 2])
+
+    def block(self, block: int) -> Program:
+        """A block's own constraints and cost."""
+        return self.program.part(self.columns(block), slice(*self.row_starts[block : block + 2]))
+
+    def blocks(self, chosen: Array) -> Program:
+        """The blocks that a mask chooses, side by side."""
+        return self.program.part(chosen[self.owner], chosen[self.row_owner])
+
+    def name(self, block: int) -> str:
+        return "the grid" if block == self.grid else self.labels.participants[block]
+
+    def by_block(self, values: Array) -> Array:
+        return np.bincount(self.owner, values, self.grid + 1)
+
+    def margins(self, duals: Array) -> Array:
+        """By column: the profit on one unit at these duals."""
+        return self.coupling.T @ duals - self.program.cost
+
+    def profits(self, duals: Array, x: Array) -> Array:
+        """By block: revenue less cost (2, 7). The grid's is its congestion rent."""
+        return self.by_block(self.margins(duals) * x)
+
+    def read(self, reading: str, x: Array) -> Array:
+        """A (snapshot, participant) table of x in the user's units."""
+        return (self.readings[reading] @ (x * self.column_scale)).reshape(len(self.hours), -1)
+
+
+@dataclass(frozen=True)
+class Dispatch:
+    """A feasible schedule for the whole market, and how good it is."""
+
+    x: Array
+    cost: float
+    lower_bound: float
+
+
+@dataclass(frozen=True)
+class Responses:
+    """Each block's best schedule at some prices."""
+
+    x: Array
+    best_profit: Array  # by block; never below the true best, and above it only if not exact
+    exact: bool = True
+
+
+def money_size(cost: float) -> float:
+    """What relative gaps are measured against. Costs and benefits can cancel to nothing."""
+    return max(abs(cost), 100.0)

@@ -1,0 +1,159 @@
+"""A mixed-integer program as plain arrays."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Array = NDArray[Any]
+Matrix = sparse.csr_array
+
+FEASIBLE = 1e-6  # how far a row or bound may be missed
+
+
+@dataclass(frozen=True)
+class Program:
+    """Minimise cost·x subject to bounds, rows, and x[s] ≥ q·x[j]² for each q = squares[s, j].
+
+    A quadratic cost lives in its own column s, so that every objective is linear.
+    """
+
+    cost: Array
+    lower: Array
+    upper: Array
+    integer: Array
+    matrix: Matrix
+    row_lower: Array
+    row_upper: Array
+    squares: Matrix
+
+    @classmethod
+    def linear(
+        cls,
+        cost: Array,
+        bounds: tuple[Array | float, Array | float],
+        matrix: Matrix | Array,
+        row_bounds: tuple[Array | float, Array | float],
+    ) -> "Program":
+        rows, size = matrix.shape
+        lower, upper = (np.full(size, bound, dtype=float) for bound in bounds)
+        row_lower, row_upper = (np.full(rows, bound, dtype=float) for bound in row_bounds)
+        integer, squares = np.zeros(size, bool), Matrix((size, size))
+        return cls(cost, lower, upper, integer, Matrix(matrix), row_lower, row_upper, squares)
+
+    @property
+    def size(self) -> int:
+        return len(self.cost)
+
+    @property
+    def square_columns(self) -> Array:
+        return np.diff(self.squares.indptr) > 0
+
+    def part(self, columns: Array | slice, rows: Array | slice) -> "Program":
+        return Program(
+            self.cost[columns],
+            self.lower[columns],
+            self.upper[columns],
+            self.integer[columns],
+            self.matrix[rows][:, columns],
+            self.row_lower[rows],
+            self.row_upper[rows],
+            self.squares[columns][:, columns],
+        )
+
+    def with_rows(self, matrix: Matrix, lower: Array | float, upper: Array | float) -> "Program":
+        count = matrix.shape[0]
+        return replace(
+            self,
+            matrix=sparse.vstack([self.matrix, Matrix(matrix)], format="csr"),
+            row_lower=np.r_[self.row_lower, np.broadcast_to(lower, count)],
+            row_upper=np.r_[self.row_upper, np.broadcast_to(upper, count)],
+        )
+
+    def with_columns(
+        self,
+        cost: Array,
+        lower: Array | float,
+        upper: Array | float,
+        entries: Matrix | None = None,
+        integer: bool = False,
+    ) -> "Program":
+        count = len(cost)
+        entries = Matrix((len(self.row_lower), count)) if entries is None else entries
+        extra = Program.linear(cost, (lower, upper), Matrix((0, count)), (0, 0))
+        joined = self.beside(replace(extra, integer=np.full(count, integer)))
+        return replace(joined, matrix=sparse.hstack([self.matrix, entries], format="csr"))
+
+    def beside(self, other: "Program") -> "Program":
+        """Both programs in one, sharing no row or column."""
+        return Program(
+            np.r_[self.cost, other.cost],
+            np.r_[self.lower, other.lower],
+            np.r_[self.upper, other.upper],
+            np.r_[self.integer, other.integer],
+            _diagonal(self.matrix, other.matrix),
+            np.r_[self.row_lower, other.row_lower],
+            np.r_[self.row_upper, other.row_upper],
+            _diagonal(self.squares, other.squares),
+        )
+
+    def fixing(self, columns: Array | slice, values: Array | float) -> "Program":
+        return self.bounding(columns, values, values)
+
+    def bounding(
+        self, columns: Array | slice, lower: Array | float, upper: Array | float
+    ) -> "Program":
+        """The program with these columns also held within the given bounds."""
+        new_lower, new_upper = self.lower.copy(), self.upper.copy()
+        new_lower[columns] = np.maximum(self.lower[columns], lower)
+        new_upper[columns] = np.minimum(self.upper[columns], upper)
+        return replace(self, lower=uncrossed(new_lower, new_upper), upper=new_upper)
+
+    def relaxed(self) -> "Program":
+        return replace(self, integer=np.zeros(self.size, bool))
+
+    def completed(self, x: Array) -> Array:
+        """x with each quadratic cost at its true value."""
+        return np.where(self.square_columns, self.squares @ x**2, x) if self.squares.nnz else x
+
+    def violation(self, x: Array) -> float:
+        """By how much x misses its worst row, bound or integrality."""
+        activity = self.matrix @ x
+        misses = (
+            self.lower - x,
+            x - self.upper,
+            self.row_lower - activity,
+            activity - self.row_upper,
+            np.abs(x - x.round())[self.integer],
+        )
+        return max(float(miss.max(initial=0.0)) for miss in misses)
+
+    def equals(self, other: "Program") -> bool:
+        if self.matrix.shape != other.matrix.shape:
+            return False
+        arrays = ("cost", "lower", "upper", "integer", "row_lower", "row_upper")
+        return (
+            all(np.array_equal(getattr(self, name), getattr(other, name)) for name in arrays)
+            and (self.matrix != other.matrix).nnz == 0
+            and (self.squares != other.squares).nnz == 0
+        )
+
+
+def uncrossed(lower: Array, upper: Array) -> Array:
+    """Lower bounds, with those that pass the upper bound only by rounding moved onto it."""
+    return np.where((lower > upper) & (lower <= upper + FEASIBLE), upper, lower)
+
+
+def picking(columns: Array, size: int) -> Matrix:
+    """The matrix whose rows pick these entries out of a vector."""
+    count = len(columns)
+    return Matrix((np.ones(count), columns, np.arange(count + 1)), shape=(count, size))
+
+
+def _diagonal(first: Matrix, second: Matrix) -> Matrix:
+    data = np.r_[first.data, second.data]
+    indices = np.r_[first.indices, second.indices + first.shape[1]]
+    indptr = np.r_[first.indptr, second.indptr[1:] + first.nnz]
+    return Matrix((data, indices, indptr), shape=tuple(np.add(first.shape, second.shape)))

@@ -1,0 +1,37 @@
+"""The committable generators that the dynamic program can schedule."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mchp_pypsa.market.program import Array
+
+# Where a unit's columns begin. Each kind runs over all snapshots; -1 where there is none.
+OUTPUT, STATUS, START, STOP, RESERVE, SQUARE, STEP, COLD = range(8)
+
+# A unit's limits in each snapshot, in MW and finite. Those on a stop bound the snapshot before.
+LEAST, MOST, RAMP_UP, RAMP_DOWN = range(4)
+START_LEAST, START_MOST, STOP_LEAST, STOP_MOST, STOP_ROOM = range(4, 9)
+
+
+class Units(NamedTuple):
+    """Arrays with one entry for each unit, in a form that numba takes."""
+
+    columns: Array  # (unit, kind)
+    limits: Array  # (unit, limit, snapshot)
+    curvature: Array  # (unit, snapshot): the quadratic cost
+    kinks: Array  # (unit, k): outputs at which the marginal cost steps, NaN-padded
+    lags: Array  # (unit, k): times off from which a start costs more, NaN-padded
+    min_up: Array
+    min_down: Array
+    on_before: Array
+    off_before: Array  # snapshots off before the first; infinite if never on
+    output_before: Array  # NaN where the first snapshot has no ramp limit
+
+    @classmethod
+    def none(cls) -> "Units":
+        return cls(*(np.empty(0) for _ in cls._fields))
+
+    def take(self, chosen: Array) -> "Units":
+        # One memory layout, so that numba compiles once.
+        return Units(*(np.ascontiguousarray(field[chosen]) for field in self))

@@ -1,0 +1,1 @@
+"""Modified convex hull pricing (Borokhov). Equation numbers are the paper's."""

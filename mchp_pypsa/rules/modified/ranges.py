@@ -1,0 +1,44 @@
+"""The least and greatest modified prices, in the limit as ε goes to zero."""
+
+import math
+
+from mchp_pypsa.clock import Clock
+from mchp_pypsa.market.program import Array
+from mchp_pypsa.rules.modified.search import EPSILON, Search
+
+
+class Ranges:
+    def __init__(self, search: Search) -> None:
+        self._search = search
+
+    def extreme(self, row: int, side: int, clock: Clock) -> float:
+        search = self._search
+        duals = self._at(EPSILON, row, side, clock)
+        if duals is None:
+            return side * math.inf
+        reported = search.best.duals[row]
+        # A start cost spread over ε sets a price that grows without limit (Example 1).
+        if side * (duals[row] - reported) > 1:
+            closer = self._at(EPSILON / 2, row, side, clock)
+            if closer is None or side * (closer[row] - duals[row]) > 0.3 * abs(duals[row] - reported):
+                return side * math.inf
+        while True:
+            limit = search.limit_of(duals, clock)
+            if self._stands(limit, 0.0, clock):
+                return side * max(side * limit[row], side * reported)
+
+    def _at(self, epsilon: float, row: int, side: int, clock: Clock) -> Array | None:
+        search = self._search
+        dual = search.dual(epsilon)
+        while True:
+            dual.maximise(search.best.duals, clock, select=False)
+            duals, endless = dual.extreme(row, side, clock)
+            if self._stands(duals, epsilon, clock):
+                return None if endless else duals
+
+    def _stands(self, duals: Array, epsilon: float, clock: Clock) -> bool:
+        """Whether no unknown schedule does better at these duals."""
+        settled = self._search.prove(duals, epsilon, clock, patient=False)
+        if clock.expired or (settled is not None and not settled.proved):
+            raise TimeoutError
+        return settled is not None

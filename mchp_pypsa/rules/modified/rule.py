@@ -1,0 +1,67 @@
+"""The rule: minimise total uplift, counting only what a central dispatch could have scheduled."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from mchp_pypsa.case import Case, Outcome
+from mchp_pypsa.clock import Clock
+from mchp_pypsa.errors import InputError, unknown
+from mchp_pypsa.market.market import Market, money_size
+from mchp_pypsa.market.program import Array
+from mchp_pypsa.rules.modified.ranges import Ranges
+from mchp_pypsa.rules.modified.search import Search
+from mchp_pypsa.rules.modified.sets import ExactSets, LimitSets
+
+COST_GAP = 1e-6  # the bounds also meet when within this share of total cost
+SMALL = 1000  # columns, up to which the search goes on to the exact limit
+
+
+def modified_convex_hull(
+    case: Case,
+    clock: Clock,
+    *,
+    sets: Literal["exact", "limits"] = "exact",
+    stay_out: Literal["least_cost", "least_volume"] = "least_cost",
+    keep_own_sets: Sequence[str] = (),
+    uplift_gap: float = 1e-3,
+) -> Outcome:
+    """The prices that minimise total uplift over what a central dispatch could have scheduled."""
+    if not 0 <= uplift_gap < 1:
+        raise InputError(f"uplift_gap must be from 0 to 1, not {uplift_gap}.")
+    market, dispatch = case.market, case.dispatch
+    kind = LimitSets if sets == "limits" else ExactSets
+    known = kind(case.own, dispatch.x, stay_out == "least_volume", _kept(market, keep_own_sets))
+
+    def allowed(uplift: float) -> float:
+        return max(COST_GAP * money_size(dispatch.cost), uplift_gap * uplift)
+
+    enough = allowed if market.program.size > SMALL else lambda _: 1e-6
+    search = Search(case, known, case.hull(clock.share(0.5))[1], enough)
+    search.run(clock)
+    best = search.best
+    found = {known.pool.find(share.block, share.x) for share in search.mix}
+    return Outcome(
+        best.duals,
+        best.responses,
+        converged=search.gap <= allowed(dispatch.cost - best.value),
+        ceiling=search.ceiling,
+        mix=search.mix,
+        witnesses=[known.pool.witnesses[k] for k in sorted(found - {None}) if k is not None],
+        extreme=Ranges(search).extreme,
+    )
+
+
+def _kept(market: Market, names: Sequence[str]) -> Array:
+    """By block: the grid, and the participants named by label, name or carrier."""
+    labels, carriers = market.labels.participants, market.labels.carriers
+    plain = np.array([label.split(":", 1)[1] for label in labels], object)
+    kept = np.zeros(len(labels), bool)
+    for name in names:
+        named = (labels == name) | (plain == name) | (carriers == name)
+        if not named.any():
+            choices = [*sorted(set(carriers) - {""}), *plain]
+            raise unknown("participant or carrier in keep_own_sets", name, choices)
+        kept |= named
+    return np.r_[kept, True]

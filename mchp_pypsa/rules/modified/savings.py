@@ -1,0 +1,168 @@
+"""Turning a saving that a capped re-dispatch makes into a cut on all dispatches."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from mchp_pypsa.market.program import Array, Matrix, Program
+from mchp_pypsa.rules.modified.cuts import Condition, condition
+from mchp_pypsa.rules.modified.witness import Redispatch
+from mchp_pypsa.solve.highs import Solver
+
+TIGHT = 1e-6
+MOVED = 1e-8
+MOST_DIRECTIONS = 40
+LARGEST_SWITCH = 1000  # columns, past which a change of statuses is too dense to make a cut of
+
+
+class Savings:
+    def __init__(self, redispatch: Redispatch) -> None:
+        self.market, self._box = redispatch.market, redispatch.box
+        self._takes = redispatch.takes
+        whole = self.market.whole
+        self._curvature = whole.squares.T @ whole.cost
+        self._cost = whole.cost * ~whole.square_columns
+        self._by_column = sparse.csc_array(whole.matrix)
+
+    def by_volumes(self, z: Array) -> Iterator[list[Condition]]:
+        """For each way to save at the same statuses, a witness has one of its limits tight."""
+        whole, volume = self.market.whole, self.market.is_volume
+        still = whole.integer | whole.square_columns
+        lower = np.where(still | (z - whole.lower <= TIGHT) | (volume & (z <= TIGHT)), 0, -1e3)
+        upper = np.where(still | (whole.upper - z <= TIGHT) | (volume & (z >= -TIGHT)), 0, 1e3)
+        activity, slope = whole.matrix @ z, self._cost + 2 * self._curvature * z
+        rows = (
+            np.where(activity - whole.row_lower <= TIGHT, 0, -np.inf),
+            np.where(whole.row_upper - activity <= TIGHT, 0, np.inf),
+        )
+        moves = Program.linear(slope, (lower, upper), whole.matrix, rows)
+        moves = moves.with_rows((-np.sign(z) * volume)[None], -np.inf, 1.0)
+
+        # A cost column above its curve would otherwise cloud every other direction.
+        if (self._cost[~volume & ~still] != 0).any():
+            idle = Solver(moves.fixing(volume, 0.0), presolve="off").solve()
+            if idle.value < -TIGHT:
+                yield from self._blocked(z, idle.x, slope)
+                return
+        solver = Solver(moves, presolve="off")
+        for _ in range(MOST_DIRECTIONS):
+            found = solver.solve()
+            if found.value >= -TIGHT:
+                return
+            yield from self._blocked(z, found.x, slope)
+            main = np.argmax(abs(found.x) * (volume + 10 * self._takes))
+            solver.set_bounds(np.array([main]), 0.0, 0.0)
+
+    def by_statuses(self, z: Array, cheaper: Array) -> Iterator[list[Condition]]:
+        """For each separate saving: in a witness the same change is infeasible, or saves nothing.
+
+        The change is made an affine function y(z) that keeps its tight limits tight.
+        """
+        whole = self.market.whole
+        change = (cheaper - z) * ~whole.square_columns
+        gain = self._cost * change + self._curvature * (cheaper**2 - z**2)
+        for at in self._separate(change):
+            if gain[at].sum() < -TIGHT and len(at) <= LARGEST_SWITCH:
+                y = z.copy()
+                y[at] = cheaper[at]
+                yield list(self._fails(z, y, at))
+
+    def _separate(self, change: Array) -> Iterator[Array]:
+        """The parts of a change that share no row, each of which could be made alone."""
+        moved = np.flatnonzero(abs(change) > MOVED)
+        touches = abs(self._by_column[:, moved])
+        count, part = connected_components(touches.T @ touches, directed=False)
+        return (moved[part == k] for k in range(count))
+
+    def _blocked(self, z: Array, direction: Array, slope: Array) -> Iterator[list[Condition]]:
+        whole = self.market.whole
+        for at in self._separate(direction):
+            move = direction[at] / abs(direction[at]).max()
+            if slope[at] @ move >= -TIGHT:
+                continue
+            limits = []
+            for j, step in zip(at, np.sign(move)):
+                end = whole.upper[j] if step > 0 else whole.lower[j]
+                if self.market.is_volume[j] and self._box.lower[j] < 0 < self._box.upper[j]:
+                    end = 0.0  # a volume may fall to zero but not change sides
+                limits.append((np.array([j]), np.array([step]), step * end))
+            rate = self._by_column[:, at] @ move
+            for r in np.flatnonzero((abs(rate) > MOVED) & (whole.row_lower < whole.row_upper)):
+                row, step = slice(*whole.matrix.indptr[r : r + 2]), np.sign(rate[r])
+                end = whole.row_upper[r] if step > 0 else whole.row_lower[r]
+                limits.append((whole.matrix.indices[row], step * whole.matrix.data[row], step * end))
+            if self._curvature[at].any():  # or else the saving has ceased
+                limits.append((at, 2 * self._curvature[at] * move, -self._cost[at] @ move))
+            yield [condition(*limit, strict=False) for limit in limits if limit[2] < np.inf]
+
+    def _fails(self, z: Array, y: Array, at: Array) -> Iterator[Condition]:
+        whole, box = self.market.whole, self._box
+        rows = np.unique(self._by_column[:, at].indices)
+        local: Matrix = whole.matrix[rows]
+        near = np.unique(np.r_[at, local.indices])
+        matrix, own = local[:, near].toarray(), np.searchsorted(near, at)
+
+        # Every limit as limit·z ≤ level: the rows, the bounds, and the sign of each volume.
+        unit = np.eye(len(near))[own]
+        signed = self.market.is_volume[at] & (box.lower[at] < 0) & (box.upper[at] > 0)
+        lower = np.where(signed & (z[at] > 0), 0, whole.lower[at])
+        upper = np.where(signed & (z[at] < 0), 0, whole.upper[at])
+        limits = np.r_[matrix, -matrix, unit, -unit]
+        levels = np.r_[whole.row_upper[rows], -whole.row_lower[rows], upper, -lower]
+        equality = np.tile(whole.row_lower[rows] == whole.row_upper[rows], 2)
+        equality = np.r_[equality, np.zeros(2 * len(at), bool)][levels < np.inf]
+        limits, levels = limits[levels < np.inf], levels[levels < np.inf]
+
+        # The change is y(z) − z = slope·z + shift on the moved columns.
+        tight, was_tight = (levels - limits @ x[near] <= TIGHT for x in (y, z))
+        order = np.lexsort((was_tight, ~equality))
+        order = order[tight[order]]
+        fixed = unit[whole.integer[at]]
+        equations = np.r_[fixed, limits[order]]
+        kept = np.r_[np.ones(len(equations), bool), np.zeros(len(at), bool)]
+        equations = np.r_[equations, unit]
+        chosen = _independent(equations[:, own])
+        inverse = np.linalg.inv(equations[chosen][:, own])
+        slope = -inverse @ (equations[chosen] * kept[chosen, None])
+        shift = (y - z)[at] - slope @ z[near]
+
+        for limit, level in zip(limits, levels):
+            through = limit[own] @ slope
+            if abs(through).max() > MOVED or limit[own] @ shift > MOVED:
+                yield condition(near, limit + through, level - limit[own] @ shift, strict=True)
+        for k in np.flatnonzero(self.market.is_volume[at] | self.market.is_status[at]):
+            side = np.sign(z[at[k]])  # y(z) passes its cap
+            yield condition(near, side * slope[k], -side * shift[k], strict=True)
+        yield self._no_cheaper(at, near, slope, shift)
+
+    def _no_cheaper(self, at: Array, near: Array, slope: Array, shift: Array) -> Condition:
+        whole, box = self.market.whole, self._box
+        columns, factors, level = near, self._cost[at] @ slope, -self._cost[at] @ shift
+        for k in np.flatnonzero(self._curvature[at]):
+            j, curvature = at[k], self._curvature[at[k]]
+            moved = slope[k] + (near == j)
+            if not (abs(slope[k]) > MOVED).any():  # y² − z² is linear for a constant step
+                factors = factors + 2 * curvature * shift[k] * (near == j)
+                level -= curvature * shift[k] ** 2
+                continue
+            # y² is at most its chord between the bounds, and z's cost has its own column.
+            ends = (box.lower[j], box.upper[j]) if (abs(moved) > MOVED).any() else (shift[k],) * 2
+            factors = factors + curvature * sum(ends) * moved
+            level -= curvature * (sum(ends) * shift[k] - ends[0] * ends[1])
+            columns = np.r_[columns, whole.squares[:, [j]].tocoo().row]
+        factors = np.r_[factors, -whole.cost[columns[len(near) :]]]
+        return condition(columns, factors, level, strict=False)
+
+
+def _independent(rows: Array) -> list[int]:
+    """The first rows that together span all directions."""
+    chosen: list[int] = []
+    basis = np.empty((0, rows.shape[1]))
+    for k, row in enumerate(rows):
+        rest = row - basis.T @ (basis @ row)
+        if np.linalg.norm(rest) > 1e-7:
+            chosen.append(k)
+            basis = np.vstack([basis, rest / np.linalg.norm(rest)])
+    return chosen

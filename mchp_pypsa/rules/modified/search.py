@@ -1,0 +1,179 @@
+"""Closing the bounds on the modified dual (17, 25), in the limit as ε goes to zero."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from mchp_pypsa.case import Case
+from mchp_pypsa.clock import Clock
+from mchp_pypsa.market.market import Responses
+from mchp_pypsa.market.program import Array
+from mchp_pypsa.rules.modified.prover import Finding
+from mchp_pypsa.rules.modified.sets import ExactSets, tolerance
+from mchp_pypsa.solve.dual import Dual, DualSolution
+from mchp_pypsa.solve.master import Share
+from mchp_pypsa.solve.threads import in_parallel
+
+EPSILON = 0.01
+PULL = 0.005  # in MW: the dual's slopes at ε = 0 count as flat below this
+AT_ONCE = 2  # MILPs that run side by side. Fixed, so that threads do not change the result.
+
+
+@dataclass(frozen=True)
+class Settled:
+    """Prices, with profits that bound every set's best. The dual is at least `value` there."""
+
+    duals: Array
+    responses: Responses
+    value: float
+    proved: bool = True  # every profit is attained
+
+
+class Search:
+    """Witnessed schedules bound the dual from above, and proofs at given prices from below."""
+
+    def __init__(
+        self, case: Case, sets: ExactSets, hull: DualSolution, enough: Callable[[float], float]
+    ) -> None:
+        """`enough` gives, for a total uplift, the gap at which to stop."""
+        self.case, self.market, self.sets, self._enough = case, case.market, sets, enough
+        responses = case.own.respond(hull.duals)
+        self.best = Settled(hull.duals, responses, case.dual_value(hull.duals, responses))
+        self._hull, self._duals = hull, dict[float, Dual]()
+        self.ceiling, self.mix = case.dispatch.cost, self._cleared_mix()
+        self._running = True
+
+    @property
+    def gap(self) -> float:
+        return self.ceiling - self.best.value
+
+    @property
+    def closed(self) -> bool:
+        return self.gap <= self._enough(self.case.dispatch.cost - self.best.value)
+
+    def run(self, clock: Clock) -> None:
+        self._run(clock)
+        self._running = False  # later proofs serve price ranges, and leave the result alone
+
+    def _run(self, clock: Clock) -> None:
+        if not self.closed:
+            self._witness_the_hull(clock.share(0.5))
+        if self.closed or clock.expired:
+            return
+        # Prices that are optimal for a small ε, then the nearest that are optimal at ε = 0.
+        near = self._descend(EPSILON, clock.share(0.7), lambda at: self._optimum(at, clock))
+        if not self.closed:
+            self._descend(0.0, clock, lambda _: self.limit_of(near, clock), near)
+
+    def dual(self, epsilon: float) -> Dual:
+        """The dual over what is known to be in the sets."""
+        if epsilon not in self._duals:
+            written_out = self.market.convex & ~self.sets.modified
+            dual = Dual(self.market, partial(self.sets.inner, epsilon=epsilon), written_out)
+            dual.master.add_from(self.sets.cleared, dual.master.generated)
+            dual.master.add_from(self.sets.stay_out.example, np.flatnonzero(self.sets.modified))
+            known = [share for share in self._hull.mix if self.sets.holds(share.block, share.x)]
+            dual.master.add((share.block, share.x) for share in known)
+            self._duals[epsilon] = dual
+        return self._duals[epsilon]
+
+    def limit_of(self, duals: Array, clock: Clock) -> Array:
+        return self.dual(0.0).nearest(duals, PULL, clock)
+
+    def prove(self, duals: Array, epsilon: float, clock: Clock, patient: bool) -> Settled | None:
+        """Bring each set's bounds together at these duals, as far as time allows.
+
+        Unless patient, stop as soon as a better schedule turns up, and return None.
+        """
+        sets, market, every = self.sets, self.market, np.ones(self.market.grid + 1, bool)
+        margins, own_best = market.margins(duals), self.case.own.respond(duals)
+        inner = at_first = sets.inner(duals, every, epsilon)
+        outer = sets.outer(duals, own_best, epsilon)
+        asked, stuck = Counter[int](), np.zeros(market.grid + 1, bool)
+
+        def ask(block: int) -> Finding:
+            at, known = market.columns(block), inner.best_profit[block]
+            return sets.ask(block, margins[at], outer.x[at], known, epsilon, clock.share(0.25))
+
+        fresh = True  # the outer schedules have not met the cheap tests
+        while True:
+            gap = outer.best_profit - inner.best_profit
+            waiting = np.flatnonzero((gap > tolerance(inner.best_profit)) & sets.modified & ~stuck)
+            settled = self._settle(duals, inner, outer)
+            gained = inner.best_profit - at_first.best_profit > tolerance(at_first.best_profit) / 2
+            if gained.any() and not patient and not (fresh and asked and len(waiting)):
+                return None
+            if not len(waiting) or clock.expired or (self._running and self.closed):
+                return settled
+            clock.report(f"uplift within {self.gap * market.scale.money:,.2f} of the least")
+            if fresh:
+                sets.cheap_tests(waiting, duals, outer, clock)
+            else:
+                batch = sorted(waiting, key=lambda block: (asked[block], -gap[block]))[:AT_ONCE]
+                for block, finding in zip(batch, in_parallel(ask, batch)):
+                    at = market.columns(block)
+                    stuck[block] = not sets.learn(block, margins[at], outer, epsilon, finding)
+                    asked[block] += 1
+            fresh = not fresh
+            inner, outer = sets.inner(duals, every, epsilon), sets.outer(duals, own_best, epsilon)
+
+    def _witness_the_hull(self, clock: Clock) -> None:
+        """If the sets hold every schedule in the convex hull's mix, both rules agree."""
+        hull, sets = self._hull, self.sets
+        missing = [(s.block, s.x) for s in hull.mix if not sets.holds(s.block, s.x)]
+        sets.finder.seek(missing, clock)
+        if hull.mix and all(sets.holds(*target) for target in missing):
+            self.ceiling, self.mix = hull.ceiling, hull.mix
+        else:
+            self._lower_ceiling(hull.duals, clock)
+
+    def _descend(
+        self,
+        epsilon: float,
+        clock: Clock,
+        choose: Callable[[Array], Array],
+        duals: Array | None = None,
+    ) -> Array:
+        """Alternate between the best prices for the known schedules and looking for more."""
+        exploring = clock.share(0.75)
+        duals = self._hull.duals if duals is None else duals
+        while True:
+            duals, patient = choose(duals), exploring.expired
+            self._lower_ceiling(duals, clock)
+            settled = self.prove(duals, epsilon, clock if patient else exploring, patient)
+            if self.closed or patient:
+                self._lower_ceiling(duals, Clock(1.0 + clock.left))
+                return duals
+            if settled is not None and not exploring.expired:
+                if not epsilon and settled.value >= self.best.value - 1e-3:
+                    self._prefer(settled)
+                return duals
+
+    def _optimum(self, start: Array, clock: Clock) -> Array:
+        return self.dual(EPSILON).maximise(start, clock).duals
+
+    def _lower_ceiling(self, start: Array, clock: Clock) -> None:
+        found = self.dual(0.0).maximise(start, clock, select=False)
+        if found.ceiling < self.ceiling:
+            self.ceiling, self.mix = found.ceiling, found.mix
+
+    def _settle(self, duals: Array, inner: Responses, outer: Responses) -> Settled:
+        known = outer.best_profit - inner.best_profit <= tolerance(inner.best_profit)
+        x = np.where(known[self.market.owner], inner.x, outer.x)
+        responses = Responses(x, np.where(known, inner.best_profit, outer.best_profit), outer.exact)
+        settled = Settled(duals, responses, self.case.dual_value(duals, responses), known.all())
+        if self._running and settled.value > self.best.value + 1e-6:
+            self.best = settled
+        return settled
+
+    def _prefer(self, settled: Settled) -> None:
+        """The limit's own prices, over others that are better only by rounding."""
+        if settled.value >= self._hull.value:
+            self.best = settled
+
+    def _cleared_mix(self) -> list[Share]:
+        x = self.case.dispatch.x
+        return [Share(i, 1.0, x[self.market.columns(i)]) for i in range(self.market.grid + 1)]

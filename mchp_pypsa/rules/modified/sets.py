@@ -1,0 +1,230 @@
+"""Modified sets (12), known from within by witnesses and from without by proofs."""
+
+from functools import cached_property
+
+import numpy as np
+
+from mchp_pypsa.clock import Clock
+from mchp_pypsa.market.market import Responses
+from mchp_pypsa.market.program import Array
+from mchp_pypsa.rules.modified.finder import Finder
+from mchp_pypsa.rules.modified.prover import Finding, Prover
+from mchp_pypsa.rules.modified.single_period import SinglePeriod
+from mchp_pypsa.rules.modified.stay_out import StayOut
+from mchp_pypsa.rules.modified.witness import SAME, Pool, Redispatch
+from mchp_pypsa.solve.responses import OwnSets
+
+RIVALS = 6  # how many nearly equal witnesses a response within ε looks around
+
+
+def tolerance(profit: Array | float) -> Array:
+    """A gain in profit below this is rounding."""
+    return 2e-6 + 1e-10 * np.abs(profit)
+
+
+class ExactSets:
+    """Each participant's schedules within ε of its volumes in some witness, and its Ψ."""
+
+    def __init__(self, own: OwnSets, cleared: Array, least_volume: bool, kept: Array) -> None:
+        """`kept` marks the blocks that keep their own sets."""
+        self.own, self.market = own, own.market
+        self.redispatch, self.pool = Redispatch(own), Pool(own)
+        self.pool.add(cleared)
+        self.finder = Finder(self.pool, self.redispatch, cleared)
+        self.stay_out = StayOut(own, least_volume)
+        self.modified = ~kept & ~self.stay_out.free
+        self.cleared = cleared
+        size = self.market.program.size
+        # Volumes that no witness passes.
+        self.floor, self.cap = np.full(size, -np.inf), np.full(size, np.inf)
+        self._members: dict[int, list[tuple[Array, float]]] = {}  # schedules, and the ε they need
+        self._proved_margins = np.zeros(size)
+        self._proved = np.full(self.market.grid + 1, np.inf)
+        self._proved_at = np.zeros(self.market.grid + 1)
+        self._proved_x = np.zeros(size)
+
+    @cached_property
+    def prover(self) -> Prover:
+        return Prover(self.pool, self.redispatch)
+
+    @cached_property
+    def _single_period(self) -> SinglePeriod:
+        return SinglePeriod(self.redispatch)
+
+    def holds(self, block: int, x: Array) -> bool:
+        """Whether the schedule is known to be in the block's set."""
+        return (
+            not self.modified[block]
+            or self.stay_out.contains(block, x)
+            or self._witnessed(block, x)
+        )
+
+    def inner(self, duals: Array, blocks: Array, epsilon: float) -> Responses:
+        """The best among schedules known to be in the sets."""
+        margins, modified = self.market.margins(duals), blocks & self.modified
+        best = self.own.best(margins, blocks & ~modified)
+        for x in (self.cleared, self.stay_out.example):
+            profit = self.market.by_block(margins * x)
+            best = self._better(best, Responses(x, profit), modified, x is self.cleared)
+        best = self._witnessed_best(best, margins, modified, epsilon)
+        for block, members in self._members.items():
+            at = self.market.columns(block)
+            for x, needs in members if blocks[block] else ():
+                if needs <= epsilon and (profit := margins[at] @ x) > best.best_profit[block]:
+                    best.x[at], best.best_profit[block] = x, profit
+        return best
+
+    def outer(self, duals: Array, own_best: Responses, epsilon: float) -> Responses:
+        """Profits that nothing in the sets exceeds."""
+        market, margins = self.market, self.market.margins(duals)
+        capped = market.by_block(np.isfinite(self.floor) | np.isfinite(self.cap)) > 0
+        capped &= self.modified
+        within = self.own.best(margins, capped, (self.floor - epsilon, self.cap + epsilon))
+        for block in np.flatnonzero(capped):
+            at = market.columns(block)
+            x = self._stay_out(block, margins[at])
+            if margins[at] @ x > within.best_profit[block]:
+                within.x[at], within.best_profit[block] = x, margins[at] @ x
+        best = self._better(own_best, within, capped, regardless=True)
+
+        # A bound proved at other prices rises by at most what their change can earn.
+        proved = np.isfinite(self._proved) & (self._proved_at >= epsilon)
+        moved = market.by_block(margins != self._proved_margins) > 0
+        rise = self.own.best(margins - self._proved_margins, proved & moved).best_profit
+        bound = np.where(proved, self._proved + rise, np.inf)
+        lower = bound < best.best_profit - tolerance(best.best_profit)
+        return self._better(best, Responses(self._proved_x, bound), lower, regardless=True)
+
+    def cheap_tests(self, blocks: Array, duals: Array, outer: Responses, clock: Clock) -> None:
+        """Look for these blocks' outer schedules in the sets without a MILP over the market."""
+        margins, targets = self.market.margins(duals), []
+        for block in blocks:
+            at = self.market.columns(block)
+            if (witness := self._single_period.most(block)) is not None:
+                self.cap[at] = np.where(self.market.is_volume[at], witness[at], np.inf)
+                self.pool.add(witness)
+            if self.stay_out.contains(block, outer.x[at]):
+                self._stay_out(block, margins[at])
+            elif (outer.x[at] <= self.cap[at] + SAME).all():
+                targets.append((int(block), outer.x[at].copy()))
+        self.finder.seek(targets, clock)
+        for block, x in targets:
+            if self._witnessed(block, x):
+                self._remember(block, x, 0.0)
+
+    def ask(
+        self, block: int, margins: Array, x: Array, known: float, epsilon: float, clock: Clock
+    ) -> Finding:
+        """One step to close the gap between the outer schedule x and the known profit."""
+        return self.prover.best(block, margins, epsilon, known + tolerance(known) / 2, clock)
+
+    def learn(
+        self, block: int, margins: Array, outer: Responses, epsilon: float, finding: Finding
+    ) -> bool:
+        """Keep an answer. False if asking about the block again would lead nowhere."""
+        self.prover.learn(finding)
+        at = self.market.columns(block)
+        if finding.witnessed and finding.x is not None:
+            self._remember(block, finding.x, epsilon)
+        bound = max(finding.bound, margins @ self._stay_out(block, margins))
+        self._proved[block] = min(bound, outer.best_profit[block])
+        self._proved_margins[at], self._proved_at[block] = margins, epsilon
+        self._proved_x[at] = outer.x[at] if finding.x is None else finding.x
+        return not finding.stuck
+
+    def _witnessed(self, block: int, x: Array) -> bool:
+        return self.pool.find(block, x) is not None
+
+    def _witnessed_best(
+        self, best: Responses, margins: Array, blocks: Array, epsilon: float
+    ) -> Responses:
+        market, pool = self.market, self.pool
+        profits = np.where(pool.distinct, (pool.anchors * margins) @ market.ownership, -np.inf)
+        reach = 2 * epsilon * market.by_block(abs(margins)) + 1e-9
+        columns, every = np.arange(market.program.size), np.arange(market.grid + 1)
+        for rank in np.argsort(-profits, axis=0, kind="stable")[: RIVALS if epsilon else 1]:
+            anchor, profit = pool.anchors[rank[market.owner], columns], profits[rank, every]
+            best = self._better(best, Responses(anchor, profit), blocks)
+            close = blocks & (profit + reach >= best.best_profit)
+            if not epsilon:  # only statuses and reserves are free, which cheap blocks lack
+                close &= self.own.on_fast_path & market.has_reserve
+            if close.any():
+                nearby = self.own.best(margins, close, pool.around(anchor, epsilon))
+                best = self._better(best, nearby, close)
+        return best
+
+    def _stay_out(self, block: int, margins: Array) -> Array:
+        x = self.stay_out.best(block, margins)
+        self._remember(block, x, 0.0)
+        return x
+
+    def _remember(self, block: int, x: Array, epsilon: float) -> None:
+        members = self._members.setdefault(block, [])
+        if not any(needs <= epsilon and np.array_equal(x, known) for known, needs in members):
+            members.append((x, epsilon))
+
+    def _better(
+        self, best: Responses, other: Responses, blocks: Array, regardless: bool = False
+    ) -> Responses:
+        chosen = blocks & (regardless | (other.best_profit > best.best_profit))
+        x = np.where(chosen[self.market.owner], other.x, best.x)
+        return Responses(x, np.where(chosen, other.best_profit, best.best_profit), best.exact)
+
+
+class LimitSets(ExactSets):
+    """Own constraints, with each volume capped at the most that any witness gives it, and Ψ."""
+
+    def ask(
+        self, block: int, margins: Array, x: Array, known: float, epsilon: float, clock: Clock
+    ) -> Finding:
+        column, side, reached = self._farthest_out(block, x)
+        probe = side * (np.arange(len(x)) == column)
+        return self.prover.best(block, probe, 0.0, reached + SAME / 10, clock)
+
+    def learn(
+        self, block: int, margins: Array, outer: Responses, epsilon: float, finding: Finding
+    ) -> bool:
+        at = self.market.columns(block)
+        column, side, _ = self._asked[block]
+        self.prover.learn(finding)
+        least, most = self._reached()
+        j = at.start + column
+        limit, reached = (self.cap, most[j]) if side > 0 else (self.floor, -least[j])
+        was_open = side * limit[j] > reached
+        bound = min(side * limit[j], finding.bound)
+        limit[j] = side * (bound if bound > reached + SAME else reached)
+        return was_open and (not finding.stuck or side * limit[j] == reached)
+
+    @cached_property
+    def _asked(self) -> dict[int, tuple[int, float, float]]:
+        return {}
+
+    def _reached(self) -> tuple[Array, Array]:
+        free = np.where(self.market.is_volume, 0.0, np.inf)
+        anchors = self.pool.anchors
+        return anchors.min(axis=0).clip(max=0) - free, anchors.max(axis=0).clip(min=0) + free
+
+    def _farthest_out(self, block: int, x: Array) -> tuple[int, float, float]:
+        """Among volumes whose limit is open, that which x takes farthest past all witnesses."""
+        at = self.market.columns(block)
+        least, most = (end[at] for end in self._reached())
+        above = np.where(self.cap[at] > most, x - most, -np.inf)
+        below = np.where(self.floor[at] < least, least - x, -np.inf)
+        column = int(np.argmax(np.maximum(above, below)))
+        up = above[column] >= below[column]
+        self._asked[block] = (column, 1.0, most[column]) if up else (column, -1.0, -least[column])
+        return self._asked[block]
+
+    def _witnessed(self, block: int, x: Array) -> bool:
+        at = self.market.columns(block)
+        anchors, volume = self.pool.anchors[:, at], self.market.is_volume[at]
+        inside = x <= anchors.max(axis=0).clip(min=0) + SAME
+        inside &= x >= anchors.min(axis=0).clip(max=0) - SAME
+        return bool(inside[volume].all())
+
+    def _witnessed_best(
+        self, best: Responses, margins: Array, blocks: Array, epsilon: float
+    ) -> Responses:
+        least, most = self._reached()
+        within = self.own.best(margins, blocks, (least - epsilon, most + epsilon))
+        return self._better(best, within, blocks)

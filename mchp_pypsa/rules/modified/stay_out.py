@@ -1,0 +1,84 @@
+"""Stay-out schedules Ψ (11, 15): not taking part, or doing the least that one is bound to."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from mchp_pypsa.errors import SolverError
+from mchp_pypsa.market.program import Array, Program, picking
+from mchp_pypsa.solve.highs import EXACT, solve
+from mchp_pypsa.solve.responses import OwnSets
+
+
+class StayOut:
+    """The schedules of least |cost|·|x|, and with `least_volume` the smallest of those."""
+
+    def __init__(self, own: OwnSets, least_volume: bool) -> None:
+        self.own, market = own, own.market
+        self._measures = [abs(market.program.cost)]
+        if least_volume:
+            hours = market.hours[market.snapshot]
+            self._measures.append(market.is_volume * hours)
+        self._programs: dict[int, Program] = {}
+        self._last: dict[int, tuple[bytes, Array]] = {}
+        self.free = market.by_block(sum(self._measures)) == 0  # Ψ is the whole own set
+        self.example = self._examples()
+        self._least = [market.by_block(m * abs(self.example)) for m in self._measures]
+
+    def contains(self, block: int, x: Array) -> bool:
+        at = self.own.market.columns(block)
+        return all(
+            measure[at] @ abs(x) <= least[block] * (1 + 1e-9) + 1e-7
+            for measure, least in zip(self._measures, self._least)
+        )
+
+    def best(self, block: int, margins: Array) -> Array:
+        """The block's most profitable stay-out schedule, given its own columns' margins."""
+        if self._last.get(block, (b"",))[0] != margins.tobytes():
+            program = self._program(block)
+            cost = np.r_[-margins, np.zeros(program.size - len(margins))]
+            self._last[block] = margins.tobytes(), _solved(program, cost)[: len(margins)]
+        return self._last[block][1]
+
+    def _examples(self) -> Array:
+        """One stay-out schedule of each participant."""
+        market = self.own.market
+        lower, upper = market.plain_bounds
+        effort = self._measures[0] * np.where(upper <= 0, -1, 1)
+        two_way = (lower < 0) & (upper > 0) & (effort != 0)
+        participants = np.arange(market.grid + 1) < market.grid
+        direct = participants & ~self.free & (market.by_block(two_way) == 0)
+        x = self.own.best(-effort, direct).x
+        for measure in self._measures[1:]:
+            direct &= market.by_block(measure * abs(x)) == 0
+        for block in np.flatnonzero(participants & ~self.free & ~direct):
+            at = market.columns(block)
+            x[at] = self.best(block, np.zeros(at.stop - at.start))
+        return x
+
+    def _program(self, block: int) -> Program:
+        if block not in self._programs:
+            program, at = self.own.program(block), self.own.market.columns(block)
+            for measure in self._measures:
+                program = _at_least_measure(program, measure[at])
+            self._programs[block] = program
+        return self._programs[block]
+
+
+def _at_least_measure(program: Program, measure: Array) -> Program:
+    """The part of a program in which Σ measure·|x| is least."""
+    at = np.flatnonzero(measure)
+    size, pick = picking(np.arange(len(at)), len(at)), picking(at, program.size)
+    weights = np.r_[np.zeros(program.size), measure[at]]
+    program = program.with_columns(np.zeros(len(at)), 0.0, np.inf)
+    program = program.with_rows(sparse.block_array([[pick, size], [-pick, size]]), 0.0, np.inf)
+    least = weights @ _solved(program, weights)
+    return program.with_rows(weights[None], -np.inf, least * (1 + 1e-10) + 1e-9)
+
+
+def _solved(program: Program, cost: Array) -> Array:
+    found = solve(replace(program, cost=cost), **EXACT)
+    if not found.optimal:
+        raise SolverError("HiGHS found no stay-out schedule for a participant.")
+    return found.x

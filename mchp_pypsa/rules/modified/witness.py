@@ -1,0 +1,112 @@
+"""Witnesses (10, 14): dispatches that stay optimal when all volumes and statuses are capped."""
+
+from functools import cached_property
+
+import numpy as np
+
+from mchp_pypsa.clock import Clock
+from mchp_pypsa.market.market import money_size
+from mchp_pypsa.market.program import Array, Program
+from mchp_pypsa.market.reduce import implied_bounds
+from mchp_pypsa.solve.highs import EXACT, Solution, solve
+from mchp_pypsa.solve.responses import OwnSets
+
+SAME = 1e-6  # volumes this close are the same
+
+
+class Redispatch:
+    """The capped re-dispatch. Its result is always a witness, being optimal under its own caps."""
+
+    def __init__(self, own: OwnSets) -> None:
+        self.market = own.market
+
+    @cached_property
+    def box(self) -> Program:
+        """The whole program, with the bounds that own constraints imply."""
+        own = implied_bounds(self.market.program)
+        return self.market.whole.bounding(slice(None), own.lower, own.upper)
+
+    @cached_property
+    def takes(self) -> Array:
+        """By column: a volume that can take power out of the system, or merely move it."""
+        market, lower = self.market, self.market.plain_bounds[0]
+        if (market.is_volume & np.isinf(lower)).any():
+            lower = self.box.lower
+        return market.is_volume & ((market.supply <= 0) | (lower < 0))
+
+    @cached_property
+    def lossless(self) -> bool:
+        others = ~self.market.is_volume
+        return bool((abs(self.market.supply[others]) < 1e-12).all())
+
+    def rigid(self, z: Array) -> bool:
+        """Whether the balance leaves no room below z's volumes, so that they are a witness's."""
+        return self.lossless and not (abs(z[self.takes]) > 1e-9).any()
+
+    def capped(self, z: Array) -> Program:
+        market, volume = self.market, self.market.is_volume
+        program = market.whole.bounding(volume, z[volume].clip(max=0), z[volume].clip(min=0))
+        return program.bounding(market.is_status, 0, z[market.is_status])
+
+    def solve(self, z: Array, clock: Clock) -> Solution:
+        program = self.capped(z)
+        if self.market.is_status.sum() > 100:
+            fixed = implied_bounds(program, rounds=3)
+            integer = program.integer
+            program = program.bounding(integer, fixed.lower[integer], fixed.upper[integer])
+        return solve(program, clock, z, **{**EXACT, "mip_feasibility_tolerance": 1e-7})
+
+    def witness(self, z: Array, clock: Clock) -> Array | None:
+        """z if it is a witness, or else one below it. None if time runs out first."""
+        if self.rigid(z):
+            return z
+        best = self.solve(z, clock)
+        if not best.optimal:
+            return None
+        cost = float(self.market.program.cost @ z)
+        return best.x if best.value < cost - saving_tolerance(cost) else z
+
+
+def saving_tolerance(cost: float) -> float:
+    """A re-dispatch that saves less than this is no cheaper."""
+    return 1e-5 + 1e-10 * money_size(cost)
+
+
+class Pool:
+    """The witnesses found so far. Each vouches for every participant's volumes in it."""
+
+    def __init__(self, own: OwnSets) -> None:
+        self.own, self.market = own, own.market
+        self.witnesses: list[Array] = []
+        # Row by row the same volumes, or their limit, each with the cheapest statuses (13).
+        self.anchors = np.empty((0, self.market.program.size))
+        self._marks = np.empty((0, self.market.grid + 1))
+        self.distinct = np.empty((0, self.market.grid + 1), bool)
+        self._mixer = np.random.default_rng(0).uniform(1, 2, self.market.program.size)
+
+    def add(self, witness: Array, limit: Array | None = None) -> None:
+        """`limit` is a nearby point that witnesses come arbitrarily close to."""
+        market, anchor = self.market, witness if limit is None else limit
+        marks = market.by_block(anchor * self._mixer * market.is_volume)
+        distinct = (abs(self._marks - marks) > 1e-9).all(axis=0)
+        if not distinct.any():
+            return
+        units = distinct & self.own.on_fast_path
+        cheapest = self.own.best(-market.program.cost, units, self.around(anchor, 0.0))
+        units &= np.isfinite(cheapest.best_profit)
+        self.anchors = np.vstack([self.anchors, np.where(units[market.owner], cheapest.x, anchor)])
+        self._marks = np.vstack([self._marks, marks])
+        self.distinct = np.vstack([self.distinct, distinct])
+        self.witnesses.append(witness)
+
+    def find(self, block: int, x: Array) -> int | None:
+        """The first witness in which the block has this schedule's volumes."""
+        at = self.market.columns(block)
+        apart = abs(self.anchors[:, at] - x)[:, self.market.is_volume[at]]
+        matches = np.flatnonzero((apart <= SAME).all(axis=1))
+        return int(matches[0]) if len(matches) else None
+
+    def around(self, x: Array, epsilon: float) -> tuple[Array, Array]:
+        """Bounds that keep the volumes within ε of x's and leave all else free (13)."""
+        reach = np.where(self.market.is_volume, epsilon, np.inf)
+        return x - reach, x + reach

@@ -1,0 +1,1 @@
+"""Uplifts, rents and FTRs, as a Dataset."""

@@ -1,0 +1,103 @@
+"""The central dispatch (1, 5), found with the help of convex hull prices."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mchp_pypsa.clock import Clock
+from mchp_pypsa.errors import InfeasibleError, InputError, SolverError
+from mchp_pypsa.market.market import Dispatch, Market
+from mchp_pypsa.market.program import Array, Program
+from mchp_pypsa.solve.dual import DualSolution
+from mchp_pypsa.solve.highs import EXACT, Solution, Status, solve
+from mchp_pypsa.solve.responses import OwnSets
+
+SMALL = 100  # with no more statuses than this, the search runs to the optimum
+SPREADS = (0.01, 0.05)  # how far prices move to find the statuses that are in doubt
+
+
+def clear(own: OwnSets, hull: Callable[[], DualSolution], gap: float, clock: Clock) -> Dispatch:
+    """Once time is up, the search goes on only until it has a feasible dispatch."""
+    market = own.market
+    search = _Search(market, gap, clock)
+    if market.is_status.sum() <= SMALL:
+        search.gap = 0.0
+        search.run(market.whole, whole=True, **EXACT)
+        return search.dispatch()
+    prices = hull()
+    search.bound = prices.value
+    for spread in SPREADS if prices.mix else ():
+        settled, statuses = _settled_statuses(own, prices, spread)
+        search.run(market.whole.fixing(settled, statuses), whole=False, mip_rel_gap=gap / 5)
+        if search.done:
+            return search.dispatch()
+        if search.best is not None and search.reached <= 1.5 * gap:
+            break  # A higher bound will close the rest sooner than a cheaper dispatch.
+    search.run(market.whole, whole=True, mip_rel_gap=gap)
+    return search.dispatch()
+
+
+def _settled_statuses(own: OwnSets, hull: DualSolution, spread: float) -> tuple[Array, Array]:
+    """The statuses on which the hull's mix and the best responses to nearby prices agree."""
+    market = own.market
+    nearby = [own.respond(hull.duals * (1 + side * spread), ~market.convex).x for side in (-1, 1)]
+    least, most = np.min(nearby, axis=0), np.max(nearby, axis=0)
+    for share in hull.mix:
+        at = market.columns(share.block)
+        least[at], most[at] = np.minimum(least[at], share.x), np.maximum(most[at], share.x)
+    settled = market.is_status & (least == most)
+    return settled, least[settled]
+
+
+class _Search:
+    """The best dispatch and bound over a series of MILPs."""
+
+    def __init__(self, market: Market, gap: float, clock: Clock) -> None:
+        self.market, self.gap, self.clock = market, gap, clock
+        self.best: Solution | None = None
+        self.bound = -math.inf
+
+    @property
+    def reached(self) -> float:
+        return math.inf if self.best is None else _gap(self.best.value, self.bound)
+
+    @property
+    def done(self) -> bool:
+        return self.best is not None and (self.reached <= self.gap or self.clock.expired)
+
+    def run(self, program: Program, whole: bool, **options: Any) -> None:
+        """Only a search over the whole program proves a bound."""
+        clock = self.clock if whole else self.clock.share(0.5)
+
+        def stop(value: float, bound: float) -> bool:
+            gap = _gap(value, max(self.bound, bound) if whole else self.bound)
+            self.clock.report(f"gap {gap:.3%}" if gap < math.inf else "seeking a dispatch")
+            return gap <= self.gap or (clock.expired and value < math.inf)
+
+        start = None if self.best is None else self.best.x
+        if start is not None and program.violation(start) > 1e-5:
+            start = None
+        found = solve(program, None if self.best is None else clock, start, stop, **options)
+        if found.status is Status.UNBOUNDED:
+            raise InputError("The market is unbounded: something can earn without limit.")
+        if found.found and (self.best is None or found.value < self.best.value):
+            self.best = found
+        if whole and found.status is not Status.INFEASIBLE:
+            self.bound = max(self.bound, found.bound)
+
+    def dispatch(self) -> Dispatch:
+        """The best commitment with its cheapest outputs, free of the MILP's tolerances."""
+        if self.best is None:
+            raise InfeasibleError("The market is infeasible.")
+        whole = self.market.whole
+        exact = solve(whole.fixing(whole.integer, self.best.x[whole.integer]).relaxed())
+        best = exact if exact.optimal else self.best
+        if whole.violation(best.x) > 1e-4:
+            raise SolverError("HiGHS returned a dispatch that breaks the market's constraints.")
+        return Dispatch(best.x, best.value, min(self.bound, best.value))
+
+
+def _gap(value: float, bound: float) -> float:
+    return (value - bound) / max(abs(value), 1e-9) if value < math.inf else math.inf

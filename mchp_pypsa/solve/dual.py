@@ -1,0 +1,175 @@
+"""The dual problem (3, 6, 17, 25), by column generation within a moving box of prices."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mchp_pypsa.clock import Clock
+from mchp_pypsa.errors import InfeasibleError, InputError, SolverError
+from mchp_pypsa.market.market import Market, Responses, money_size
+from mchp_pypsa.market.program import Array
+from mchp_pypsa.solve.face import Face
+from mchp_pypsa.solve.highs import Solution, Status
+from mchp_pypsa.solve.master import Master, Share
+
+# An opportunity set answers one question: the chosen blocks' best schedules at these duals.
+Respond = Callable[[Array, Array], Responses]
+
+CONVERGED = 1e-7  # relative gap between the dual's bounds
+BOX = 0.03  # the box's first half-width, as a share of the mean price
+WIDEST = 1e9  # prices beyond this mean that no mix of schedules balances
+UNBOUNDED_PRICE = 1e6  # and beyond this, that a price range has no end
+PATIENCE = 200  # rounds after which a converged dual stops seeking the last digits
+
+
+@dataclass(frozen=True)
+class DualSolution:
+    duals: Array
+    value: float  # of the dual function at `duals`
+    ceiling: float  # the dual function is nowhere higher
+    mix: list[Share]  # costs `ceiling`, and so proves it
+    nearest_zero: bool = True  # whether `duals` is the stated choice among the optimal ones
+
+    @property
+    def converged(self) -> bool:
+        return self.ceiling - self.value <= CONVERGED * money_size(self.value)
+
+
+class Dual:
+    """Maximises the dual function over given opportunity sets, keeping its columns."""
+
+    def __init__(
+        self, market: Market, respond: Respond, written_out: Array, twin: Array | None = None
+    ) -> None:
+        self.market, self._respond = market, respond
+        twin = np.arange(market.grid + 1) if twin is None else twin
+        self.master = Master(market, written_out, twin)
+        self._couplings = len(market.demand)
+        self._face: Face | None = None  # kept while no column is added
+
+    def seed(self, duals: Array) -> Responses:
+        """Add the best responses to these duals."""
+        responses = self._respond(duals, self.master.count > 0)
+        self.master.add_from(responses.x, self.master.generated)
+        return responses
+
+    def maximise(self, start: Array, clock: Clock, select: bool = True) -> DualSolution:
+        """Marsten's boxstep method. With `select`, ties go to the prices nearest zero."""
+        self.seed(start)
+        self._face = None
+        centre, value, ceiling, proof = start, -math.inf, math.inf, None
+        width, rounds = self._box(start), 0
+        while True:
+            # The first round always finishes, so that there are prices to report.
+            limit = clock if value > -math.inf else None
+            point = self.master.solve(centre, width, math.inf, limit)
+            if point.status is Status.STOPPED:
+                break
+            if not point.optimal:
+                width = self._widened(width, slice(None), 8, point.status)
+                continue
+            shortfall, added = self._price(point.duals)
+            at_edge, rounds = self.master.at_edge(point), rounds + 1
+            promised, reached = point.value - value, point.value - shortfall
+            gained = reached - value
+            if gained > 0:
+                centre, value = point.duals[: self._couplings], reached
+            if len(at_edge) == 0:
+                ceiling, proof = point.value, point
+            elif not added or gained > 0.1 * promised:
+                width = self._widened(width, at_edge, 2 if added else 4, Status.INFEASIBLE)
+            gap = (ceiling - value) / money_size(value)
+            clock.report(f"round {rounds}" + (f", gap {gap:.1e}" if gap < math.inf else ""))
+            settled = gap <= (1e-11 if rounds < PATIENCE else CONVERGED)
+            if settled or (not added and len(at_edge) == 0) or clock.expired:
+                break
+        if proof is None:
+            return DualSolution(centre, value, math.inf, [], False)
+        found = DualSolution(centre, value, max(ceiling, value), self.master.mix(proof), False)
+        return self._nearest_zero(found, clock) if select and found.converged else found
+
+    def nearest(self, target: Array, pull: float, clock: Clock) -> Array:
+        """The optimal duals nearest `target`. Slopes of the dual below `pull` count as flat."""
+        self.seed(target)
+        for _ in range(PATIENCE):
+            point = self.master.solve(target, 0.0, pull)
+            if not point.optimal:
+                raise SolverError("HiGHS found no prices near those of the step before.")
+            if not self._price(point.duals)[1] or clock.expired:
+                break
+        return point.duals[: self._couplings]
+
+    def extreme(self, row: int, side: int, clock: Clock) -> tuple[Array, bool]:
+        """Optimal duals at which one price is greatest (+1) or least (-1).
+
+        Also whether the price has no such end, in which case the duals are merely far out.
+        """
+        direction = np.zeros(self._couplings)
+        direction[row] = side
+        while not clock.expired:
+            face = self._face or self._optimal_face(clock)[0]
+            duals = face.farthest(direction, clock) if face else None
+            endless = duals is None
+            if face and endless:
+                face.confine(UNBOUNDED_PRICE)
+                duals = face.farthest(direction, clock)
+                face.confine(math.inf)
+            if duals is not None and not self._price(duals)[1]:
+                return duals[: self._couplings], endless
+            self._face = None
+        raise TimeoutError
+
+    def _optimal_face(self, clock: Clock) -> tuple[Face | None, Solution]:
+        point = self.master.solve(np.zeros(self._couplings), 0.0, 0.0, clock)
+        self._face = None
+        if point.optimal:
+            rows = np.arange(self._couplings)
+            self._face = Face(self.master.optimal_face(), rows, self.market.row_hours)
+            self._face.confine(math.inf)
+        return self._face, point
+
+    def _nearest_zero(self, found: DualSolution, clock: Clock) -> DualSolution:
+        for rounds in range(PATIENCE):
+            face, point = self._optimal_face(clock)
+            self._face = None
+            if face is None:
+                break
+            duals, reached = face.nearest_zero(point.duals, clock)
+            shortfall, added = self._price(duals)
+            value = point.value - shortfall
+            close = shortfall <= (1e-11 if rounds < 30 else 0.1 * CONVERGED) * money_size(value)
+            if close or (not added and value >= found.value):
+                ceiling, mix = max(point.value, value), self.master.mix(point)
+                return DualSolution(duals[: self._couplings], value, ceiling, mix, reached)
+            if not added or clock.expired:
+                break
+            clock.report("choosing among equally good prices")
+        return found
+
+    def _price(self, duals: Array) -> tuple[float, int]:
+        """How far the dual function lies below the master at its duals; adds what is missing."""
+        master = self.master
+        responses = self._respond(duals[: self._couplings], master.count > 0)
+        known = master.known_profits(duals)
+        gain = np.maximum(responses.best_profit[master.generated] - known, 0.0)
+        better = master.generated[gain > 1e-7 + 1e-13 * abs(known)]
+        added = master.add_from(responses.x, better)
+        if added:
+            self._face = None
+        return float(gain @ master.count[master.generated]), added
+
+    def _box(self, start: Array) -> Array:
+        hours, balances = self.market.row_hours, self.market.balances
+        return BOX * max(float(abs(start / hours)[:balances].mean()), 10.0) * hours
+
+    @staticmethod
+    def _widened(width: Array, rows: Array | slice, factor: float, cause: Status) -> Array:
+        wider = width.copy()
+        wider[rows] *= factor
+        if wider.max(initial=0.0) <= WIDEST and len(wider):
+            return wider
+        if cause is Status.UNBOUNDED:
+            raise InputError("The market is unbounded: something can earn without limit.")
+        raise InfeasibleError("The market is infeasible.")

@@ -1,0 +1,65 @@
+"""The set of optimal prices of a linear program: its point nearest zero, and its extremes.
+
+Moving the right-hand sides by d in the program's tangent cone costs the most that d·duals
+reaches among optimal duals, so each direction takes one warm-started solve.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import nnls
+
+from mchp_pypsa.clock import Clock
+from mchp_pypsa.market.program import Array, picking
+from mchp_pypsa.solve.highs import Solver, Status
+
+MOST_CORNERS = 300
+
+
+class Face:
+    """`rows` are the coupling rows of the cone, and `hours` turns their duals into prices."""
+
+    def __init__(self, cone: Solver, rows: Array, hours: Array) -> None:
+        self._cone, self._rows, self._hours = cone, rows, hours
+        self._bounds = cone.program.row_lower[rows], cone.program.row_upper[rows]
+        slack, first = picking(rows, cone.shape[0]).T, cone.shape[1]
+        cone.add_columns(np.zeros(2 * len(rows)), sparse.hstack([slack, -slack]))
+        self._slacks = np.arange(first, cone.shape[1])
+
+    def confine(self, limit: float) -> None:
+        """Look only at prices within ±limit."""
+        self._cone.set_bounds(self._slacks, 0.0, np.inf if limit < np.inf else 0.0)
+        self._cone.set_costs(self._slacks, np.tile(self._hours, 2) * (limit if limit < np.inf else 0))
+
+    def farthest(self, direction: Array, clock: Clock | None = None) -> Array | None:
+        """All the program's duals where direction·prices is greatest. None if there is no end."""
+        move = direction / self._hours
+        move /= abs(move).max()
+        self._cone.set_row_bounds(self._rows, self._bounds[0] + move, self._bounds[1] + move)
+        found = self._cone.solve(clock)
+        return found.duals if found.status is Status.OPTIMAL else None
+
+    def nearest_zero(self, duals: Array, clock: Clock) -> tuple[Array, bool]:
+        """Wolfe's (1976) minimum-norm point, from any optimal duals. Also whether it was reached."""
+        corners = duals[:, None]
+        self.confine(2 * float(np.linalg.norm(self._prices(duals))) + 1)
+        for _ in range(MOST_CORNERS):
+            prices = self._prices(duals)
+            if not prices.any():
+                return duals, True
+            corner = self.farthest(-prices, clock)
+            if corner is None:
+                break
+            if prices @ (prices - self._prices(corner)) <= 1e-12 * (prices @ prices) + 1e-9:
+                return duals, True
+            corners = np.c_[corners, corner]
+            points = corners[self._rows] / self._hours[:, None] / np.linalg.norm(prices)
+            ones = np.ones(corners.shape[1])
+            weights = nnls(np.vstack([points, ones]), np.r_[np.zeros(len(prices)), 1])[0]
+            nearer = corners @ weights / weights.sum()
+            if np.linalg.norm(self._prices(nearer)) >= np.linalg.norm(prices):
+                return duals, True
+            duals, corners = nearer, corners[:, weights > 0]
+        return duals, False
+
+    def _prices(self, duals: Array) -> Array:
+        return duals[self._rows] / self._hours

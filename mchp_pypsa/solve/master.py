@@ -1,0 +1,122 @@
+"""The Dantzig–Wolfe master: the cheapest mix of known schedules that balances the market."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from mchp_pypsa.clock import Clock
+from mchp_pypsa.market.market import Market
+from mchp_pypsa.market.program import Array, Matrix, Program, picking
+from mchp_pypsa.solve.highs import PRIMAL_SIMPLEX, Solution, Solver
+
+USED = 1e-8  # a weight or slack above this is not rounding
+
+
+@dataclass(frozen=True)
+class Share:
+    """A schedule, and its weight among its block's schedules in a mix."""
+
+    block: int
+    weight: float
+    x: Array
+
+
+class Master:
+    """Rows: the coupling rows, a convexity row per generated block, the written-out blocks' own.
+
+    Columns: the written-out blocks', two slacks per boxed row, then the schedules.
+    """
+
+    def __init__(self, market: Market, written_out: Array, twin: Array) -> None:
+        self.market, self.written_out, self.twin = market, written_out, twin
+        self.count = np.bincount(twin[~written_out], minlength=market.grid + 1)
+        self.generated = np.flatnonzero(self.count)
+        self._columns = written_out[market.owner]
+        self._coupling = sparse.csc_array(market.coupling)
+        self.boxed = np.unique(self._coupling[:, ~self._columns].indices)
+
+        own, couplings, count = market.blocks(written_out), len(market.demand), self.count
+        lower, upper = market.coupling_bounds
+        shared = [self._coupling[:, self._columns], Matrix((len(self.generated), own.size))]
+        program = Program(
+            *(own.cost, own.lower, own.upper, own.integer),
+            sparse.vstack([*shared, own.matrix], format="csr"),
+            np.r_[lower, count[self.generated], own.row_lower],
+            np.r_[upper, count[self.generated], own.row_upper],
+            own.squares,
+        )
+        slack = picking(self.boxed, len(program.row_lower)).T
+        entries = sparse.hstack([slack, -slack])
+        program = program.with_columns(np.zeros(entries.shape[1]), 0.0, 0.0, entries)
+        self.solver = Solver(program)
+        self._slacks = np.arange(own.size, program.size)
+        self._convexity = np.zeros(market.grid + 1, int)
+        self._convexity[self.generated] = couplings + np.arange(len(self.generated))
+        self._schedules: list[tuple[int, Array]] = []
+        self._known: set[tuple[int, bytes]] = set()
+
+    def add(self, schedules: Iterable[tuple[int, Array]]) -> int:
+        """Add the schedules that are new, and count them."""
+        new = []
+        for block, x in schedules:
+            key = (block, (x.round(9) + 0.0).tobytes())
+            if self.count[block] and key not in self._known:
+                self._known.add(key)
+                new.append((block, x.copy()))
+        if not new:
+            return 0
+        market, blocks = self.market, np.array([block for block, _ in new])
+        at = np.concatenate([np.arange(*market.column_starts[i : i + 2]) for i in blocks])
+        starts = np.r_[0, np.cumsum([len(x) for _, x in new])]
+        values = np.concatenate([x for _, x in new])
+        each = sparse.csc_array((values, at, starts), shape=(market.program.size, len(new)))
+        each.eliminate_zeros()
+        entries = self._coupling @ each
+        entries.resize((self.solver.shape[0], len(new)))
+        entries += picking(self._convexity[blocks], self.solver.shape[0]).T
+        self.solver.add_columns(each.T @ market.program.cost, entries)
+        self._schedules += new
+        return len(new)
+
+    def add_from(self, x: Array, blocks: Iterable[int]) -> int:
+        return self.add((block, x[self.market.columns(block)]) for block in blocks)
+
+    def solve(
+        self, centre: Array, width: Array | float, slack: float, clock: Clock | None = None
+    ) -> Solution:
+        """Duals farther than `width` from `centre` are penalised at `slack` a unit."""
+        edges = np.r_[(centre + width)[self.boxed], (width - centre)[self.boxed]]
+        self.solver.set_costs(self._slacks, edges)
+        self.solver.set_bounds(self._slacks, 0.0, slack)
+        solution = self.solver.solve(clock)
+        self.solver.set_options(**PRIMAL_SIMPLEX)  # new columns leave the basis feasible
+        return solution
+
+    def at_edge(self, solution: Solution) -> Array:
+        """The coupling rows whose dual the box holds back."""
+        return self.boxed[solution.x[self._slacks].reshape(2, -1).sum(axis=0) > USED]
+
+    def known_profits(self, duals: Array) -> Array:
+        """By generated block: the best profit among known schedules, from all the master's duals."""
+        return -duals[self._convexity[self.generated]]
+
+    def mix(self, solution: Solution) -> list[Share]:
+        """Every block's schedules in the solution, the grid's included."""
+        market, first = self.market, self.solver.program.size
+        x = np.zeros(market.program.size)
+        x[self._columns] = solution.x[: self._columns.sum()]
+        x = market.program.completed(x)
+        shares = [Share(int(i), 1.0, x[market.columns(i)]) for i in np.flatnonzero(self.written_out)]
+        for used in np.flatnonzero(solution.x[first:] > USED * 1e-3):
+            block, schedule = self._schedules[used]
+            weight = solution.x[first + used] / self.count[block]
+            shares += [Share(int(i), weight, schedule) for i in np.flatnonzero(self.twin == block)]
+        return shares
+
+    def optimal_face(self) -> Solver:
+        """The moves at the last solution. Its duals are all the duals that are optimal there."""
+        cone = self.solver.tangent_cone(USED)
+        cone.set_bounds(self._slacks, 0.0, 0.0)
+        return cone
