@@ -39,7 +39,8 @@ class Case:
         self.market = market
         self.own = OwnSets(market)
         self.cleared: Dispatch | None = None
-        self.hull_seconds = 0.0
+        self.hull_reused = 0.0  # seconds that the last caller of `hull` was spared
+        self._hull_seconds = 0.0
         self._hull: tuple[Dual, DualSolution] | None = None
 
     @property
@@ -62,6 +63,7 @@ class Case:
 
     def hull(self, clock: Clock) -> tuple[Dual, DualSolution]:
         """The dual over own constraints. Clearing and both hull rules share this work."""
+        self.hull_reused = self._hull_seconds
         if self._hull is None or not (self._hull[1].converged or clock.expired):
             clock = clock.share(1.0, "convex hull")
             try:
@@ -69,7 +71,7 @@ class Case:
                 self._hull = dual, dual.maximise(start, clock)
             except InfeasibleError:
                 raise diagnosis(self.own) from None
-            self.hull_seconds += clock.elapsed
+            self._hull_seconds += clock.elapsed
         return self._hull
 
     def dual_value(self, duals: Array, responses: Responses) -> float:

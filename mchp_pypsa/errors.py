@@ -2,10 +2,19 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import Any
 
 
 class InputError(ValueError):
     """A file, network or option is wrong. The message names it and the cause."""
+
+
+class PluginError(InputError):
+    """A plugin failed. `result` holds what the other rules found, if anything."""
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result
 
 
 class InfeasibleError(RuntimeError):

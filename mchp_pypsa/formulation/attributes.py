@@ -8,17 +8,22 @@ import pypsa
 
 from mchp_pypsa.market.program import Array
 
-GENERATOR_FLAGS = ("must_run", "spinning_reserve")
 STOP_ROOM = "ramp_limit_shut_down_reserve"
 REQUIREMENT = "reserve_requirement"
+OURS = {
+    "Generator": ("must_run", "spinning_reserve", "ramp_floors", "fixed_cost", STOP_ROOM),
+    "Load": (REQUIREMENT,),
+    "Line": ("contingency", "s_nom_emergency"),
+    "Transformer": ("contingency", "s_nom_emergency"),
+}
+FLAGS = ("must_run", "spinning_reserve", "ramp_floors", "contingency")
 START_TIER = re.compile(r"start_up_(cost|lag)_([2-9]|[1-9]\d+)")
 TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0, "": np.nan}
 
 
 def is_ours(component: str, attribute: str) -> bool:
-    if component == "Generator":
-        return attribute in (*GENERATOR_FLAGS, STOP_ROOM) or bool(START_TIER.fullmatch(attribute))
-    return (component, attribute) == ("Load", REQUIREMENT)
+    tier = component == "Generator" and START_TIER.fullmatch(attribute)
+    return bool(tier) or attribute in OURS.get(component, ())
 
 
 def active(n: pypsa.Network, component: str) -> pd.DataFrame:

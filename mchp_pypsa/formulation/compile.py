@@ -105,6 +105,7 @@ def _compile(source: Formulation) -> Compiled:
         return Matrix((sign[at], (cell, at)), shape=(len(n.snapshots) * width, len(order)))
 
     trader = np.where(owner < len(participants), owner, -1)
+    readings = {key: table(signs, trader, len(participants)) for key, signs in READINGS.items()}
     market = Market(
         program=program.part(order, own),
         column_starts=np.searchsorted(owner[order], blocks),
@@ -117,8 +118,7 @@ def _compile(source: Formulation) -> Compiled:
         snapshot=columns.snapshot[order],
         is_status=columns.named(*READINGS["status"])[order],
         branch=branch[order],
-        readings={key: table(signs, trader, len(participants)) for key, signs in READINGS.items()},
-        flows=table(FLOWS, branch, len(branches)),
+        readings={**readings, "flow": table(FLOWS, branch, len(branches))},
         units=Units.none(),
         unit_blocks=np.empty(0, int),
         labels=Labels(

@@ -82,9 +82,7 @@ def add_curves(model: linopy.Model, curves: Curves, hours: Array) -> list[Term]:
         return []
     table = Table(model, curves.names)
     p, status = table.labels("Generator-p"), table.labels("Generator-status")
-    always_on, at_zero = status == ABSENT, hours[:, None] * curves.at_zero
-    _, constant = table.add_variables("Generator-origin", always_on & (at_zero != 0), at_zero, 1, 1)
-
+    always_on = status == ABSENT
     steps = Table(model, curves.names, kink=pd.RangeIndex(len(curves.kinks)))
     kink, rise = curves.kinks[:, None], curves.rises[:, None]
     step, stepped = steps.add_variables(STEP, ~np.isnan(kink), hours[:, None] * rise)
@@ -98,4 +96,18 @@ def add_curves(model: linopy.Model, curves: Curves, hours: Array) -> list[Term]:
     passed, _ = steps.add_variables("Generator-passed", falls, upper=1, integer=True)
     steps.add_rows("Generator-passed-beyond", [*beyond, (span, passed)], "<=", offset + span, falls)
     steps.add_rows("Generator-passed-step", [(1, step), (-span, passed)], "<=", 0, falls)
-    return [(at_zero, np.where(at_zero != 0, status, ABSENT)), constant, stepped]
+    return [stepped]
+
+
+def add_constants(model: linopy.Model, n: pypsa.Network, curves: Curves, hours: Array) -> list[Term]:
+    """Each generator's cost at no output, borne whenever it is on."""
+    static = attributes.active(n, "Generator")
+    hourly = pd.Series(attributes.optional(static, "fixed_cost"), static.index).fillna(0)
+    hourly[curves.names] += curves.at_zero
+    hourly = hourly[hourly != 0]
+    if hourly.empty:
+        return []
+    table, cost = Table(model, hourly.index), hours[:, None] * hourly.to_numpy()
+    status = table.labels("Generator-status")
+    _, always = table.add_variables("Generator-origin", status == ABSENT, cost, lower=1, upper=1)
+    return [(cost, status), always]

@@ -54,6 +54,7 @@ def unit_limits(n: pypsa.Network, names: pd.Index) -> UnitLimits:
 
     # No ramp can be larger than this, so it stands for no limit.
     free = 2 * np.fmax(np.maximum(abs(least), abs(most)).max(axis=0), abs(output_before)) + 1
+    floors = attributes.optional(static, "ramp_floors") != 0
 
     def ramps(running: str, switching: str) -> tuple[Array, Array, Array]:
         run = attributes.dense(n, "Generator", running, names)
@@ -63,7 +64,7 @@ def unit_limits(n: pypsa.Network, names: pd.Index) -> UnitLimits:
         return (
             np.where(applies, np.minimum(run * capacity, free), free),
             np.where(applies, np.minimum(switch * capacity, free), free),
-            np.where(applies, (switch - run) * capacity, -free),
+            np.where(applies & floors, (switch - run) * capacity, -free),
         )
 
     ramp_up, start_most, stop_least = ramps("ramp_limit_up", "ramp_limit_start_up")

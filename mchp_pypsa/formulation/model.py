@@ -57,11 +57,11 @@ def formulate(given: pypsa.Network, options: ModelOptions) -> Formulation:
     add_reserves(model, n)
     commitment.add_commitment(model, limits)
     terms = commitment.add_start_tiers(model, n, limits)
-    terms += costs.add_curves(model, curves, n.snapshot_weightings.objective.to_numpy())
+    hours = n.snapshot_weightings.objective.to_numpy()
+    terms += costs.add_curves(model, curves, hours) + costs.add_constants(model, n, curves, hours)
     if terms:
         model.objective = model.objective.expression + expression(model, terms)
-    if options.branch_outages:
-        add_security(model, n, options.branch_outages)
+    add_security(model, n, options.branch_outages)
     return Formulation(n, limits, curves, notices)
 
 

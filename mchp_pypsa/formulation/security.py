@@ -16,14 +16,21 @@ PASSIVE = ("Line", "Transformer")
 
 def add_security(model: linopy.Model, n: pypsa.Network, outages: Sequence[str] | bool) -> None:
     """`outages` names branches, or is True for all whose loss leaves the grid in one piece."""
-    flow, rating = {}, {}
+    flow, rating, named = {}, {}, []
+    for kind in PASSIVE:
+        static = attributes.active(n, kind)
+        named += [f"{kind}:{name}" for name in static.index[attributes.flag(static, "contingency")]]
+    if not outages and not named:
+        return
     for kind in PASSIVE:
         static = attributes.active(n, kind)
         labels = Table(model, static.index).labels(f"{kind}-s")
         limits = attributes.dense(n, kind, "s_max_pu", static.index) * static.s_nom.to_numpy()
+        emergency = attributes.dense(n, kind, "s_nom_emergency", static.index)
+        limits = np.where(np.isnan(emergency), limits, emergency)
         for j, name in enumerate(static.index):
             flow[f"{kind}:{name}"], rating[f"{kind}:{name}"] = labels[:, j], limits[:, j]
-    named = [] if isinstance(outages, bool) else [_branch(name, list(flow)) for name in outages]
+    named += [] if isinstance(outages, bool) else [_branch(name, list(flow)) for name in outages]
 
     n.determine_network_topology()
     for number, island in enumerate(n.c["SubNetwork"].static.obj):
@@ -34,15 +41,16 @@ def add_security(model: linopy.Model, n: pypsa.Network, outages: Sequence[str] |
             island.calculate_BODF()
         kept = 1 - np.diag(island.PTDF @ island.K)
         for name in set(named).intersection(np.array(branches)[abs(kept) < 1e-8]):
-            raise InputError(f"branch_outages: losing '{name}' splits the grid. Leave it out.")
+            raise InputError(f"The outage of '{name}' would split the grid. Leave it out.")
         lost = np.flatnonzero(abs(kept) >= 1e-8 if outages is True else np.isin(branches, named))
-        table = Table(model, pd.Index(branches), outage=pd.Index(branches)[lost])
         flows, limit = (np.array([by[name] for name in branches]).T for by in (flow, rating))
-        shift = island.BODF[:, lost].T[:, None]
-        after: list[Term] = [(1, flows), (shift, flows.T[lost][..., None])]
-        moved = (abs(shift) > 1e-9) & (lost[:, None, None] != np.arange(len(branches)))
+        rated = np.flatnonzero((limit < np.inf).any(axis=0))
+        table = Table(model, pd.Index(branches)[rated], outage=pd.Index(branches)[lost])
+        shift, limit = island.BODF[rated][:, lost].T[:, None], limit[:, rated]
+        after: list[Term] = [(1, flows[:, rated]), (shift, flows.T[lost][..., None])]
+        applies = (lost[:, None, None] != rated) & (limit < np.inf)
         for side, sign, bound in (("upper", "<=", limit), ("lower", ">=", -limit)):
-            table.add_rows(f"security-{side}-{number}", after, sign, bound, moved & (limit < np.inf))
+            table.add_rows(f"security-{side}-{number}", after, sign, bound, applies)
 
 
 def _branch(name: str, branches: list[str]) -> str:

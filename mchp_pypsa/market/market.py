@@ -58,8 +58,7 @@ class Market:
     snapshot: Array  # by column, -1 where it has none
     is_status: Array  # by column
     branch: Array  # by column, -1 outside the grid
-    readings: dict[str, Matrix]  # x -> dispatch, status, ... flattened by (snapshot, participant)
-    flows: Matrix  # x -> flows flattened by (snapshot, branch)
+    readings: dict[str, Matrix]  # from x to the dispatch, status, flow and other tables
     units: Units
     unit_blocks: Array
     labels: Labels
@@ -91,6 +90,11 @@ class Market:
         hours[: self.balances] = np.repeat(self.hours, len(self.labels.buses))
         hours[self.reserve_rows] = self.hours[: self.has_reserve * len(self.hours)]
         return hours
+
+    @cached_property
+    def price_scale(self) -> Array:
+        """What turns each dual into a price in the user's units."""
+        return self.scale.money / self.row_scale / self.row_hours
 
     @cached_property
     def owner(self) -> Array:
@@ -173,8 +177,11 @@ class Market:
         return self.by_block(self.margins(duals) * x)
 
     def read(self, reading: str, x: Array) -> Array:
-        """A (snapshot, participant) table of x in the user's units."""
-        return (self.readings[reading] @ (x * self.column_scale)).reshape(len(self.hours), -1)
+        """A table of x in the user's units, by snapshot and participant or branch."""
+        matrix = self.readings[reading]
+        absent = {"status": 1.0, "state_of_charge": np.nan}.get(reading, 0.0)
+        values = np.where(np.diff(matrix.indptr) > 0, matrix @ (x * self.column_scale), absent)
+        return values.reshape(len(self.hours), -1) + 0.0  # never -0.0
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ TOLERANCES = (0.0, 1e-5, 1e-3)
 def holding(market: Market, program: Program, tables: dict[str, Array], slack: float) -> Program:
     """The program held to the tables, which are in the user's units. NaN leaves a cell free."""
     for name, table in tables.items():
-        reading = market.flows if name == "flow" else market.readings[name]
+        reading = market.readings[name]
         values = np.asarray(table, float).ravel()
         given = ~np.isnan(values) & (np.diff(reading.indptr) > 0)
         values = values[given] / (1.0 if name == "status" else market.scale.power)
@@ -31,7 +31,8 @@ def complete(market: Market, tables: dict[str, Array]) -> Dispatch:
         if found.found:
             return Dispatch(found.x, found.value, -math.inf)
     held = holding(market, market.program, tables, TOLERANCES[-1])
-    row_owner = market.owner[held.matrix.indices[held.matrix.indptr[:-1].clip(max=held.matrix.nnz - 1)]]
+    added = held.matrix.indptr[len(market.row_owner) : -1]
+    row_owner = np.r_[market.row_owner, market.owner[held.matrix.indices[added]]]
     broken = [
         market.name(block)
         for block in range(market.grid + 1)

@@ -1,0 +1,174 @@
+"""Pricing a network, settling given prices, and writing a result back."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import pypsa
+import xarray as xr
+
+from mchp_pypsa import options as declared
+from mchp_pypsa import registry
+from mchp_pypsa.clock import Clock
+from mchp_pypsa.errors import InfeasibleError, InputError, PluginError, SolverError, unknown
+from mchp_pypsa.formulation.held import write_solution
+from mchp_pypsa.formulation.model import ExtraFunctionality
+from mchp_pypsa.hookspecs import Rule
+from mchp_pypsa.market.tables import aligned
+from mchp_pypsa.opening import (
+    Opened,
+    check_number,
+    model_options,
+    open_market,
+    recorded_options,
+    start_clock,
+)
+from mchp_pypsa.settlement.ranges import Request, price_ranges, requested_rows
+from mchp_pypsa.settlement.result import assemble
+from mchp_pypsa.settlement.uplift import rule_values
+from mchp_pypsa.view import ClearedMarket, Prices, Table, outcome_of
+
+BUILT_IN = ("marginal", "convex_hull", "modified_convex_hull")
+
+
+def price(
+    n: pypsa.Network,
+    rules: Iterable[str | Rule] | str | None = None,
+    *,
+    sets: str = "exact",
+    stay_out: str = "least_cost",
+    mip_gap: float = 1e-4,
+    time_limit: float | None = None,
+    price_ranges: Request = False,
+    ftrs: Any = None,
+    extra_functionality: ExtraFunctionality | None = None,
+    clear: bool = True,
+    transmission_losses: bool | dict[str, Any] = False,
+    branch_outages: Sequence[str] | bool = False,
+    value_of_lost_load: float | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """Clear the market, unless `n` is solved, and price it under each rule. `n` is not changed.
+
+    `time_limit` is in seconds for the whole call, 300 by default. When it runs out, the best
+    dispatch and prices found come back with their bounds. Other keywords are rules' options.
+    """
+    clock = start_clock(time_limit)
+    check_number("mip_gap", mip_gap, "from 0 to 1", 0, 1)
+    if rules is None:
+        rules = BUILT_IN if clear else ["convex_hull"]
+    chosen = _chosen_rules(rules, options, {"sets": sets, "stay_out": stay_out})
+    model = model_options(transmission_losses, branch_outages, value_of_lost_load)
+    opened = open_market(n, model, extra_functionality, clock)
+    rows = requested_rows(opened.case.market, price_ranges)
+    origin = opened.find_dispatch(mip_gap, clock) if clear else "none"
+    record = {
+        "rules": {rule.name: values for rule, values in chosen},
+        **{"sets": sets, "stay_out": stay_out, "mip_gap": mip_gap},
+        "time_limit": round(clock.elapsed + clock.left, 3),
+        "dispatch": origin,
+        "extra_functionality": extra_functionality is not None,
+        **asdict(model),
+    }
+    return _run_rules(opened, chosen, rows, record, clock)
+
+
+def settle(
+    n: pypsa.Network,
+    prices: Table,
+    *,
+    reserve_price: Table | None = None,
+    constraint_price: Table | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """Uplifts under own constraints at anyone's prices, as the rule `given`.
+
+    `prices` is by snapshot and bus. Other keywords are those of `price`.
+    """
+    if isinstance(n, pypsa.Network):  # before any time goes into clearing
+        aligned(prices, "The prices", snapshot=n.snapshots, bus=n.c["Bus"].static.index)
+    given = Prices(prices, reserve_price, constraint_price)
+    return price(n, [Rule("given", lambda market: given)], **options)
+
+
+def assign(
+    n: pypsa.Network,
+    result: xr.Dataset,
+    rule: str,
+    *,
+    extra_functionality: ExtraFunctionality | None = None,
+) -> None:
+    """Write the result's dispatch and one rule's prices into `n`, which then counts as solved."""
+    if rule not in result["rule"].values:
+        raise unknown("rule in this result", rule, result["rule"].values)
+    opened = open_market(n, recorded_options(result), extra_functionality, Clock())
+    labels, chosen = opened.case.market.labels, result.sel(rule=rule)
+    prices = aligned(chosen["price"], "The prices", snapshot=labels.snapshots, bus=labels.buses)
+    write_solution(n, opened.compiled, opened.dispatch_in(result).x, prices)
+    if "constraint_price" in chosen:
+        limits = n.c["GlobalConstraint"].static
+        limits["mu"] = chosen["constraint_price"].to_series().reindex(limits.index, fill_value=0.0)
+
+
+def _chosen_rules(
+    rules: Iterable[str | Rule] | str, options: Mapping[str, Any], fixed: Mapping[str, Any]
+) -> list[tuple[Rule, dict[str, Any]]]:
+    """Each rule with its options. `fixed` options are checked whichever rules are chosen."""
+    catalogue = registry.rules()
+    declared.chosen(catalogue.offers[BUILT_IN[-1]].price, BUILT_IN[-1], fixed)
+    names = [rules] if isinstance(rules, str | Rule) else list(rules)
+    found = [name if isinstance(name, Rule) else catalogue.get("rule", name) for name in names]
+    unique = list({rule.name: rule for rule in found}.values())
+    if not unique:
+        raise InputError("Name at least one rule.")
+    known = {name for rule in unique for name in declared.declared(rule.price)}
+    for name in set(options) - known:
+        raise unknown("option", name, sorted({*known, *price.__kwdefaults__}))  # type: ignore[misc]
+    given = {**options, **fixed}
+    return [(rule, declared.chosen(rule.price, f"The rule '{rule.name}'", given)) for rule in unique]
+
+
+def _run_rules(
+    opened: Opened,
+    chosen: list[tuple[Rule, dict[str, Any]]],
+    rows: Any,
+    record: dict[str, Any],
+    clock: Clock,
+) -> xr.Dataset:
+    case, failures = opened.case, []
+    outcomes, by_rule = {}, {}
+    for problem in registry.rules().problems:
+        opened.notify(problem)
+    for rule, options in chosen:
+        timer = clock.share(1.0, rule.name)
+        timer.report("pricing")
+        case.hull_reused = 0.0
+        try:
+            answer = rule.price(ClearedMarket(opened.source, case, timer), **options)
+            outcomes[rule.name] = outcome = outcome_of(case, answer)
+        except Exception as error:
+            ours = rule.name in BUILT_IN and not isinstance(error, InputError | SolverError)
+            if ours or (isinstance(error, InfeasibleError) and case.cleared is None):
+                raise
+            failures.append((f"The rule '{rule.name}' failed: {registry.cause(error)}", error))
+            continue
+        by_rule[rule.name] = rule_values(case, outcome)
+        by_rule[rule.name]["seconds"] = timer.elapsed + case.hull_reused
+
+    for name, outcome in outcomes.items():
+        notices = list(outcome.notices)
+        if len(rows):
+            ranges, missing = price_ranges(case.market, outcome, rows, clock.share(1.0, name))
+            by_rule[name].update(ranges)
+            notices += missing
+        if not by_rule[name]["converged"]:
+            notices.append("stopped before its bounds met, so its prices are the best found")
+        for notice in notices:
+            opened.notify(f"{name}: {notice}.")
+
+    notices = [*opened.notices, *(message for message, _ in failures)]
+    work = opened.compiled.formulation.network
+    result = assemble(work, case, by_rule, record, notices) if by_rule else None
+    if failures or result is None:
+        raise PluginError("\n".join(message for message, _ in failures), result) from failures[0][1]
+    return result

@@ -1,0 +1,34 @@
+"""What the checks find."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mchp_pypsa.errors import listed
+
+
+@dataclass
+class Findings:
+    """An error stops pricing. A warning is repeated in the result's notices."""
+
+    errors: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def error(self, component: str, names: pd.Index, bad: Any, cause: str) -> None:
+        """`bad` marks names, or (snapshot, name) cells."""
+        self.errors += _describe(component, names, bad, cause)
+
+    def warn(self, component: str, names: pd.Index, bad: Any, cause: str) -> None:
+        self.warnings += _describe(component, names, bad, cause)
+
+
+def _describe(component: str, names: pd.Index, bad: Any, cause: str) -> list[str]:
+    marks = np.atleast_2d(np.asarray(bad, bool))
+    if not marks.any():
+        return []
+    hit = marks.any(axis=0)
+    sometimes = not marks[:, hit].all()
+    when = f" (first at snapshot number {marks.any(axis=1).argmax()})" if sometimes else ""
+    return [f"{component} {listed(names[hit], 10)}{when}: {cause}."]

@@ -1,0 +1,1 @@
+"""Files to networks, and results to and from files."""

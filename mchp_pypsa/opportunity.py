@@ -1,0 +1,198 @@
+"""What a participant could have been scheduled to do: its modified set, for an operator to tell."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+import xarray as xr
+
+from mchp_pypsa.clock import Clock
+from mchp_pypsa.errors import InputError, unknown
+from mchp_pypsa.formulation.model import ExtraFunctionality
+from mchp_pypsa.market.market import Market
+from mchp_pypsa.market.program import Array
+from mchp_pypsa.market.tables import aligned
+from mchp_pypsa.opening import Opened, check_number, model_options, open_market, start_clock
+from mchp_pypsa.rules.modified.sets import ExactSets
+from mchp_pypsa.rules.modified.witness import SAME
+from mchp_pypsa.settlement.variables import dataset
+from mchp_pypsa.solve.given import holding
+from mchp_pypsa.solve.highs import EXACT, Status, solve
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Whether a central dispatch could have given a schedule. True in an `if` only if so."""
+
+    possible: bool | None  # None if time ran out
+    reason: str
+    witness: xr.Dataset | None = None  # `dispatch`, `status` and `flow`
+
+    def __bool__(self) -> bool:
+        return bool(self.possible)
+
+
+class Opportunities:
+    """One participant's volumes in witnesses, as PyPSA's `p`. Stay-out schedules are apart."""
+
+    def __init__(self, opened: Opened, block: int, time_limit: float | None) -> None:
+        case = opened.case
+        self._market, self._block, self._time_limit = case.market, block, time_limit
+        kept = np.arange(case.market.grid + 1) != block
+        self._sets = ExactSets(case.own, case.dispatch.x, False, kept)
+        self._at = case.market.columns(block)
+        self.participant: str = case.market.name(block)
+
+    @property
+    def least(self) -> xr.DataArray:
+        """MW by snapshot. No witness gives less."""
+        return self.limits["least"]
+
+    @property
+    def most(self) -> xr.DataArray:
+        """MW by snapshot. No witness gives more."""
+        return self.limits["most"]
+
+    @property
+    def converged(self) -> bool:
+        """Whether witnesses attain every limit, rather than time running out first."""
+        limits = self.limits
+        apart = abs(limits.least - limits.least_witnessed) + abs(limits.most - limits.most_witnessed)
+        return bool((apart <= 1e-3 * self._market.scale.power).all())
+
+    @cached_property
+    def limits(self) -> xr.Dataset:
+        """`least` and `most`, and how far witnesses were found to go."""
+        market, clock = self._market, start_clock(self._time_limit)
+        count, ends = len(market.hours), np.empty((2, 2, len(market.hours)))
+        reading = market.readings["dispatch"][self._block :: market.grid][:, self._at].toarray()
+        probes = [(k, t) for t in range(count) for k in (0, 1)]
+        for done, (k, t) in enumerate(probes):
+            side, share = 2 * k - 1, clock.share(min(3 / (len(probes) - done), 1), self.participant)
+            share.report(f"limit {done + 1} of {len(probes)}")
+            ends[:, k, t] = side * np.array(self._farthest(side * reading[t], share))
+        names = ("least", "most", "least_witnessed", "most_witnessed")
+        tables = ends.reshape(4, count) * market.scale.power + 0.0
+        variables = {name: ("snapshot", row, {"units": "MW"}) for name, row in zip(names, tables)}
+        return xr.Dataset(variables, {"snapshot": market.labels.snapshots.to_numpy()})
+
+    def test(self, schedule: Any) -> Verdict:
+        """Look for a witness in which the participant has this MW in each snapshot."""
+        market, sets, block = self._market, self._sets, self._block
+        clock = start_clock(self._time_limit).share(1, self.participant)
+        if np.ndim(schedule) == 0:
+            schedule = np.full(len(market.hours), schedule)
+        table = np.full((len(market.hours), market.grid), np.nan)
+        table[:, block] = aligned(schedule, "The volumes", snapshot=market.labels.snapshots)
+        alone = holding(market, market.program, {"dispatch": table}, 0.0)
+        rows = np.r_[market.row_owner == block, np.ones(len(alone.row_lower) - len(market.row_owner), bool)]
+        own = solve(alone.part(self._at, rows), **EXACT)
+        if not own.found:
+            return Verdict(False, "Its own limits, ramps or minimum times do not allow it.")
+
+        sets.finder.seek([(block, own.x)], clock.share(0.5))
+        while (witness := self._witness(own.x, clock)) is None:
+            finding = sets.prover.reach(block, own.x, SAME / 2, clock)
+            if finding.bound == -math.inf:
+                return Verdict(False, self._why_not(table, own.x, clock))
+            sets.prover.learn(finding)
+            if clock.expired or (finding.stuck and not finding.witnessed):
+                return Verdict(None, "No witness was found, nor ruled out, in the time allowed.")
+            if finding.witnessed:
+                z = finding.witnesses[0][0]
+                best = sets.redispatch.solve(z, clock) if sets.redispatch.rigid(z) else None
+                witness = best.x if best is not None and best.optimal else z
+                break
+        reason = "The witness stays optimal when every volume and status is capped at it."
+        return Verdict(True, reason, _tables(market, witness))
+
+    def _witness(self, x: Array, clock: Clock) -> Array | None:
+        """A pooled dispatch with these volumes, re-dispatched so that its statuses hold too."""
+        pool, volume = self._sets.pool, self._market.is_volume[self._at]
+        for z in pool.witnesses:
+            if (abs(z[self._at] - x)[volume] <= SAME).all():
+                best = self._sets.redispatch.solve(z, clock)
+                if best.optimal and (abs(best.x[self._at] - x)[volume] <= 10 * SAME).all():
+                    return best.x
+                if best.optimal and self._sets.redispatch.witness(z, clock) is z:
+                    return z
+        return None
+
+    def _why_not(self, table: Array, x: Array, clock: Clock) -> str:
+        market = self._market
+        held = holding(market, market.whole, {"dispatch": table}, SAME)
+        feasible = solve(replace(held, cost=0 * held.cost), clock, **EXACT)
+        if feasible.status is Status.INFEASIBLE:
+            reason = "No feasible dispatch has it: the rest of the market or the grid cannot match it."
+        else:
+            reason = (
+                "Feasible dispatches have it, but each gains by cutting volumes or switching "
+                "units off, so no central dispatch would keep it."
+            )
+        stays_out = self._sets.stay_out.contains(self._block, x)
+        return reason + " It counts all the same, as a way of staying out." * stays_out
+
+    def _farthest(self, probe: Array, clock: Clock) -> tuple[float, float]:
+        """Bounds on the most of probe·x over witnesses: from outside, and attained."""
+        sets, block, at = self._sets, self._block, self._at
+        margins = np.zeros(self._market.program.size)
+        margins[at] = probe
+        own = sets.own.best(margins, np.arange(self._market.grid + 1) == block)
+        bound, stuck = float(own.best_profit[block]), False
+
+        def reached() -> float:
+            return float((sets.pool.anchors[:, at] @ probe).max())
+
+        if reached() < bound - SAME:
+            sets.finder.seek([(block, own.x[at])], clock.share(0.3))
+        while reached() < bound - SAME and not stuck and not clock.expired:
+            finding = sets.prover.best(block, probe, 0.0, reached() + SAME / 2, clock)
+            sets.prover.learn(finding)
+            bound, stuck = min(bound, finding.bound), finding.stuck
+        return reached() if bound <= reached() + SAME else bound, reached()
+
+
+def opportunities(
+    n: pypsa.Network,
+    participant: str,
+    *,
+    mip_gap: float = 0.01,
+    time_limit: float | None = None,
+    extra_functionality: ExtraFunctionality | None = None,
+    **options: Any,
+) -> Opportunities:
+    """The least and most that a participant could have been scheduled, and a test of schedules.
+
+    `time_limit` holds for each question asked. Other keywords are the model options of `price`.
+    """
+    clock = start_clock(time_limit)
+    check_number("mip_gap", mip_gap, "from 0 to 1", 0, 1)
+    opened = open_market(n, model_options(**options), extra_functionality, clock)
+    block = participant_number(opened.case.market.labels.participants, participant)
+    opened.case.clear(mip_gap, clock.share(1, "clearing"))
+    return Opportunities(opened, block, time_limit)
+
+
+def participant_number(labels: pd.Index, name: str) -> int:
+    """By its label, such as `Generator:gas`, or by its name where that is unique."""
+    found = [k for k, label in enumerate(labels) if label == name]
+    found = found or [k for k, label in enumerate(labels) if label.split(":", 1)[1] == name]
+    if len(found) > 1:
+        raise InputError(f"'{name}' could be {' or '.join(labels[found])}.")
+    if not found:
+        raise unknown("participant", name, labels)
+    return found[0]
+
+
+def _tables(market: Market, x: Array) -> xr.Dataset:
+    labels = market.labels
+    tables = dataset({name: market.read(name, x) for name in ("dispatch", "status", "flow")})
+    return tables.assign_coords(
+        snapshot=labels.snapshots.to_numpy(),
+        participant=list(labels.participants),
+        branch=list(labels.branches),
+    )

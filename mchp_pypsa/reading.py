@@ -1,0 +1,71 @@
+"""Reading a network with whichever reader accepts the path."""
+
+import os
+import warnings
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+import pypsa
+
+from mchp_pypsa import options as declared
+from mchp_pypsa import registry
+from mchp_pypsa.errors import InputError, MarketWarning, PluginError, unknown
+from mchp_pypsa.formats.draft import NOTICES
+from mchp_pypsa.formats.examples import examples
+from mchp_pypsa.hookspecs import Reader
+from mchp_pypsa.quiet import quiet_pypsa
+
+
+def read(source: str | os.PathLike[str], **options: Any) -> pypsa.Network:
+    """The network in a file or folder, or the example of that name.
+
+    Keywords are the format's own options, such as `encoding`, or `start` and `end`.
+    """
+    path = locate(source)
+    reader = reader_for(path)
+    for name in set(options) - set(known := declared.declared(reader.read)):
+        if not known:
+            raise InputError(f"{path}: its format takes no options, but '{name}' was given.")
+        raise unknown(f"option for {path}:", name, known)
+    chosen = declared.chosen(reader.read, f"The reader '{reader.name}'", options)
+    try:
+        with quiet_pypsa():
+            n = reader.read(path, **chosen)
+    except InputError:
+        raise
+    except Exception as error:  # PyPSA and the libraries under it raise all sorts on bad files
+        raise InputError(f"{path}: cannot be read as {reader.name}: {error}") from error
+    if not isinstance(n, pypsa.Network):
+        raise PluginError(f"The reader '{reader.name}' returned no pypsa.Network for {path}.")
+    for notice in n.meta.get(NOTICES, []):
+        warnings.warn(notice, MarketWarning, stacklevel=2)
+    return n
+
+
+def locate(source: str | os.PathLike[str]) -> Path:
+    path, named = Path(source).expanduser(), examples()
+    if str(source) and os.path.exists(path):
+        return path
+    if str(source) in named:
+        return named[str(source)]
+    close = get_close_matches(str(source), named, n=1)
+    hint = f"Did you mean the example '{close[0]}'?" if close else "`mchp examples` lists examples."
+    raise InputError(f"{source}: no such file, folder or example. {hint}")
+
+
+def reader_for(path: Path) -> Reader:
+    """Plugins are asked before the built-in readers."""
+    catalogue = registry.readers()
+    for name in sorted(catalogue.offers, key=lambda name: catalogue.sources[name] in registry.BUILT_IN):
+        try:
+            accepted = catalogue.offers[name].accepts(path)
+        except InputError:
+            raise
+        except Exception as error:
+            raise PluginError(f"The reader '{name}' failed: {registry.cause(error)}") from error
+        if accepted:
+            return catalogue.get("reader", name)
+    formats = ".nc, .h5, .xlsx, .csv, .json and .m files, and folders with buses.csv or RTS-GMLC's tables"
+    message = f"{path}: not a format that can be read. Those are {formats}."
+    raise InputError("\n".join([message, *catalogue.failures]))

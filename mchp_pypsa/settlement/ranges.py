@@ -1,0 +1,63 @@
+"""The least and greatest optimal price at the buses and snapshots that were asked for."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mchp_pypsa.case import Outcome
+from mchp_pypsa.clock import Clock
+from mchp_pypsa.errors import InputError, unknown
+from mchp_pypsa.market.market import Market
+from mchp_pypsa.market.program import Array
+from mchp_pypsa.settlement.uplift import by_bus
+
+Request = bool | Mapping[str, Any]
+
+
+def requested_rows(market: Market, request: Request) -> Array:
+    """The balance rows that `price_ranges` selects."""
+    axes = {"snapshot": market.labels.snapshots, "bus": market.labels.buses}
+    rows = by_bus(market, np.arange(market.balances))
+    if isinstance(request, bool | np.bool_):
+        return rows.ravel() if request else np.empty(0, int)
+    if not isinstance(request, Mapping) or not set(request) <= set(axes):
+        raise InputError('price_ranges must be True, or like {"bus": [...], "snapshot": [...]}.')
+    for axis, (dim, labels) in enumerate(axes.items()):
+        if dim in request:
+            names = request[dim] if pd.api.types.is_list_like(request[dim]) else [request[dim]]
+            rows = rows.take([position(labels, dim, name) for name in names], axis)
+    return np.unique(rows)
+
+
+def position(labels: pd.Index, kind: str, name: Any) -> int:
+    """Where a label is, also when it comes as text from a command line."""
+    texts, wanted = [str(label) for label in labels], str(name)
+    if isinstance(labels, pd.DatetimeIndex) and wanted not in texts:
+        wanted = str(pd.to_datetime(wanted, errors="coerce", format="ISO8601"))
+    if wanted not in texts:
+        raise unknown(kind, name, texts)
+    return texts.index(wanted)
+
+
+def price_ranges(
+    market: Market, outcome: Outcome, rows: Array, clock: Clock
+) -> tuple[dict[str, Array], list[str]]:
+    """NaN wherever a range was not asked for or not proved. Also returns notices."""
+    ends, done = np.full((2, len(market.demand)), np.nan), 0
+    if outcome.extreme is not None and outcome.converged:
+        try:
+            for row in rows if not clock.expired else ():
+                clock.report(f"price range {done + 1} of {len(rows)}")
+                least, most = (outcome.extreme(row, side, clock) for side in (-1, 1))
+                ends[:, row] = min(least, outcome.duals[row]), max(most, outcome.duals[row])
+                done += 1
+                if clock.expired:
+                    break
+        except TimeoutError:
+            pass
+    least, most = (by_bus(market, end * market.price_scale) for end in ends)
+    cause = "the rule gives none" if outcome.extreme is None else "they were not proved in time"
+    notices = [f"{len(rows) - done} price ranges are NaN: {cause}"] if done < len(rows) else []
+    return {"price_min": least, "price_max": most}, notices

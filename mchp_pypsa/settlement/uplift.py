@@ -1,0 +1,100 @@
+"""Profits, uplifts and rents at a rule's prices (4, 8)."""
+
+from typing import Any
+
+import numpy as np
+
+from mchp_pypsa.case import Case, Outcome
+from mchp_pypsa.market.market import Market, Responses
+from mchp_pypsa.market.program import Array
+
+ROUNDING = 1e-7  # a schedule that gains less than this is no better than the cleared one
+
+
+def dispatch_values(case: Case) -> dict[str, Any]:
+    """What all rules share."""
+    market, money = case.market, case.market.scale.money
+    load = by_bus(market, market.demand) * market.scale.power
+    values: dict[str, Any] = {"weighting": market.hours, "load": load}
+    if case.cleared is None:
+        return {**values, "total_cost_lower_bound": case.cost_bound * money}
+    x, cost = case.dispatch.x, case.dispatch.cost
+    for name, reading in market.readings.items():
+        if reading.nnz or name in ("dispatch", "status", "flow"):
+            values[name] = market.read(name, x)
+    sold = market.supply * x * market.hours[market.snapshot]
+    return {
+        **values,
+        "status": values["status"].round().astype(np.int32),
+        "cost": market.by_block(market.program.cost * x)[:-1] * money,
+        "sales": market.by_block(sold)[:-1] * market.scale.power,
+        "total_cost": cost * money,
+        "total_cost_lower_bound": min(case.cost_bound, cost) * money,
+    }
+
+
+def rule_values(case: Case, outcome: Outcome) -> dict[str, Any]:
+    market, money, duals = case.market, case.market.scale.money, outcome.duals
+    best = with_cleared(case, duals, outcome.responses)
+    dual_value = case.dual_value(duals, best)
+    ceiling = dual_value if outcome.ceiling is None else max(outcome.ceiling, dual_value)
+    prices = duals * market.price_scale + 0.0
+    values = {
+        "price": by_bus(market, prices),
+        "best_profit": best.best_profit[:-1] * money,
+        "best_dispatch": market.read("dispatch", best.x),
+        "dual_value": dual_value * money,
+        "dual_value_upper_bound": ceiling * money,
+        "load_payment": duals[: market.balances] @ market.demand[: market.balances] * money,
+        "converged": bool(outcome.converged and best.exact),
+    }
+    if market.has_reserve:
+        values["reserve_price"] = prices[market.reserve_rows]
+    if len(market.labels.constraints):
+        values["constraint_price"] = prices[market.constraint_rows]
+    if case.cleared is None:
+        return values
+
+    x, cost = case.dispatch.x, case.dispatch.cost
+    profit = market.profits(duals, x)
+    uplift = best.best_profit - profit
+    slack = np.where(market.sense != 0, market.coupling @ x - market.demand, 0.0)
+    constraint_uplift = max(float(duals @ slack), 0.0)
+    total = uplift.sum() + constraint_uplift
+    own = with_cleared(case, duals, case.own.respond(duals, np.arange(len(profit)) < market.grid))
+    least = total if outcome.ceiling is None else np.clip(cost - ceiling, 0, total)
+    return {
+        **values,
+        "profit": profit[:-1] * money,
+        "uplift": uplift[:-1] * money,
+        "make_whole": np.maximum(-profit[:-1], 0.0) * money,
+        "own_best_profit": own.best_profit[:-1] * money,
+        "own_best_dispatch": market.read("dispatch", own.x),
+        "congestion_rent": by_branch(market, market.margins(duals) * x) * money,
+        "ftr_uplift": uplift[-1] * money,
+        "constraint_uplift": constraint_uplift * money,
+        "total_uplift": total * money,
+        "total_uplift_lower_bound": least * money,
+        "dual_value_upper_bound": min(ceiling, max(cost, dual_value)) * money,
+    }
+
+
+def with_cleared(case: Case, duals: Array, best: Responses) -> Responses:
+    """The cleared schedule belongs to every opportunity set, and wins ties."""
+    if case.cleared is None:
+        return best
+    profit = case.market.profits(duals, case.dispatch.x)
+    stays = best.best_profit <= profit + ROUNDING + 1e-13 * abs(profit)
+    x = np.where(stays[case.market.owner], case.dispatch.x, best.x)
+    return Responses(x, np.where(stays, profit, best.best_profit), best.exact)
+
+
+def by_bus(market: Market, by_row: Array) -> Array:
+    return by_row[: market.balances].reshape(len(market.hours), -1)
+
+
+def by_branch(market: Market, by_column: Array) -> Array:
+    table = np.zeros((len(market.hours), len(market.labels.branches)))
+    at = market.branch >= 0
+    np.add.at(table, (market.snapshot[at], market.branch[at]), by_column[at])
+    return table

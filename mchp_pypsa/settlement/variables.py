@@ -1,0 +1,66 @@
+"""The variables of a result: their dimensions, units and meaning."""
+
+from typing import Any
+
+import xarray as xr
+
+FORMAT_VERSION = 1
+
+MONEY, PRICE = "currency", "currency/MWh"
+_BY_BUS, _BY_BRANCH = ("snapshot", "bus"), ("snapshot", "branch")
+_SCHEDULE, _BY_PARTICIPANT = ("snapshot", "participant"), ("participant",)
+
+# Those that differ between rules also have a leading `rule` dimension.
+VARIABLES: dict[str, tuple[tuple[str, ...], str, str]] = {
+    "price": (_BY_BUS, PRICE, "locational price"),
+    "price_min": (_BY_BUS, PRICE, "least optimal price"),
+    "price_max": (_BY_BUS, PRICE, "greatest optimal price"),
+    "price_energy": (_BY_BUS, PRICE, "energy part of the price"),
+    "price_congestion": (_BY_BUS, PRICE, "congestion part of the price"),
+    "price_loss": (_BY_BUS, PRICE, "loss part of the price"),
+    "reserve_price": (("snapshot",), PRICE, "spinning reserve price"),
+    "constraint_price": (("constraint",), "currency/unit", "rise in cost per unit of constant"),
+    "weighting": (("snapshot",), "h", "snapshot weighting"),
+    "load": (_BY_BUS, "MW", "fixed load"),
+    "dispatch": (_SCHEDULE, "MW", "cleared dispatch"),
+    "status": (_SCHEDULE, "1", "cleared status"),
+    "reserve": (_SCHEDULE, "MW", "cleared spinning reserve"),
+    "state_of_charge": (_SCHEDULE, "MWh", "energy stored"),
+    "flow": (_BY_BRANCH, "MW", "flow from bus0 to bus1"),
+    "flow_limit": (_BY_BRANCH, "MW", "greatest flow from bus0 to bus1"),
+    "cost": (_BY_PARTICIPANT, MONEY, "cost of the cleared schedule, less its benefit"),
+    "sales": (_BY_PARTICIPANT, "MWh", "energy sold, less energy bought"),
+    "profit": (_BY_PARTICIPANT, MONEY, "profit on the cleared schedule"),
+    "best_profit": (_BY_PARTICIPANT, MONEY, "best profit in the opportunity set"),
+    "own_best_profit": (_BY_PARTICIPANT, MONEY, "best profit under own constraints"),
+    "uplift": (_BY_PARTICIPANT, MONEY, "lost profit"),
+    "make_whole": (_BY_PARTICIPANT, MONEY, "loss on the cleared schedule"),
+    "best_dispatch": (_SCHEDULE, "MW", "most profitable schedule in the opportunity set"),
+    "own_best_dispatch": (_SCHEDULE, "MW", "most profitable schedule under own constraints"),
+    "congestion_rent": (_BY_BRANCH, MONEY, "congestion rent"),
+    "shadow_price": (_BY_BRANCH, PRICE, "value of one more MW from bus0 to bus1"),
+    "best_flow": (_BY_BRANCH, "MW", "feasible flow that earns the most"),
+    "ftr_uplift_by_branch": (_BY_BRANCH, MONEY, "FTR uplift on the branch's unused capacity"),
+    "worst_case_injection": (_BY_BUS, "MW", "net injection of the FTRs that attain ftr_uplift"),
+    "ftr_uplift": ((), MONEY, "worst shortfall of rent against feasible FTRs"),
+    "constraint_uplift": ((), MONEY, "price times slack of inequality constraints"),
+    "total_uplift": ((), MONEY, "total uplift"),
+    "total_uplift_lower_bound": ((), MONEY, "proven lower bound on the rule's total uplift"),
+    "dual_value": ((), MONEY, "value of the dual function"),
+    "dual_value_upper_bound": ((), MONEY, "proven upper bound on the rule's dual value"),
+    "load_payment": ((), MONEY, "payment by fixed loads for energy"),
+    "statement": (("party",), MONEY, "received, or paid if negative"),
+    "converged": ((), "1", "whether the rule's bounds meet"),
+    "seconds": ((), "s", "time that the rule took, given the dispatch"),
+    "total_cost": ((), MONEY, "cost of the dispatch, less consumers' benefit"),
+    "total_cost_lower_bound": ((), MONEY, "proven lower bound on the cost of any dispatch"),
+}
+
+
+def dataset(values: dict[str, Any]) -> xr.Dataset:
+    """Label plain arrays with the dimensions and attributes that belong to their names."""
+    variables = {}
+    for name, value in values.items():
+        dims, units, long_name = VARIABLES[name]
+        variables[name] = xr.Variable(dims, value, {"units": units, "long_name": long_name})
+    return xr.Dataset(variables)
