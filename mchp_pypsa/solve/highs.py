@@ -181,8 +181,13 @@ class Solver:
         columns = moves(last.col_value, lp.col_lower_, lp.col_upper_)
         rows = moves(last.row_value, lp.row_lower_, lp.row_upper_)
         cone = Solver(Program.linear(np.array(lp.col_cost_), columns, matrix, rows))
-        cone._highs.setBasis(self._highs.getBasis())
+        cone.start_from(self)
         return cone
+
+    def start_from(self, other: "Solver") -> None:
+        """Take the basis of a program of the same shape."""
+        if other.shape == self.shape:
+            self._highs.setBasis(other._highs.getBasis())
 
     @property
     def program(self) -> Program:

@@ -1,15 +1,25 @@
 """Cheap ways to a witness that holds given schedules. Failure here proves nothing."""
 
 from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from mchp_pypsa.clock import Clock
 from mchp_pypsa.market.program import Array
 from mchp_pypsa.rules.modified.witness import Pool, Redispatch
-from mchp_pypsa.solve.highs import Solver
+from mchp_pypsa.solve.highs import PRIMAL_SIMPLEX, Solver
 
 Target = tuple[int, Array]  # a block and a schedule of it
+
+
+class Way(NamedTuple):
+    sparing: bool  # keep all other flexible demand at its least
+    recommit: bool  # take statuses from the relaxation, not from the cleared dispatch
+
+
+WAYS = (Way(True, False), Way(True, True), Way(False, False))
 
 
 class Finder:
@@ -20,6 +30,8 @@ class Finder:
         self._cleared = cleared
         self._solvers: dict[bool, tuple[Solver, Array, Array]] = {}
         self._tried: set[tuple[int, bytes]] = set()
+        self._infeasible: set[tuple[int, bytes]] = set()
+        self._awkward: set[int] = set()  # blocks that have spoilt a group, and now go alone
         self._demanding = self.market.by_block(redispatch.takes) > 0
 
     def seek(self, targets: list[Target], clock: Clock) -> None:
@@ -27,48 +39,72 @@ class Finder:
         new = {(block, (x.round(6) + 0.0).tobytes()): (block, x) for block, x in targets}
         targets = [target for key, target in new.items() if key not in self._tried]
         self._tried.update(new)
-        for sparing in (True, False) if self._demanding.any() else (True,):
+        for way in WAYS if self._demanding.any() else WAYS[:1]:
             for demanding in (False, True):
                 waiting = [each for each in targets if self._demanding[each[0]] == demanding]
                 while (waiting := self._missing(waiting)) and not clock.expired:
                     clock.report(f"{len(self.pool.witnesses)} witnesses, {len(waiting)} sought")
                     first = {block: k for k, (block, _) in reversed(list(enumerate(waiting)))}
-                    self._impose([waiting[k] for k in first.values()], sparing, clock)
-                    waiting = [each for k, each in enumerate(waiting) if first[each[0]] != k]
+                    together = [k for block, k in first.items() if block not in self._awkward]
+                    chosen = together or [0]
+                    self._impose([waiting[k] for k in chosen], way, clock)
+                    waiting = [each for k, each in enumerate(waiting) if k not in chosen]
+
+    def farthest(self, column: int, side: int, clock: Clock) -> float:
+        """A limit on side × volume that no feasible dispatch passes, from the relaxation."""
+        at = np.array([column])
+        self._probe.set_costs(at, np.array([-side], float))
+        found = self._probe.solve(clock)
+        self._probe.set_costs(at, np.zeros(1))
+        return side * float(found.x[column]) if found.optimal else np.inf
+
+    @cached_property
+    def _probe(self) -> Solver:
+        whole, nothing = self.market.whole.relaxed(), np.zeros(self.market.program.size, bool)
+        self._solve(self._cleared, nothing, True, Clock())  # for a feasible basis to start from
+        probe = Solver(replace(whole, cost=0 * whole.cost), **PRIMAL_SIMPLEX)
+        probe.start_from(self._solvers[True][0])
+        return probe
 
     def _missing(self, targets: list[Target]) -> list[Target]:
-        return [target for target in targets if self.pool.find(*target) is None]
+        return [
+            (block, x)
+            for block, x in targets
+            if (block, x.tobytes()) not in self._infeasible and self.pool.find(block, x) is None
+        ]
 
-    def _impose(self, group: list[Target], sparing: bool, clock: Clock) -> None:
+    def _impose(self, group: list[Target], way: Way, clock: Clock) -> None:
         if not group or clock.expired:
             return
-        z = self._dispatch(group, sparing, clock)
+        z = self._dispatch(group, way, clock)
         witness = None if z is None else self.redispatch.witness(z, clock)
         if witness is not None:
             self.pool.add(witness)
         missing = self._missing(group)
         if len(missing) < len(group):
-            self._impose(missing, sparing, clock)
+            self._impose(missing, way, clock)
         elif len(group) > 1:
-            self._impose(group[::2], sparing, clock)
-            self._impose(self._missing(group[1::2]), sparing, clock)
+            self._impose(group[::2], way, clock)
+            self._impose(self._missing(group[1::2]), way, clock)
 
-    def _dispatch(self, group: list[Target], sparing: bool, clock: Clock) -> Array | None:
+    def _dispatch(self, group: list[Target], way: Way, clock: Clock) -> Array | None:
         """A feasible dispatch with these volumes: at the cleared statuses, or else nearby."""
-        market, integer = self.market, self.market.program.integer
+        market, integer, sparing = self.market, self.market.program.integer, way.sparing
         x, imposed = self._cleared.copy(), np.zeros(market.program.size, bool)
         for block, schedule in group:
             x[market.columns(block)], imposed[market.columns(block)] = schedule, True
         held = imposed & (market.is_volume | integer)
         if sparing:
             x = self._without_block_bids(x, imposed)
-        z = self._solve(x, held | integer, sparing, clock)
-        if z is not None or not (integer & ~imposed).any():
+        if not way.recommit and (z := self._solve(x, held | integer, sparing, clock)) is not None:
             return z
         relaxed = self._solve(x, held, sparing, clock)
-        if relaxed is None:
-            return None
-        return self._solve(self._rounded(relaxed, x, imposed), held | integer, sparing, clock)
+        if relaxed is not None:
+            return self._solve(self._rounded(relaxed, x, imposed), held | integer, sparing, clock)
+        if len(group) == 1:
+            self._awkward.add(group[0][0])
+            self._infeasible.add((group[0][0], group[0][1].tobytes()))
+        return None
 
     def _without_block_bids(self, x: Array, imposed: Array) -> Array:
         bids = self._demanding & self.pool.own.on_fast_path

@@ -19,6 +19,7 @@ from mchp_pypsa.solve.threads import in_parallel
 
 EPSILON = 0.01
 PULL = 0.005  # in MW: the dual's slopes at ε = 0 count as flat below this
+NARROWINGS = 8
 AT_ONCE = 2  # MILPs that run side by side. Fixed, so that threads do not change the result.
 
 
@@ -45,6 +46,7 @@ class Search:
         self._hull, self._duals = hull, dict[float, Dual]()
         self.ceiling, self.mix = case.dispatch.cost, self._cleared_mix()
         self._running = True
+        self._shares: list[Share] = []  # schedules that have been part of a best mix
 
     @property
     def gap(self) -> float:
@@ -60,7 +62,7 @@ class Search:
 
     def _run(self, clock: Clock) -> None:
         if not self.closed:
-            self._witness_the_hull(clock.share(0.5))
+            self._from_outside(clock.share(0.5))
         if self.closed or clock.expired:
             return
         # Prices that are optimal for a small ε, then the nearest that are optimal at ε = 0.
@@ -75,7 +77,7 @@ class Search:
             dual = Dual(self.market, partial(self.sets.inner, epsilon=epsilon), written_out)
             dual.master.add_from(self.sets.cleared, dual.master.generated)
             dual.master.add_from(self.sets.stay_out.example, np.flatnonzero(self.sets.modified))
-            known = [share for share in self._hull.mix if self.sets.holds(share.block, share.x)]
+            known = [share for share in self._shares if self.sets.holds(share.block, share.x)]
             dual.master.add((share.block, share.x) for share in known)
             self._duals[epsilon] = dual
         return self._duals[epsilon]
@@ -120,15 +122,36 @@ class Search:
             fresh = not fresh
             inner, outer = sets.inner(duals, every, epsilon), sets.outer(duals, own_best, epsilon)
 
-    def _witness_the_hull(self, clock: Clock) -> None:
-        """If the sets hold every schedule in the convex hull's mix, both rules agree."""
-        hull, sets = self._hull, self.sets
-        missing = [(s.block, s.x) for s in hull.mix if not sets.holds(s.block, s.x)]
-        sets.finder.seek(missing, clock)
-        if hull.mix and all(sets.holds(*target) for target in missing):
-            self.ceiling, self.mix = hull.ceiling, hull.mix
-        else:
-            self._lower_ceiling(hull.duals, clock)
+    def _from_outside(self, clock: Clock) -> None:
+        """Witness the mix that is best within the known volume limits, or else tighten them.
+
+        At first that is the convex hull's mix. If the sets hold it, both rules agree.
+        """
+        sets, outer, dual = self.sets, self._hull, None
+        for _ in range(NARROWINGS):
+            missing = [(s.block, s.x) for s in outer.mix if not sets.holds(s.block, s.x)]
+            sets.finder.seek(missing, clock)
+            missing = [target for target in missing if not sets.holds(*target)]
+            self._shares += outer.mix
+            if outer.mix and not missing:
+                self.ceiling, self.mix = outer.ceiling, outer.mix
+            if not any([sets.narrow(*target, clock) for target in missing]) or clock.expired:
+                break
+            dual = self._within_limits(0.0)
+            outer = dual.maximise(outer.duals, clock, select=False)
+        if dual is not None:
+            near = self._within_limits(EPSILON).maximise(outer.duals, clock).duals
+            self.prove(dual.nearest(near, PULL, clock), 0.0, Clock(0), patient=True)
+        if not self.closed:
+            self._lower_ceiling(self.best.duals, clock)
+
+    def _within_limits(self, epsilon: float) -> Dual:
+        sets, narrowed = self.sets, self.sets.narrowed
+        respond = partial(sets.limited, epsilon=epsilon)
+        dual = Dual(self.market, respond, self.market.convex & ~narrowed)
+        dual.master.add_from(sets.cleared, dual.master.generated)
+        dual.master.add((s.block, s.x) for s in self._shares if sets.allows(s.block, s.x))
+        return dual
 
     def _descend(
         self,
@@ -139,7 +162,7 @@ class Search:
     ) -> Array:
         """Alternate between the best prices for the known schedules and looking for more."""
         exploring = clock.share(0.75)
-        duals = self._hull.duals if duals is None else duals
+        duals = self.best.duals if duals is None else duals
         while True:
             duals, patient = choose(duals), exploring.expired
             self._lower_ceiling(duals, clock)

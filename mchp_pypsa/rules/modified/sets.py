@@ -25,6 +25,8 @@ def tolerance(profit: Array | float) -> Array:
 class ExactSets:
     """Each participant's schedules within ε of its volumes in some witness, and its Ψ."""
 
+    LEAST_LIMIT = -np.inf  # a limit may also keep a volume away from zero
+
     def __init__(self, own: OwnSets, cleared: Array, least_volume: bool, kept: Array) -> None:
         """`kept` marks the blocks that keep their own sets."""
         self.own, self.market = own, own.market
@@ -37,6 +39,7 @@ class ExactSets:
         size = self.market.program.size
         # Volumes that no witness passes.
         self.floor, self.cap = np.full(size, -np.inf), np.full(size, np.inf)
+        self._probed: dict[tuple[int, int], float] = {}
         self._members: dict[int, list[tuple[Array, float]]] = {}  # schedules, and the ε they need
         self._proved_margins = np.zeros(size)
         self._proved = np.full(self.market.grid + 1, np.inf)
@@ -74,18 +77,50 @@ class ExactSets:
                     best.x[at], best.best_profit[block] = x, profit
         return best
 
+    def limited(self, duals: Array, blocks: Array, epsilon: float) -> Responses:
+        """The best under own constraints within the volume limits, or by staying out."""
+        market, margins = self.market, self.market.margins(duals)
+        narrowed = self.narrowed
+        reach = np.where(narrowed[market.owner], epsilon, np.inf)
+        best = self.own.best(margins, blocks, (self.floor - reach, self.cap + reach))
+        for block in np.flatnonzero(narrowed & blocks):
+            at = market.columns(block)
+            for x in (self._stay_out(block, margins[at]), self.cleared[at]):
+                if margins[at] @ x > best.best_profit[block]:
+                    best.x[at], best.best_profit[block] = x, margins[at] @ x
+        return best
+
+    @property
+    def narrowed(self) -> Array:
+        """By block: whether any volume has a limit."""
+        limits = self.market.by_block(np.isfinite(self.floor) | np.isfinite(self.cap))
+        return self.modified & (limits > 0)
+
+    def allows(self, block: int, x: Array) -> bool:
+        at = self.market.columns(block)
+        within = (x >= self.floor[at] - SAME) & (x <= self.cap[at] + SAME)
+        return bool(within.all()) or self.stay_out.contains(block, x)
+
+    def narrow(self, block: int, x: Array, clock: Clock) -> bool:
+        """Limit the volumes that x takes past all known witnesses. Whether that excludes x."""
+        at, volume = self.market.columns(block), self.market.is_volume
+        if (witness := self._single_period.most(block)) is not None:
+            self.cap[at] = np.minimum(self.cap[at], np.where(volume[at], witness[at], np.inf))
+            self.pool.add(witness)
+        for side, limit in ((1, self.cap), (-1, self.floor)):
+            reached = (side * self.pool.anchors[:, at]).max(axis=0).clip(min=self.LEAST_LIMIT)
+            for j in at.start + np.flatnonzero(volume[at] & (side * x > reached + SAME)):
+                if (j, side) not in self._probed and not clock.expired:
+                    self._probed[j, side] = self.finder.farthest(j, side, clock)
+                farthest = max(self._probed.get((j, side), np.inf), reached[j - at.start])
+                if farthest < min(side * x[j - at.start] - SAME, side * limit[j]):
+                    limit[j] = side * farthest
+        return not self.allows(block, x)
+
     def outer(self, duals: Array, own_best: Responses, epsilon: float) -> Responses:
         """Profits that nothing in the sets exceeds."""
-        market, margins = self.market, self.market.margins(duals)
-        capped = market.by_block(np.isfinite(self.floor) | np.isfinite(self.cap)) > 0
-        capped &= self.modified
-        within = self.own.best(margins, capped, (self.floor - epsilon, self.cap + epsilon))
-        for block in np.flatnonzero(capped):
-            at = market.columns(block)
-            x = self._stay_out(block, margins[at])
-            if margins[at] @ x > within.best_profit[block]:
-                within.x[at], within.best_profit[block] = x, margins[at] @ x
-        best = self._better(own_best, within, capped, regardless=True)
+        market, margins, narrowed = self.market, self.market.margins(duals), self.narrowed
+        best = self._better(own_best, self.limited(duals, narrowed, epsilon), narrowed, True)
 
         # A bound proved at other prices rises by at most what their change can earn.
         proved = np.isfinite(self._proved) & (self._proved_at >= epsilon)
@@ -100,17 +135,16 @@ class ExactSets:
         margins, targets = self.market.margins(duals), []
         for block in blocks:
             at = self.market.columns(block)
-            if (witness := self._single_period.most(block)) is not None:
-                self.cap[at] = np.where(self.market.is_volume[at], witness[at], np.inf)
-                self.pool.add(witness)
             if self.stay_out.contains(block, outer.x[at]):
                 self._stay_out(block, margins[at])
-            elif (outer.x[at] <= self.cap[at] + SAME).all():
+            elif self.allows(block, outer.x[at]):
                 targets.append((int(block), outer.x[at].copy()))
         self.finder.seek(targets, clock)
         for block, x in targets:
             if self._witnessed(block, x):
                 self._remember(block, x, 0.0)
+            else:
+                self.narrow(block, x, clock)
 
     def ask(
         self, block: int, margins: Array, x: Array, known: float, epsilon: float, clock: Clock
@@ -173,6 +207,8 @@ class ExactSets:
 
 class LimitSets(ExactSets):
     """Own constraints, with each volume capped at the most that any witness gives it, and Ψ."""
+
+    LEAST_LIMIT = 0.0
 
     def ask(
         self, block: int, margins: Array, x: Array, known: float, epsilon: float, clock: Clock

@@ -23,8 +23,12 @@ class StayOut:
         self._programs: dict[int, Program] = {}
         self._last: dict[int, tuple[bytes, Array]] = {}
         self.free = market.by_block(sum(self._measures)) == 0  # Ψ is the whole own set
+        self._idle = np.zeros(market.grid + 1, bool)
         self.example = self._examples()
         self._least = [market.by_block(m * abs(self.example)) for m in self._measures]
+        # Where staying out takes no effort and all trade takes some, it earns nothing.
+        effortless = (abs(market.coupling).sum(axis=0) > 0) & (self._measures[0] == 0)
+        self._idle = (self._least[0] == 0) & (market.by_block(effortless) == 0)
 
     def contains(self, block: int, x: Array) -> bool:
         at = self.own.market.columns(block)
@@ -35,6 +39,8 @@ class StayOut:
 
     def best(self, block: int, margins: Array) -> Array:
         """The block's most profitable stay-out schedule, given its own columns' margins."""
+        if self._idle[block]:
+            return self.example[self.own.market.columns(block)]
         if self._last.get(block, (b"",))[0] != margins.tobytes():
             program = self._program(block)
             cost = np.r_[-margins, np.zeros(program.size - len(margins))]
