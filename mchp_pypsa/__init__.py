@@ -8,9 +8,14 @@ from mchp_pypsa.hookspecs import Reader, Rule, hookimpl
 
 if TYPE_CHECKING:
     from mchp_pypsa.api import assign, price, settle
+    from mchp_pypsa.audit import verify
     from mchp_pypsa.opportunity import opportunities
     from mchp_pypsa.reading import read
     from mchp_pypsa.registry import register
+    from mchp_pypsa.report.comparison import compare
+    from mchp_pypsa.report.explanation import explain
+    from mchp_pypsa.settlement.rights import worst_case_ftrs
+    from mchp_pypsa.studies.run import study
     from mchp_pypsa.view import ClearedMarket, OpportunitySets, Prices
 
 __all__ = [
@@ -25,12 +30,17 @@ __all__ = [
     "Rule",
     "SolverError",
     "assign",
+    "compare",
+    "explain",
     "hookimpl",
     "opportunities",
     "price",
     "read",
     "register",
     "settle",
+    "study",
+    "verify",
+    "worst_case_ftrs",
 ]
 
 # Importing PyPSA takes seconds, so these load on first use and `mchp --help` stays quick.
@@ -39,6 +49,11 @@ _HOMES = {
     "opportunity": ("opportunities",),
     "reading": ("read",),
     "registry": ("register",),
+    "report.comparison": ("compare",),
+    "settlement.rights": ("worst_case_ftrs",),
+    "audit": ("verify",),
+    "report.explanation": ("explain",),
+    "studies.run": ("study",),
     "view": ("ClearedMarket", "OpportunitySets", "Prices"),
 }
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
-from typing import Any
+from typing import Any, Literal
 
 import pypsa
 import xarray as xr
@@ -11,9 +11,13 @@ from mchp_pypsa import options as declared
 from mchp_pypsa import registry
 from mchp_pypsa.clock import Clock
 from mchp_pypsa.errors import InfeasibleError, InputError, PluginError, SolverError, unknown
+from mchp_pypsa.formats.cells import Spelling
+from mchp_pypsa.formats.ftrs import read_portfolio
+from mchp_pypsa.formulation.fingerprint import fingerprint
 from mchp_pypsa.formulation.held import write_solution
 from mchp_pypsa.formulation.model import ExtraFunctionality
 from mchp_pypsa.hookspecs import Rule
+from mchp_pypsa.market.program import Array
 from mchp_pypsa.market.tables import aligned
 from mchp_pypsa.opening import (
     Opened,
@@ -24,11 +28,11 @@ from mchp_pypsa.opening import (
     start_clock,
 )
 from mchp_pypsa.settlement.ranges import Request, price_ranges, requested_rows
-from mchp_pypsa.settlement.result import assemble
-from mchp_pypsa.settlement.uplift import rule_values
+from mchp_pypsa.settlement.result import Settlement
 from mchp_pypsa.view import ClearedMarket, Prices, Table, outcome_of
 
 BUILT_IN = ("marginal", "convex_hull", "modified_convex_hull")
+SPELLING = ("encoding", "decimal", "day_first")
 
 
 def price(
@@ -43,6 +47,8 @@ def price(
     ftrs: Any = None,
     extra_functionality: ExtraFunctionality | None = None,
     clear: bool = True,
+    hubs: Any = None,
+    reference_bus: str | None = None,
     transmission_losses: bool | dict[str, Any] = False,
     branch_outages: Sequence[str] | bool = False,
     value_of_lost_load: float | None = None,
@@ -57,10 +63,22 @@ def price(
     check_number("mip_gap", mip_gap, "from 0 to 1", 0, 1)
     if rules is None:
         rules = BUILT_IN if clear else ["convex_hull"]
-    chosen = _chosen_rules(rules, options, {"sets": sets, "stay_out": stay_out})
+    spelling = declared.chosen(_spelling, "ftrs", options)
+    options = {name: options[name] for name in options if ftrs is None or name not in SPELLING}
+    if ftrs is not None and not clear:
+        raise InputError("FTRs are paid out of the dispatch's rent, so the market must be cleared.")
+    if hubs is not None and ftrs is None:
+        raise InputError("hubs serve as sources and sinks of FTRs, but no ftrs were given.")
+    chosen = chosen_rules(rules, options, {"sets": sets, "stay_out": stay_out})
     model = model_options(transmission_losses, branch_outages, value_of_lost_load)
     opened = open_market(n, model, extra_functionality, clock)
+    labels, rights = opened.case.market.labels, None
     rows = requested_rows(opened.case.market, price_ranges)
+    if ftrs is not None:
+        rights = read_portfolio(ftrs, hubs, labels.buses, labels.snapshots, _spelling(**spelling))
+    settlement = Settlement(opened.compiled.formulation, opened.case, rights, reference_bus)
+    for notice in (*settlement.notices, *registry.rules().problems):
+        opened.notify(notice)
     origin = opened.find_dispatch(mip_gap, clock) if clear else "none"
     record = {
         "rules": {rule.name: values for rule, values in chosen},
@@ -68,9 +86,20 @@ def price(
         "time_limit": round(clock.elapsed + clock.left, 3),
         "dispatch": origin,
         "extra_functionality": extra_functionality is not None,
+        "reference_bus": reference_bus,
         **asdict(model),
     }
-    return _run_rules(opened, chosen, rows, record, clock)
+    failures = _run_rules(opened, settlement, chosen, clock)
+    _add_ranges_and_notices(opened, settlement, rows, clock)
+    record["narrowed_sets"] = [
+        name for name, outcome in settlement.outcomes.items() if outcome.out_of_reach is not None
+    ]
+    notices = "\n".join([*opened.notices, *failures])
+    about = {"network": str(n.name), "fingerprint": fingerprint(n), "options": record}
+    result = settlement.result({**about, "notices": notices}) if settlement.values else None
+    if failures or result is None:
+        raise PluginError("\n".join(failures), result) from next(iter(failures.values()))
+    return result
 
 
 def settle(
@@ -110,7 +139,7 @@ def assign(
         limits["mu"] = chosen["constraint_price"].to_series().reindex(limits.index, fill_value=0.0)
 
 
-def _chosen_rules(
+def chosen_rules(
     rules: Iterable[str | Rule] | str, options: Mapping[str, Any], fixed: Mapping[str, Any]
 ) -> list[tuple[Rule, dict[str, Any]]]:
     """Each rule with its options. `fixed` options are checked whichever rules are chosen."""
@@ -125,50 +154,55 @@ def _chosen_rules(
     for name in set(options) - known:
         raise unknown("option", name, sorted({*known, *price.__kwdefaults__}))  # type: ignore[misc]
     given = {**options, **fixed}
-    return [(rule, declared.chosen(rule.price, f"The rule '{rule.name}'", given)) for rule in unique]
+    return [
+        (rule, declared.chosen(rule.price, f"The rule '{rule.name}'", given)) for rule in unique
+    ]
+
+
+def _spelling(
+    *,
+    encoding: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    day_first: bool | None = None,
+) -> Spelling:
+    """The options for reading the FTR and hub tables."""
+    return Spelling(encoding, decimal, day_first)
 
 
 def _run_rules(
-    opened: Opened,
-    chosen: list[tuple[Rule, dict[str, Any]]],
-    rows: Any,
-    record: dict[str, Any],
-    clock: Clock,
-) -> xr.Dataset:
-    case, failures = opened.case, []
-    outcomes, by_rule = {}, {}
-    for problem in registry.rules().problems:
-        opened.notify(problem)
+    opened: Opened, settlement: Settlement, chosen: list[tuple[Rule, dict[str, Any]]], clock: Clock
+) -> dict[str, Exception]:
+    """Settle each rule. Returns the failures by message, which cost the other rules nothing."""
+    case, failures = opened.case, {}
     for rule, options in chosen:
-        timer = clock.share(1.0, rule.name)
+        timer, case.hull_reused = clock.share(1.0, rule.name), 0.0
         timer.report("pricing")
-        case.hull_reused = 0.0
         try:
             answer = rule.price(ClearedMarket(opened.source, case, timer), **options)
-            outcomes[rule.name] = outcome = outcome_of(case, answer)
+            outcome = outcome_of(case, answer)
         except Exception as error:
-            ours = rule.name in BUILT_IN and not isinstance(error, InputError | SolverError)
-            if ours or (isinstance(error, InfeasibleError) and case.cleared is None):
+            our_bug = rule.name in BUILT_IN and not isinstance(error, InputError | SolverError)
+            if our_bug or (isinstance(error, InfeasibleError) and case.cleared is None):
                 raise
-            failures.append((f"The rule '{rule.name}' failed: {registry.cause(error)}", error))
+            failures[f"The rule '{rule.name}' failed: {registry.cause(error)}"] = error
             continue
-        by_rule[rule.name] = rule_values(case, outcome)
-        by_rule[rule.name]["seconds"] = timer.elapsed + case.hull_reused
+        seconds = timer.elapsed + case.hull_reused
+        settlement.add(rule.name, outcome)["seconds"] = seconds
+    return failures
 
-    for name, outcome in outcomes.items():
-        notices = list(outcome.notices)
+
+def _add_ranges_and_notices(
+    opened: Opened, settlement: Settlement, rows: Array, clock: Clock
+) -> None:
+    for name, outcome in settlement.outcomes.items():
+        notices, values = list(outcome.notices), settlement.values[name]
         if len(rows):
-            ranges, missing = price_ranges(case.market, outcome, rows, clock.share(1.0, name))
-            by_rule[name].update(ranges)
+            ranges, missing = price_ranges(
+                opened.case.market, outcome, rows, clock.share(1.0, name)
+            )
+            values.update(ranges)
             notices += missing
-        if not by_rule[name]["converged"]:
+        if not values["converged"]:
             notices.append("stopped before its bounds met, so its prices are the best found")
         for notice in notices:
             opened.notify(f"{name}: {notice}.")
-
-    notices = [*opened.notices, *(message for message, _ in failures)]
-    work = opened.compiled.formulation.network
-    result = assemble(work, case, by_rule, record, notices) if by_rule else None
-    if failures or result is None:
-        raise PluginError("\n".join(message for message, _ in failures), result) from failures[0][1]
-    return result

@@ -10,7 +10,7 @@ from mchp_pypsa.errors import InfeasibleError, InputError
 from mchp_pypsa.market.market import Dispatch, Market, Responses
 from mchp_pypsa.market.program import Array
 from mchp_pypsa.solve import clearing
-from mchp_pypsa.solve.dual import Dual, DualSolution
+from mchp_pypsa.solve.dual import Dual, DualSolution, Respond
 from mchp_pypsa.solve.hull import hull_dual
 from mchp_pypsa.solve.infeasible import diagnosis
 from mchp_pypsa.solve.master import Share
@@ -31,6 +31,9 @@ class Outcome:
     witnesses: list[Array] = field(default_factory=list)  # dispatches that hold the mix's volumes
     # The greatest (+1) or least (-1) optimal dual of a coupling row. May raise TimeoutError.
     extreme: Callable[[int, int, Clock], float] | None = None
+    # The choices that the prices answer to. Whoever is indifferent among them sets a price.
+    choices: list[Respond] = field(default_factory=list)
+    out_of_reach: Array | None = None  # by participant, a Reason. None under own constraints
     notices: list[str] = field(default_factory=list)
 
 

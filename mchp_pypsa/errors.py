@@ -1,5 +1,6 @@
 """What can go wrong, in terms that a user can act on."""
 
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 from typing import Any
@@ -27,6 +28,11 @@ class SolverError(RuntimeError):
 
 class MarketWarning(UserWarning):
     """The market was priced, with a caveat that the result's notices repeat."""
+
+
+def printable(text: object) -> str:
+    """Without the control characters that a terminal would obey."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "\ufffd", str(text))
 
 
 def listed(names: Iterable[object], most: int = 5) -> str:

@@ -66,10 +66,11 @@ class Opened:
         if "dispatch" not in result:
             raise InputError("The result has no dispatch, since the market was not cleared.")
         axes = {"snapshot": market.labels.snapshots, "participant": market.labels.participants}
+        # What a participant lacks is NaN in state_of_charge.
+        fills = {"dispatch": None, "status": None, "reserve": None, "state_of_charge": math.nan}
         tables = {
             name: aligned(result[name], f"The result's {name} values", fill, **axes)
-            for name, fill in (("dispatch", None), ("status", None), ("reserve", None))
-            + (("state_of_charge", math.nan),)
+            for name, fill in fills.items()
             if name in result
         }
         branches = {"snapshot": market.labels.snapshots, "branch": market.labels.branches}
@@ -92,6 +93,8 @@ def open_market(
     opened = Opened(source, compiled, Case(compiled.market), list(n.meta.get("reader_notices", [])))
     for notice in (*notices, *compiled.formulation.notices):
         opened.notify(notice)
+    clock.share(1, "model").report("checking each unit (the first run compiles code, once)")
+    opened.case.own.respond(0 * compiled.market.demand, opened.case.own.on_fast_path)
     return opened
 
 

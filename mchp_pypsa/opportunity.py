@@ -1,27 +1,28 @@
 """What a participant could have been scheduled to do: its modified set, for an operator to tell."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pypsa
 import xarray as xr
 
 from mchp_pypsa.clock import Clock
-from mchp_pypsa.errors import InputError, unknown
 from mchp_pypsa.formulation.model import ExtraFunctionality
+from mchp_pypsa.market.labels import participant_number
 from mchp_pypsa.market.market import Market
 from mchp_pypsa.market.program import Array
+from mchp_pypsa.market.reasons import IN_WORDS
 from mchp_pypsa.market.tables import aligned
 from mchp_pypsa.opening import Opened, check_number, model_options, open_market, start_clock
+from mchp_pypsa.rules.modified.reasons import reason
 from mchp_pypsa.rules.modified.sets import ExactSets
 from mchp_pypsa.rules.modified.witness import SAME
 from mchp_pypsa.settlement.variables import dataset
-from mchp_pypsa.solve.given import holding
-from mchp_pypsa.solve.highs import EXACT, Status, solve
+from mchp_pypsa.solve.given import held_block
+from mchp_pypsa.solve.highs import EXACT, solve
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,9 @@ class Opportunities:
     def converged(self) -> bool:
         """Whether witnesses attain every limit, rather than time running out first."""
         limits = self.limits
-        apart = abs(limits.least - limits.least_witnessed) + abs(limits.most - limits.most_witnessed)
+        apart = abs(limits.least - limits.least_witnessed) + abs(
+            limits.most - limits.most_witnessed
+        )
         return bool((apart <= 1e-3 * self._market.scale.power).all())
 
     @cached_property
@@ -86,11 +89,8 @@ class Opportunities:
         clock = start_clock(self._time_limit).share(1, self.participant)
         if np.ndim(schedule) == 0:
             schedule = np.full(len(market.hours), schedule)
-        table = np.full((len(market.hours), market.grid), np.nan)
-        table[:, block] = aligned(schedule, "The volumes", snapshot=market.labels.snapshots)
-        alone = holding(market, market.program, {"dispatch": table}, 0.0)
-        rows = np.r_[market.row_owner == block, np.ones(len(alone.row_lower) - len(market.row_owner), bool)]
-        own = solve(alone.part(self._at, rows), **EXACT)
+        volumes = aligned(schedule, "The volumes", snapshot=market.labels.snapshots)
+        own = solve(held_block(market, block, {"dispatch": volumes}, 0.0), **EXACT)
         if not own.found:
             return Verdict(False, "Its own limits, ramps or minimum times do not allow it.")
 
@@ -98,7 +98,7 @@ class Opportunities:
         while (witness := self._witness(own.x, clock)) is None:
             finding = sets.prover.reach(block, own.x, SAME / 2, clock)
             if finding.bound == -math.inf:
-                return Verdict(False, self._why_not(table, own.x, clock))
+                return Verdict(False, self._why_not(own.x, clock))
             sets.prover.learn(finding)
             if clock.expired or (finding.stuck and not finding.witnessed):
                 return Verdict(None, "No witness was found, nor ruled out, in the time allowed.")
@@ -107,8 +107,8 @@ class Opportunities:
                 best = sets.redispatch.solve(z, clock) if sets.redispatch.rigid(z) else None
                 witness = best.x if best is not None and best.optimal else z
                 break
-        reason = "The witness stays optimal when every volume and status is capped at it."
-        return Verdict(True, reason, _tables(market, witness))
+        why = "The witness stays optimal when every volume and status is capped at it."
+        return Verdict(True, why, _tables(market, witness))
 
     def _witness(self, x: Array, clock: Clock) -> Array | None:
         """A pooled dispatch with these volumes, re-dispatched so that its statuses hold too."""
@@ -122,19 +122,10 @@ class Opportunities:
                     return z
         return None
 
-    def _why_not(self, table: Array, x: Array, clock: Clock) -> str:
-        market = self._market
-        held = holding(market, market.whole, {"dispatch": table}, SAME)
-        feasible = solve(replace(held, cost=0 * held.cost), clock, **EXACT)
-        if feasible.status is Status.INFEASIBLE:
-            reason = "No feasible dispatch has it: the rest of the market or the grid cannot match it."
-        else:
-            reason = (
-                "Feasible dispatches have it, but each gains by cutting volumes or switching "
-                "units off, so no central dispatch would keep it."
-            )
+    def _why_not(self, x: Array, clock: Clock) -> str:
+        why = IN_WORDS[reason(self._market, self._block, x, clock)]
         stays_out = self._sets.stay_out.contains(self._block, x)
-        return reason + " It counts all the same, as a way of staying out." * stays_out
+        return why + " It counts all the same, as a way of staying out." * stays_out
 
     def _farthest(self, probe: Array, clock: Clock) -> tuple[float, float]:
         """Bounds on the most of probe·x over witnesses: from outside, and attained."""
@@ -175,17 +166,6 @@ def opportunities(
     block = participant_number(opened.case.market.labels.participants, participant)
     opened.case.clear(mip_gap, clock.share(1, "clearing"))
     return Opportunities(opened, block, time_limit)
-
-
-def participant_number(labels: pd.Index, name: str) -> int:
-    """By its label, such as `Generator:gas`, or by its name where that is unique."""
-    found = [k for k, label in enumerate(labels) if label == name]
-    found = found or [k for k, label in enumerate(labels) if label.split(":", 1)[1] == name]
-    if len(found) > 1:
-        raise InputError(f"'{name}' could be {' or '.join(labels[found])}.")
-    if not found:
-        raise unknown("participant", name, labels)
-    return found[0]
 
 
 def _tables(market: Market, x: Array) -> xr.Dataset:

@@ -57,7 +57,9 @@ def locate(source: str | os.PathLike[str]) -> Path:
 def reader_for(path: Path) -> Reader:
     """Plugins are asked before the built-in readers."""
     catalogue = registry.readers()
-    for name in sorted(catalogue.offers, key=lambda name: catalogue.sources[name] in registry.BUILT_IN):
+    for name in sorted(
+        catalogue.offers, key=lambda name: catalogue.sources[name] in registry.BUILT_IN
+    ):
         try:
             accepted = catalogue.offers[name].accepts(path)
         except InputError:
@@ -66,6 +68,8 @@ def reader_for(path: Path) -> Reader:
             raise PluginError(f"The reader '{name}' failed: {registry.cause(error)}") from error
         if accepted:
             return catalogue.get("reader", name)
-    formats = ".nc, .h5, .xlsx, .csv, .json and .m files, and folders with buses.csv or RTS-GMLC's tables"
+    formats = (
+        ".nc, .h5, .xlsx, .csv, .json and .m files, and folders with buses.csv or RTS-GMLC's tables"
+    )
     message = f"{path}: not a format that can be read. Those are {formats}."
     raise InputError("\n".join([message, *catalogue.failures]))

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import linopy
 import numpy as np
@@ -25,7 +25,7 @@ from mchp_pypsa.solve.fixed import LinearPrices
 from mchp_pypsa.solve.narrowed import NarrowedSets
 from mchp_pypsa.solve.responses import OwnSets
 
-Table = xr.DataArray | pd.DataFrame | pd.Series | Array
+Table: TypeAlias = xr.DataArray | pd.DataFrame | pd.Series | Array
 
 
 @dataclass(frozen=True)
@@ -152,7 +152,9 @@ class ClearedMarket:
             at = compiled.column_of[variable.labels.values]
             free = variable.labels.copy(data=~fixed[at] | (at < 0))
             variable.relax()
-            cleared = variable.labels.copy(data=self._case.dispatch.x[at] if fixed.any() else 0.0 * at)
+            cleared = variable.labels.copy(
+                data=self._case.dispatch.x[at] if fixed.any() else 0.0 * at
+            )
             variable.update(
                 lower=variable.lower.where(free, cleared), upper=variable.upper.where(free, cleared)
             )
@@ -201,13 +203,32 @@ def outcome_of(case: Case, answer: Any) -> Outcome:
     if isinstance(answer, Outcome):
         return answer
     prices = answer if isinstance(answer, Prices) else Prices(answer)
-    market, labels = case.market, case.market.labels
-    values, notices = np.zeros(len(market.demand)), []
+    market = case.market
+    duals, notices = duals_of(market, prices)
+    sets: OwnSets | NarrowedSets = case.own if prices.sets is None else _narrowed(case, prices.sets)
+    return Outcome(
+        duals,
+        sets.respond(duals),
+        bool(prices.converged),
+        choices=[sets.respond],
+        out_of_reach=None if prices.sets is None else np.zeros(market.grid, np.int32),
+        notices=notices,
+    )
+
+
+def duals_of(market: Market, prices: Prices) -> tuple[Array, list[str]]:
+    """The prices, checked and in the market's own units. Also returns notices."""
+    labels, values, notices = market.labels, np.zeros(len(market.demand)), []
     energy = aligned(prices.energy, "The prices", snapshot=labels.snapshots, bus=labels.buses)
     values[: market.balances] = energy.ravel()
     for name, table, rows, axes in (
         ("reserve", prices.reserve, market.reserve_rows, {"snapshot": labels.snapshots}),
-        ("constraint", prices.constraint, market.constraint_rows, {"constraint": labels.constraints}),
+        (
+            "constraint",
+            prices.constraint,
+            market.constraint_rows,
+            {"constraint": labels.constraints},
+        ),
     ):
         if table is not None and len(values[rows]):
             values[rows] = aligned(table, f"The {name} prices", None, **axes)
@@ -216,8 +237,7 @@ def outcome_of(case: Case, answer: Any) -> Outcome:
     duals = values / market.price_scale
     if (duals * market.sense < -1e-6).any():
         raise InputError("A price on a floor cannot be negative, nor one on a cap positive.")
-    sets: OwnSets | NarrowedSets = case.own if prices.sets is None else _narrowed(case, prices.sets)
-    return Outcome(duals, sets.respond(duals), bool(prices.converged), notices=notices)
+    return duals, notices
 
 
 def _narrowed(case: Case, sets: OpportunitySets) -> NarrowedSets:

@@ -57,7 +57,9 @@ def _check_extensions(n: pypsa.Network, static: pd.DataFrame, found: Findings) -
     first = attributes.dense(n, "Generator", "start_up_cost", names).max(axis=0, initial=0)
     falls = (np.diff(costs, prepend=first[:, None]) < 0) | np.isinf(costs)
     found.error("Generator", names, falls.any(axis=1), "a later start tier must not cost less")
-    disordered = (np.diff(lags, prepend=0) <= 0) | (given & (np.nan_to_num(lags, posinf=0.5) % 1 != 0))
+    disordered = (np.diff(lags, prepend=0) <= 0) | (
+        given & (np.nan_to_num(lags, posinf=0.5) % 1 != 0)
+    )
     cause = "start_up_lag_N must be whole numbers of snapshots that rise from tier to tier"
     found.error("Generator", names, disordered.any(axis=1), cause)
 
@@ -69,13 +71,17 @@ def _check_extensions(n: pypsa.Network, static: pd.DataFrame, found: Findings) -
         "p_nom_mod or maintainable"
     )
     special = static.maintainable | (static.committable & ~single)
-    found.error("Generator", names, special & (must_run | reserve | floorless | given.any(axis=1)), cause)
+    found.error(
+        "Generator", names, special & (must_run | reserve | floorless | given.any(axis=1)), cause
+    )
     held_off = (static.down_time_before > 0) & (static.down_time_before < static.min_down_time)
     cause = "must_run contradicts min_down_time, which keeps it off at first"
     found.error("Generator", names, must_run & single & held_off, cause)
     found.error("Generator", names, reserve & (static.sign <= 0), "spinning_reserve needs sign 1")
     if attributes.reserve_requirement(n).any() and not reserve.any():
-        found.errors.append("A load has a reserve_requirement, but no generator has spinning_reserve.")
+        found.errors.append(
+            "A load has a reserve_requirement, but no generator has spinning_reserve."
+        )
 
 
 def _check_floors(n: pypsa.Network, static: pd.DataFrame, found: Findings) -> None:

@@ -48,6 +48,8 @@ def _check_attributes(component: Any, found: Findings) -> None:
     unused = []
     for attribute in dict.fromkeys(map(str, [*component.static.columns, *series])):
         port = re.fullmatch(r"(bus|p|efficiency|rate|delay|cyclic_delay)\d+", attribute)
+        if (name, attribute) == ("Generator", "reserve"):  # our output
+            continue
         if attribute in known or attributes.is_ours(name, attribute) or port:
             can_vary = port or attribute in VARYING or defaults.varying.get(attribute, False)
             if attribute in series and not can_vary:

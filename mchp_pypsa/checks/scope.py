@@ -54,8 +54,12 @@ def check(n: pypsa.Network, found: Findings) -> None:
     known = limits.type.isin((*prepare.OPERATIONAL_LIMITS, *CAPACITY_LIMITS))
     found.warn("GlobalConstraint", limits.index, ~known, "PyPSA builds no row for this type")
     cause = "sense must be <=, >= or =="
-    found.error("GlobalConstraint", limits.index, ~limits.sense.isin(("<=", ">=", "==", "=")), cause)
-    found.error("GlobalConstraint", limits.index, ~np.isfinite(limits.constant), "constant is not finite")
+    found.error(
+        "GlobalConstraint", limits.index, ~limits.sense.isin(("<=", ">=", "==", "=")), cause
+    )
+    found.error(
+        "GlobalConstraint", limits.index, ~np.isfinite(limits.constant), "constant is not finite"
+    )
     cause = "investment_period is set, but the network has no periods"
     found.error("GlobalConstraint", limits.index, limits.investment_period.notna(), cause)
     carriers = n.c["Carrier"].static

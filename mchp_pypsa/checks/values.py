@@ -64,7 +64,9 @@ def _check_component(n: pypsa.Network, component: str, found: Findings) -> None:
                 above &= ~static.committable.to_numpy() | above.all(axis=0)
             found.error(component, names, above, f"the minimum {least} is above the maximum {most}")
     if "efficiency_dispatch" in tables:
-        found.error(component, names, tables["efficiency_dispatch"] <= 0, "efficiency_dispatch is 0")
+        found.error(
+            component, names, tables["efficiency_dispatch"] <= 0, "efficiency_dispatch is 0"
+        )
     for attribute, curves in n.c[component].piecewise.items():
         endless = np.isinf(curves.to_numpy(float)).any(axis=0)
         owners = curves.columns.get_level_values(0)
@@ -78,8 +80,12 @@ def _check_impedances(n: pypsa.Network, found: Findings) -> None:
     for kind in ("Line", "Transformer"):
         static = attributes.active(n, kind)
         typed, direct = static.type != "", static.bus0.map(buses.carrier) == "DC"
-        found.error(kind, static.index, ~typed & ~direct & (static.x == 0), "the reactance x is zero")
-        found.error(kind, static.index, ~typed & direct & (static.r == 0), "the resistance r is zero")
+        found.error(
+            kind, static.index, ~typed & ~direct & (static.x == 0), "the reactance x is zero"
+        )
+        found.error(
+            kind, static.index, ~typed & direct & (static.r == 0), "the resistance r is zero"
+        )
         strange = typed & ~static.type.isin(n.c[f"{kind}Type"].static.index)
         found.error(kind, static.index, strange, "its type is unknown")
         found.error(kind, static.index, static.bus0 == static.bus1, "both ends are at one bus")

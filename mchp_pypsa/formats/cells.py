@@ -19,7 +19,9 @@ _NUMBER = re.compile(r"[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is one and a bit, or over a thousand
 _DAY_MONTH = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d{2})(?!\d)")
 _ISO = re.compile(r"\d{4}[./-]\d{1,2}[./-]\d{1,2}|\d{8}T")
-_NAMED_MONTH = re.compile(r"(?=.*\d)(.*[\s,-])?(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)", re.I)
+_NAMED_MONTH = re.compile(
+    r"(?=.*\d)(.*[\s,-])?(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)", re.I
+)
 
 
 @dataclass(frozen=True)

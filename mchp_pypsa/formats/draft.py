@@ -19,7 +19,10 @@ NOTICES = "reader_notices"  # the key in `n.meta`
 def note(n: pypsa.Network, path: Path, notices: list[str]) -> None:
     """Record what a file held that the network does not, so that every result repeats it."""
     if notices:
-        n.meta = {**n.meta, NOTICES: [*n.meta.get(NOTICES, []), *(f"{path.name}: {each}" for each in notices)]}
+        n.meta = {
+            **n.meta,
+            NOTICES: [*n.meta.get(NOTICES, []), *(f"{path.name}: {each}" for each in notices)],
+        }
 
 
 class Draft:
@@ -82,13 +85,17 @@ def set_cost_curves(n: pypsa.Network, curves: dict[str, Array]) -> None:
         table = np.full((max(map(len, curves.values())), 2 * len(curves)), np.nan)
         for k, curve in enumerate(curves.values()):
             table[: len(curve), 2 * k : 2 * k + 2] = curve
-        levels = [pd.Index(each, dtype=object) for each in (list(curves), ["p_pu", "marginal_cost"])]
+        levels = [
+            pd.Index(each, dtype=object) for each in (list(curves), ["p_pu", "marginal_cost"])
+        ]
         columns = pd.MultiIndex.from_product(levels, names=["name", "attribute"])
         frame = pd.DataFrame(table, columns=columns).rename_axis("breakpoint")
         n.c["Generator"].piecewise["marginal_cost"] = frame
 
 
-def cost_curve(mw: Array, cost: Array, capacity: float, least: float = 0.0) -> tuple[dict[str, Any], float]:
+def cost_curve(
+    mw: Array, cost: Array, capacity: float, least: float = 0.0
+) -> tuple[dict[str, Any], float]:
     """PyPSA's attributes for a cost through these points, and the constant that is left over.
 
     The first and last pieces run on to cover every output from `least` (or zero) to `capacity`.

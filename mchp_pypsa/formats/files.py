@@ -3,7 +3,6 @@
 import codecs
 import gzip
 import os
-import shutil
 import tempfile
 import unicodedata
 import zlib
@@ -65,7 +64,7 @@ def read_text(path: Path, encoding: str | None = None, errors: str = "strict") -
     return unicodedata.normalize("NFC", text.lstrip("\ufeff").rstrip("\x1a\x00"))
 
 
-def check_output(path: Path, inputs: Iterable[Path]) -> None:
+def check_output(path: Path, inputs: Iterable[Path], folder: bool = False) -> None:
     """Fail before the work begins if the output cannot, or must not, be written."""
     target = path.resolve()
     for source in (each.resolve() for each in inputs):
@@ -77,8 +76,16 @@ def check_output(path: Path, inputs: Iterable[Path]) -> None:
         raise InputError(f"{path}: the folder {path.parent} does not exist.")
     if not os.access(target.parent, os.W_OK):
         raise InputError(f"{path}: the folder {path.parent} cannot be written to.")
-    if path.suffix and target.is_dir():
+    if path.suffix and target.is_dir() and not folder:
         raise InputError(f"{path}: is a folder.")
+
+
+def check_page(path: Path, inputs: Iterable[Path], within: Path | None = None) -> None:
+    """`within` is a folder that will exist by the time the page is written."""
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{path}: a report must end in .html.")
+    if within is None or path.resolve().parent != within.resolve():
+        check_output(path, inputs)
 
 
 @contextmanager
@@ -89,7 +96,7 @@ def replacing(path: Path) -> Iterator[Path]:
             scratch = Path(folder, path.name)
             yield scratch
             if scratch.is_dir() and path.is_dir():
-                shutil.move(path, Path(folder, "replaced", path.name))
+                path.replace(Path(folder, f"{path.name}.replaced"))
             scratch.replace(path)
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror or error}") from None

@@ -89,7 +89,9 @@ def _generator(least: float, most: float, cost: Array, commit: bool) -> dict[str
     model, start, stop, count = cost[:4]
     size, numbers = max(abs(least), abs(most)), cost[4:]
     if model not in (1, 2) or not 0 <= count * (3 - model) <= len(numbers):
-        raise ValueError("is neither a piecewise (1) nor a polynomial (2) cost of its stated length")
+        raise ValueError(
+            "is neither a piecewise (1) nor a polynomial (2) cost of its stated length"
+        )
     if model == 1:
         offer, constant = cost_curve(*numbers[: 2 * int(count)].reshape(-1, 2).T, size, least)
     else:

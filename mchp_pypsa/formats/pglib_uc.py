@@ -46,7 +46,11 @@ def _thermal(unit: Record) -> dict[str, Any]:
     # Ramps apply to output above the minimum, also when starting and stopping.
     up, down, size = unit.number("ramp_up_limit"), unit.number("ramp_down_limit"), most or 1.0
     start, stop = unit.number("ramp_startup_limit"), unit.number("ramp_shutdown_limit")
-    on, up_for, down_for = unit.flag("unit_on_t0"), unit.whole("time_up_t0"), unit.whole("time_down_t0")
+    on, up_for, down_for = (
+        unit.flag("unit_on_t0"),
+        unit.whole("time_up_t0"),
+        unit.whole("time_down_t0"),
+    )
     if (up_for if on else down_for) < 1:
         raise unit.error("time_up_t0" if on else "time_down_t0", "must be at least 1")
     return {

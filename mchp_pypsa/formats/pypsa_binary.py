@@ -48,7 +48,9 @@ def _imported(path: Path, importer: Any) -> pypsa.Network:
             repeated = listed(table.index[table.index.duplicated()])
             raise InputError(f"{path}: repeats the {component.name} name {repeated}.")
         defaults = component.defaults
-        inputs = defaults[(defaults.typ == float) & (defaults.status != "Output")].default.dropna()
+        inputs = defaults[
+            defaults.typ.isin([float]) & (defaults.status != "Output")
+        ].default.dropna()
         for attribute in table.columns.intersection(inputs.index).difference(["x", "y"]):
             unused_port = attribute[-1].isdigit()
             if table[attribute].isna().any() and not unused_port:

@@ -87,10 +87,14 @@ class _Importer:
         for name in self._tables:
             owner = name.split("-")[0]
             if close := get_close_matches(owner, [*self._lists, "snapshots"], n=1, cutoff=0.85):
-                cause = f"there is no table '{owner}'" if close[0] == owner else f"is it '{close[0]}'?"
+                cause = (
+                    f"there is no table '{owner}'" if close[0] == owner else f"is it '{close[0]}'?"
+                )
                 raise InputError(f"{self._path}: the table '{name}' cannot be used: {cause}")
         if self._tables:
-            self._notices.append(f"These tables are not PyPSA's, and not used: {listed(self._tables)}.")
+            self._notices.append(
+                f"These tables are not PyPSA's, and not used: {listed(self._tables)}."
+            )
         note(self._n, self._path, self._notices)
         return self._n
 
@@ -167,7 +171,7 @@ class _Importer:
                     f"{sheet.source}: has {len(sheet)} rows, but the network has "
                     f"{len(snapshots)} snapshots."
                 )
-            first = int(_respelt(sheet.header[:1], known)[0] not in known)
+            first = int(sheets.respelt(sheet.header[:1], known)[0] not in known)
             labels = _matched(sheet, sheet.header[first:], known, component)
             if labels.has_duplicates:
                 raise InputError(f"{sheet.source}: repeats {listed(labels[labels.duplicated()])}.")
@@ -212,12 +216,14 @@ class _Importer:
     ) -> Any:
         defaults = self._n.c[component].defaults
         stem = attribute if attribute in defaults.index else attribute.rstrip("0123456789")
-        stem = {"bus": "bus0", "rate": "rate0"}.get(stem, stem) if stem not in defaults.index else stem
+        stem = (
+            {"bus": "bus0", "rate": "rate0"}.get(stem, stem) if stem not in defaults.index else stem
+        )
         known = stem in defaults.index
         kind = defaults.typ[stem] if known else bool if attribute in attributes.FLAGS else float
         texts = sheet.texts(column)
         if attribute.rstrip("0123456789") == "bus":
-            return _respelt(texts, self._n.c["Bus"].static.index)
+            return sheets.respelt(texts, self._n.c["Bus"].static.index)
         if kind not in (bool, int, float):
             return texts
         if kind is bool:
@@ -240,15 +246,8 @@ class _Importer:
         return values
 
 
-def _respelt(names: Iterable[str], known: pd.Index) -> list[str]:
-    """Names as they were defined, where only the letter case differs."""
-    folded = pd.Series(known, known.astype(str).str.casefold())
-    unique = folded[~folded.index.duplicated(keep=False)].to_dict()
-    return [name if name in known else unique.get(name.casefold(), name) for name in names]
-
-
 def _matched(sheet: Sheet, names: Iterable[str], known: pd.Index, component: str) -> pd.Index:
-    labels = pd.Index(_respelt(names, known), dtype=object)
+    labels = pd.Index(sheets.respelt(names, known), dtype=object)
     if len(strangers := labels.difference(known)):
         raise InputError(f"{sheet.source}: names an unknown {component}: {listed(strangers)}.")
     return labels

@@ -117,7 +117,10 @@ class Record:
         if not isinstance(group, dict | list):
             raise self.error(name, "must hold a list or named objects")
         for label, fields in group.items() if isinstance(group, dict) else enumerate(group, 1):
-            yield str(label).strip(), Record(fields, f"{self.where}, {name} '{label}'", self._family)
+            yield (
+                str(label).strip(),
+                Record(fields, f"{self.where}, {name} '{label}'", self._family),
+            )
 
     def unread(self) -> list[str]:
         """A notice that names every field, here or below, that nothing has read."""

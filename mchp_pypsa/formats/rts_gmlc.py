@@ -143,7 +143,9 @@ class _Tables:
 def _add_buses(draft: Draft, tables: _Tables) -> None:
     """Each area's load is shared among its buses as in the base case."""
     buses = tables.rows("bus.csv", "Bus ID", "MW Load", "Area")
-    totals = pd.Series([bus["MW Load"] for bus in buses]).groupby([b.text("Area") for b in buses]).sum()
+    totals = (
+        pd.Series([bus["MW Load"] for bus in buses]).groupby([b.text("Area") for b in buses]).sum()
+    )
     loads = {area: tables.series("MW Load", area) for area in totals.index}
     for bus in buses:
         name, area = bus.text("Bus ID"), bus.text("Area")

@@ -77,7 +77,9 @@ class Sheet:
         wanted = {key(name) for name in names}
         found = [k for k, name in enumerate(self.header) if key(name) in wanted]
         if len(found) > 1:
-            raise InputError(f"{self.source}: {listed(self.header[k] for k in found)} are one column.")
+            raise InputError(
+                f"{self.source}: {listed(self.header[k] for k in found)} are one column."
+            )
         return found[0] if found else None
 
     def need(self, *names: str) -> int:
@@ -94,7 +96,11 @@ class Sheet:
     def refuse(self, bad: Array, column: int | None, cause: str) -> None:
         """Report the rows that a mask marks. `{}` in the cause stands for the cell."""
         messages = [
-            str(self.error(row, column, cause.format("" if column is None else self._table[row, column])))
+            str(
+                self.error(
+                    row, column, cause.format("" if column is None else self._table[row, column])
+                )
+            )
             for row in np.flatnonzero(bad)[:10]
         ]
         if messages:
@@ -187,7 +193,9 @@ def from_workbook(path: Path, spelling: Spelling) -> dict[str, Opener]:
             warnings.simplefilter("ignore")
             books = [load_workbook(path, read_only=True, data_only=each) for each in (True, False)]
         try:
-            tables = {page.title: _sheet_rows(path, page, books[1][page.title]) for page in books[0]}
+            tables = {
+                page.title: _sheet_rows(path, page, books[1][page.title]) for page in books[0]
+            }
         finally:
             for book in books:
                 book.close()
@@ -231,6 +239,14 @@ def single_table(path: Path, known: Collection[str], spelling: Spelling) -> Shee
     raise InputError(f"{path}: {len(found)} sheets hold such a table. Keep one.")
 
 
+def respelt(names: Iterable[str], known: pd.Index) -> list[str]:
+    """Names as they were defined, where only the letter case differs."""
+    folded = pd.Series(known, known.astype(str).str.casefold())
+    unique = folded[~folded.index.duplicated(keep=False)].to_dict()
+    exact = set(known)
+    return [name if name in exact else unique.get(name.casefold(), name) for name in names]
+
+
 def _sheet_rows(path: Path, values: Any, formulas: Any) -> list[Row]:
     rows, count = [], 0
     for page in (values, formulas):
@@ -239,7 +255,9 @@ def _sheet_rows(path: Path, values: Any, formulas: Any) -> list[Row]:
         count += len(row) + 1
         if count > files.MOST_CELLS or line > 2**20:
             raise files.too_large(path)
-        if any(cell is None and str(formula).startswith("=") for cell, formula in zip(row, written)):
+        if any(
+            cell is None and str(formula).startswith("=") for cell, formula in zip(row, written)
+        ):
             raise InputError(
                 f"{path}, sheet '{values.title}', row {line}: a formula has no saved value. "
                 "Open the workbook in a spreadsheet program and save it."

@@ -87,7 +87,10 @@ class _Reader:
                 costs |= {"stand_by_cost": no_load, "p_min_pu": mw[0, 0] / (most or 1)}
         except ValueError as error:
             raise unit.error("Production cost curve (MW)", str(error)) from None
-        lags, starts = unit.numbers("Startup delays (h)", [1]), unit.numbers("Startup costs ($)", [0])
+        lags, starts = (
+            unit.numbers("Startup delays (h)", [1]),
+            unit.numbers("Startup costs ($)", [0]),
+        )
         if lags.ndim != 1 or lags.shape != starts.shape:
             raise unit.error("Startup delays (h)", "needs one delay for each of the startup costs")
         min_up = unit.whole("Minimum uptime (h)", 1, per_hour)
@@ -121,7 +124,8 @@ class _Reader:
             "ramp_limit_shut_down": per_unit("Shutdown limit (MW)"),
             "ramp_floors": False,
             "must_run": bool(must_run.all()),
-            "spinning_reserve": product in np.atleast_1d(unit.raw("Reserve eligibility", [])).tolist(),
+            "spinning_reserve": product
+            in np.atleast_1d(unit.raw("Reserve eligibility", [])).tolist(),
         }
 
     def _points(self, unit: Record, field: str) -> Array:
@@ -162,7 +166,12 @@ class _Reader:
             draft.add(
                 "Link",
                 f"{name} {way}",
-                **{"bus0": ends[0], "bus1": ends[1], "efficiency": efficiency, "carrier": "storage"},
+                **{
+                    "bus0": ends[0],
+                    "bus1": ends[1],
+                    "efficiency": efficiency,
+                    "carrier": "storage",
+                },
                 **{"p_nom": rating, "p_min_pu": low / rating, "p_max_pu": high / rating},
                 marginal_cost=storage.series(f"{way} cost ($/MW)", count) * self.per_hour / drawn,
                 committable=bool(low.any()),

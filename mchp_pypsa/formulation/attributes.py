@@ -11,7 +11,14 @@ from mchp_pypsa.market.program import Array
 STOP_ROOM = "ramp_limit_shut_down_reserve"
 REQUIREMENT = "reserve_requirement"
 OURS = {
-    "Generator": ("must_run", "spinning_reserve", "ramp_floors", "fixed_cost", STOP_ROOM),
+    "Generator": (
+        "must_run",
+        "spinning_reserve",
+        "ramp_floors",
+        "fixed_cost",
+        STOP_ROOM,
+        "reserve_init",
+    ),
     "Load": (REQUIREMENT,),
     "Line": ("contingency", "s_nom_emergency"),
     "Transformer": ("contingency", "s_nom_emergency"),
@@ -33,7 +40,9 @@ def active(n: pypsa.Network, component: str) -> pd.DataFrame:
 
 def dense(n: pypsa.Network, component: str, attribute: str, names: pd.Index) -> Array:
     """A (snapshot, name) table of an attribute that may vary over time. NaN where unset."""
-    table = np.tile(optional(n.c[component].static.loc[names], attribute), (len(n.snapshots), 1))
+    static = n.c[component].static
+    table = np.empty((len(n.snapshots), len(names)))
+    table[:] = optional(static, attribute)[static.index.get_indexer(names)]
     series = n.c[component].dynamic.get(attribute)
     if series is not None and not series.empty:
         varies = names.isin(series.columns)

@@ -47,7 +47,11 @@ def add_commitment(model: linopy.Model, limits: UnitLimits) -> None:
     first = np.arange(len(p))[:, None] == 0
 
     def rows(
-        name: str, terms: list[Term], sign: str, rhs: Array | float = 0.0, where: Array | bool = True
+        name: str,
+        terms: list[Term],
+        sign: str,
+        rhs: Array | float = 0.0,
+        where: Array | bool = True,
     ) -> None:
         table.add_rows(PREFIX + name, terms, sign, rhs, where)
 

@@ -1,5 +1,6 @@
 """Cutting the linopy model into blocks and coupling rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import linopy
@@ -49,8 +50,8 @@ def compile_market(source: Formulation, extra: ExtraFunctionality | None = None)
     return replace(changed, market=fast_path.unless_changed(changed.market, plain.market))
 
 
-def coupling_rows(n: pypsa.Network, arrays: ModelArrays) -> tuple[Array, Array, dict[str, Array]]:
-    """The balance rows by (snapshot, bus) with -1 for none, the reserve rows, and PyPSA's limits."""
+def _coupling_rows(n: pypsa.Network, arrays: ModelArrays) -> tuple[Array, Array, dict[str, Array]]:
+    """The balance rows by (snapshot, bus) with -1 for none, the reserve rows, and global ones."""
     buses = n.c["Bus"].static.index
     balance = np.full((len(n.snapshots), len(buses)), -1)
     for name, rows in arrays.rows_of.items():
@@ -65,7 +66,7 @@ def coupling_rows(n: pypsa.Network, arrays: ModelArrays) -> tuple[Array, Array, 
 def _compile(source: Formulation) -> Compiled:
     n, arrays = source.network, model_arrays(source.model)
     columns = _with_squares(describe_columns(n, arrays.column_of), arrays.squared)
-    balance, reserve, limits = coupling_rows(n, arrays)
+    balance, reserve, limits = _coupling_rows(n, arrays)
     program = _with_empty_balances(n, arrays.program, balance)
     balance[balance < 0] = np.arange(len(arrays.program.row_lower), len(program.row_lower))
 
@@ -117,6 +118,8 @@ def _compile(source: Formulation) -> Compiled:
         hours=n.snapshot_weightings.objective.to_numpy(float),
         snapshot=columns.snapshot[order],
         is_status=columns.named(*READINGS["status"])[order],
+        is_loss=columns.named("Line-loss", "Transformer-loss")[order],
+        defines_loss=_marked(arrays, lambda name: "-loss_" in name)[own],
         branch=branch[order],
         readings={**readings, "flow": table(FLOWS, branch, len(branches))},
         units=Units.none(),
@@ -134,12 +137,18 @@ def _compile(source: Formulation) -> Compiled:
         row_scale=row_scale[coupled],
     )
     kind = np.array([fast_path.column_kind(name) for name in columns.families])[columns.family]
-    foreign = np.ones(len(private) + 1, bool)  # the last entry takes the masked rows
-    for name, rows in arrays.rows_of.items():
-        foreign[rows] = not name.startswith(fast_path.ROWS)
+    foreign = _marked(arrays, lambda name: not name.startswith(fast_path.ROWS))
     market = fast_path.with_units(market, source, kind[order], foreign[own])
     column_of = np.r_[np.argsort(order), -1][arrays.column_of]
     return Compiled(market, source, column_of)
+
+
+def _marked(arrays: ModelArrays, chosen: Callable[[str], bool]) -> Array:
+    """By row: whether its constraint's name is chosen."""
+    marks = np.zeros(len(arrays.program.row_lower), bool)
+    for name, rows in arrays.rows_of.items():
+        marks[rows[rows >= 0]] = chosen(name)
+    return marks
 
 
 def _with_squares(columns: Columns, squared: Array) -> Columns:

@@ -99,7 +99,9 @@ def add_curves(model: linopy.Model, curves: Curves, hours: Array) -> list[Term]:
     return [stepped]
 
 
-def add_constants(model: linopy.Model, n: pypsa.Network, curves: Curves, hours: Array) -> list[Term]:
+def add_constants(
+    model: linopy.Model, n: pypsa.Network, curves: Curves, hours: Array
+) -> list[Term]:
     """Each generator's cost at no output, borne whenever it is on."""
     static = attributes.active(n, "Generator")
     hourly = pd.Series(attributes.optional(static, "fixed_cost"), static.index).fillna(0)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pypsa
+import xarray as xr
 
 from mchp_pypsa.errors import InputError, listed
 from mchp_pypsa.formulation.compile import Compiled
@@ -24,11 +25,35 @@ def held_tables(n: pypsa.Network, labels: Labels) -> dict[str, Array]:
         "state_of_charge": _table(n, labels.participants, _STORED, np.nan),
         "flow": _table(n, labels.branches, _CARRIED, 0.0),
     }
+    if "reserve" in n.c["Generator"].dynamic:
+        tables["reserve"] = _table(n, labels.participants, {"Generator": "reserve"}, np.nan)
     status = tables["status"]
     partial = (np.abs(status - status.round()) > 1e-4).any(axis=0)
     if partial.any():
         raise InputError(f"{listed(labels.participants[partial])} are only partly committed")
     return {**tables, "status": status.round()}
+
+
+def hold(n: pypsa.Network, tables: xr.Dataset) -> None:
+    """Make `n` hold the tables' dispatch, as far as pricing reads it."""
+    outputs = {"dispatch": _POWER, "status": _STATUS, "state_of_charge": _STORED}
+    for name, attributes in {**outputs, "reserve": {"Generator": "reserve"}}.items():
+        for kind, attribute in attributes.items() if name in tables else ():
+            n.c[kind].dynamic[attribute] = of_kind(tables[name], kind).set_axis(n.snapshots)
+    for kind in _CARRIED:  # links are participants or branches
+        both = [of_kind(tables[name], kind) for name in ("dispatch", "flow")]
+        n.c[kind].dynamic[_CARRIED[kind]] = pd.concat(both, axis=1).set_axis(n.snapshots)
+    n._objective = 0.0
+
+
+def of_kind(table: xr.DataArray, kind: str) -> pd.DataFrame:
+    """The columns of one kind of component, under PyPSA's names."""
+    labels = pd.Index(table[table.dims[1]].values, dtype=object)
+    chosen = np.array([label.startswith(f"{kind}:") for label in labels], bool)
+    names = pd.Index(
+        [label.split(":", 1)[1] for label in labels[chosen]], dtype=object, name="name"
+    )
+    return pd.DataFrame(table.values[:, chosen].astype(float), columns=names)
 
 
 def _table(n: pypsa.Network, labels: pd.Index, outputs: dict[str, str], default: float) -> Array:
@@ -53,10 +78,15 @@ def write_solution(n: pypsa.Network, compiled: Compiled, x: Array, prices: Array
     work.model.objective.set_value(float(market.program.cost @ x) * market.scale.money)
     work.optimize.assign_solution()
     weighted = prices * market.hours[:, None]
-    work.c["Bus"].dynamic["marginal_price"] = pd.DataFrame(weighted, n.snapshots, market.labels.buses)
+    work.c["Bus"].dynamic["marginal_price"] = pd.DataFrame(
+        weighted, n.snapshots, market.labels.buses
+    )
     work.optimize.post_processing()
     _copy_outputs(work, n)
     _set_average_costs(n, compiled, x)
+    if market.has_reserve:
+        reserve = work.c["Generator"].dynamic["reserve"]
+        n.c["Generator"].dynamic["reserve"] = reserve.filter(n.c["Generator"].static.index)
     n._objective, n._objective_constant = work.objective, 0.0
 
 

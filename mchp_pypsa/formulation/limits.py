@@ -69,9 +69,10 @@ def unit_limits(n: pypsa.Network, names: pd.Index) -> UnitLimits:
 
     ramp_up, start_most, stop_least = ramps("ramp_limit_up", "ramp_limit_start_up")
     ramp_down, stop_most, start_least = ramps("ramp_limit_down", "ramp_limit_shut_down")
-    slack = 1e-9 * free
-    cannot_stop = (output_before > stop_most[0] + slack) | (output_before < stop_least[0] - slack)
     room = np.fmax(attributes.optional(static, attributes.STOP_ROOM) * capacity, stop_most)
+    slack, committed = 1e-8 * free, output_before + attributes.optional(static, "reserve_init")
+    cannot_stop = (output_before > stop_most[0] + slack) | (output_before < stop_least[0] - slack)
+    cannot_stop |= committed > room[0] + slack
     min_up, min_down = static.min_up_time.to_numpy(), static.min_down_time.to_numpy()
     held_on = on_before & ((t < min_up - up_for) | ((t == 0) & cannot_stop))
     least_before, most_before = earlier(least, fill=0), earlier(most, fill=0)

@@ -55,7 +55,9 @@ def describe_columns(n: pypsa.Network, position: Array) -> Columns:
         if "name" in labels.dims:
             named = [f"{name.split('-')[0]}:{each}" for each in labels.indexes["name"]]
             asset[at] = assets.get_indexer(named)[where[:, labels.dims.index("name")]]
-    return Columns(family, list(n.model.variables), asset, assets, len(participants), snapshot, rank)
+    return Columns(
+        family, list(n.model.variables), asset, assets, len(participants), snapshot, rank
+    )
 
 
 def owners(columns: Columns, private: Matrix, balance: Matrix) -> tuple[Array, list[str]]:

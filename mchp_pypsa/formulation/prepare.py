@@ -28,7 +28,9 @@ def fix_capacities(n: pypsa.Network) -> list[str]:
         fixed += [f"{component}:{name}" for name in static.index[chosen & static.active]]
         static[f"{nominal}_extendable"] = False
     if fixed:
-        notices.append(f"Priced at the optimal capacities of {listed(fixed)}, without capital costs.")
+        notices.append(
+            f"Priced at the optimal capacities of {listed(fixed)}, without capital costs."
+        )
     limits = n.c["GlobalConstraint"].static
     on_capacity = limits.index[~limits.type.isin(OPERATIONAL_LIMITS)]
     if len(on_capacity):

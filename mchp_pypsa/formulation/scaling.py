@@ -13,7 +13,9 @@ _UNITLESS = ("-cold_", "-origin", "-maintenance", "-phase_shift", "_delta", "_la
 
 def typical_scale(n: pypsa.Network, program: Program, energy: Array) -> Scale:
     """`energy` marks the columns whose cost is per MWh."""
-    sizes = np.r_[attributes.active(n, "Generator").p_nom, attributes.active(n, "StorageUnit").p_nom]
+    sizes = np.r_[
+        attributes.active(n, "Generator").p_nom, attributes.active(n, "StorageUnit").p_nom
+    ]
     sizes = sizes[(sizes > 0) & np.isfinite(sizes)]
     peak = prepare.fixed_demand(n).abs().sum(axis=1).max()
     power = min(np.quantile(sizes, 0.9, method="lower") if len(sizes) else np.inf, peak or np.inf)

@@ -57,6 +57,8 @@ class Market:
     hours: Array  # snapshot weightings
     snapshot: Array  # by column, -1 where it has none
     is_status: Array  # by column
+    is_loss: Array  # by column
+    defines_loss: Array  # by own row
     branch: Array  # by column, -1 outside the grid
     readings: dict[str, Matrix]  # from x to the dispatch, status, flow and other tables
     units: Units

@@ -1,14 +1,14 @@
 """A mixed-integer program as plain arrays."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 Array = NDArray[Any]
-Matrix = sparse.csr_array
+Matrix: TypeAlias = sparse.csr_array
 
 FEASIBLE = 1e-6  # how far a row or bound may be missed
 
@@ -144,6 +144,10 @@ class Program:
 def uncrossed(lower: Array, upper: Array) -> Array:
     """Lower bounds, with those that pass the upper bound only by rounding moved onto it."""
     return np.where((lower > upper) & (lower <= upper + FEASIBLE), upper, lower)
+
+
+def marked(mask: Array) -> list[int]:
+    return list(np.flatnonzero(mask).tolist())
 
 
 def picking(columns: Array, size: int) -> Matrix:

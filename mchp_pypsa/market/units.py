@@ -30,7 +30,8 @@ class Units(NamedTuple):
 
     @classmethod
     def none(cls) -> "Units":
-        return cls(*(np.empty(0) for _ in cls._fields))
+        tables = np.empty((0, 8), int), np.empty((0, 9, 1))
+        return cls(*tables, *(np.empty(0) for _ in cls._fields[2:]))
 
     def take(self, chosen: Array) -> "Units":
         # One memory layout, so that numba compiles once.

@@ -23,5 +23,6 @@ def convex_hull(case: Case, clock: Clock) -> Outcome:
         ceiling=best.ceiling,
         mix=best.mix,
         extreme=extreme,
+        choices=[case.own.respond],
         notices=[NOT_NEAREST] if best.converged and not best.nearest_zero else [],
     )

@@ -8,7 +8,8 @@ import pandas as pd
 
 from mchp_pypsa.case import Outcome
 from mchp_pypsa.clock import Clock
-from mchp_pypsa.errors import InputError, unknown
+from mchp_pypsa.errors import InputError
+from mchp_pypsa.market.labels import position
 from mchp_pypsa.market.market import Market
 from mchp_pypsa.market.program import Array
 from mchp_pypsa.settlement.uplift import by_bus
@@ -29,16 +30,6 @@ def requested_rows(market: Market, request: Request) -> Array:
             names = request[dim] if pd.api.types.is_list_like(request[dim]) else [request[dim]]
             rows = rows.take([position(labels, dim, name) for name in names], axis)
     return np.unique(rows)
-
-
-def position(labels: pd.Index, kind: str, name: Any) -> int:
-    """Where a label is, also when it comes as text from a command line."""
-    texts, wanted = [str(label) for label in labels], str(name)
-    if isinstance(labels, pd.DatetimeIndex) and wanted not in texts:
-        wanted = str(pd.to_datetime(wanted, errors="coerce", format="ISO8601"))
-    if wanted not in texts:
-        raise unknown(kind, name, texts)
-    return texts.index(wanted)
 
 
 def price_ranges(

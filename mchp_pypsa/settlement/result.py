@@ -9,37 +9,75 @@ import pandas as pd
 import pypsa
 import xarray as xr
 
-from mchp_pypsa.case import Case
-from mchp_pypsa.market.market import Labels
-from mchp_pypsa.settlement.uplift import dispatch_values
+from mchp_pypsa.case import Case, Outcome
+from mchp_pypsa.formats.ftrs import Portfolio
+from mchp_pypsa.formulation.model import Formulation
+from mchp_pypsa.market.market import Labels, Responses
+from mchp_pypsa.settlement.certificate import certificate
+from mchp_pypsa.settlement.congestion import Congestion
+from mchp_pypsa.settlement.curves import curves
+from mchp_pypsa.settlement.rights import coordinates, feasibility, payouts
+from mchp_pypsa.settlement.statement import PARTIES, statement
+from mchp_pypsa.settlement.uplift import dispatch_values, rule_values
 from mchp_pypsa.settlement.variables import FORMAT_VERSION, dataset
 
 PACKAGES = ("mchp-pypsa", "pypsa", "linopy", "highspy", "numba", "xarray")
 
 
-def assemble(
-    n: pypsa.Network,
-    case: Case,
-    by_rule: dict[str, dict[str, Any]],
-    options: dict[str, Any],
-    notices: list[str],
-) -> xr.Dataset:
-    """`n` is the working copy of the network."""
-    rules = pd.Index(list(by_rule), dtype=object, name="rule")
-    settled = xr.concat([dataset(values) for values in by_rule.values()], rules)
-    result = settled.merge(dataset(dispatch_values(case)))
-    result = result.assign_coords(_coordinates(n, case.market.labels))
-    if "constraint" in result.dims:
-        result = result.assign_coords(constraint=text(case.market.labels.constraints))
-    result = result.assign_coords(rule=text(rules))
-    result.attrs = {
-        "format_version": FORMAT_VERSION,
-        "network": str(n.name),
-        "options": json.dumps(options, default=_plain),
-        "versions": json.dumps({package: version(package) for package in PACKAGES}),
-        "notices": "\n".join(notices),
-    }
-    return result
+class Settlement:
+    """Collects the rules' outcomes, and makes one Dataset of them."""
+
+    def __init__(
+        self, source: Formulation, case: Case, rights: Portfolio | None, reference_bus: str | None
+    ) -> None:
+        self._source, self._case, self._rights = source, case, rights
+        self._congestion = Congestion(source.network, case.market, reference_bus)
+        self.outcomes: dict[str, Outcome] = {}
+        self.values: dict[str, dict[str, Any]] = {}
+        self.notices: list[str] = []
+        self._shared: dict[str, Any] = {"flow_limit": self._congestion.flow_limit()}
+        if rights is not None:
+            tested, notices = feasibility(rights, self._congestion)
+            self._shared, self.notices = self._shared | tested, rights.notices + notices
+
+    def add(self, rule: str, outcome: Outcome, own: Responses | None = None) -> dict[str, Any]:
+        """`own` is the best under own constraints, if the caller has it."""
+        case, market = self._case, self._case.market
+        x = None if case.cleared is None else case.cleared.x
+        values = rule_values(case, outcome, own) | self._congestion.rule_values(outcome.duals, x)
+        if x is not None:
+            if self._rights is not None:
+                rent = values["congestion_rent"].sum()
+                values |= payouts(self._rights, values["price"], market.hours, rent)
+            values["statement"] = statement(market, outcome.duals, x, values)
+        self.outcomes[rule], self.values[rule] = outcome, values
+        return values
+
+    def result(self, attributes: dict[str, Any]) -> xr.Dataset:
+        case, market, labels = self._case, self._case.market, self._case.market.labels
+        shared = dispatch_values(case) | self._shared
+        parts = [
+            xr.concat([dataset(values) for values in self.values.values()], "rule"),
+            dataset(shared),
+            certificate(market, self.outcomes),
+        ]
+        if len(labels.buses) == 1:
+            parts.append(curves(self._source, shared["load"][:, 0]))
+        result = xr.merge(parts, compat="override")
+        optional = {"constraint": labels.constraints, "party": PARTIES}
+        result = result.assign_coords(
+            rule=text(self.values),
+            **_coordinates(self._source.network, labels),
+            **{dim: text(names) for dim, names in optional.items() if dim in result.dims},
+            **({} if self._rights is None else coordinates(self._rights)),
+        )
+        versions = {package: version(package) for package in PACKAGES}
+        result.attrs = {"format_version": FORMAT_VERSION, "versions": json.dumps(versions)}
+        for name, value in attributes.items():
+            result.attrs[name] = (
+                value if isinstance(value, str) else json.dumps(value, default=_plain)
+            )
+        return result
 
 
 def text(labels: Any) -> Any:

@@ -8,6 +8,7 @@ from mchp_pypsa.case import Case, Outcome
 from mchp_pypsa.market.market import Market, Responses
 from mchp_pypsa.market.program import Array
 
+NUDGE = 1e-4
 ROUNDING = 1e-7  # a schedule that gains less than this is no better than the cleared one
 
 
@@ -33,7 +34,7 @@ def dispatch_values(case: Case) -> dict[str, Any]:
     }
 
 
-def rule_values(case: Case, outcome: Outcome) -> dict[str, Any]:
+def rule_values(case: Case, outcome: Outcome, own: Responses | None) -> dict[str, Any]:
     market, money, duals = case.market, case.market.scale.money, outcome.duals
     best = with_cleared(case, duals, outcome.responses)
     dual_value = case.dual_value(duals, best)
@@ -48,6 +49,7 @@ def rule_values(case: Case, outcome: Outcome) -> dict[str, Any]:
         "load_payment": duals[: market.balances] @ market.demand[: market.balances] * money,
         "converged": bool(outcome.converged and best.exact),
     }
+    values["sets_price"] = _indifferent(market, outcome)
     if market.has_reserve:
         values["reserve_price"] = prices[market.reserve_rows]
     if len(market.labels.constraints):
@@ -61,10 +63,18 @@ def rule_values(case: Case, outcome: Outcome) -> dict[str, Any]:
     slack = np.where(market.sense != 0, market.coupling @ x - market.demand, 0.0)
     constraint_uplift = max(float(duals @ slack), 0.0)
     total = uplift.sum() + constraint_uplift
-    own = with_cleared(case, duals, case.own.respond(duals, np.arange(len(profit)) < market.grid))
+    if own is None and outcome.out_of_reach is not None:
+        own = with_cleared(
+            case, duals, case.own.respond(duals, np.arange(len(profit)) < market.grid)
+        )
+    own = own or best
     least = total if outcome.ceiling is None else np.clip(cost - ceiling, 0, total)
+    reasons = (
+        np.zeros(market.grid, np.int32) if outcome.out_of_reach is None else outcome.out_of_reach
+    )
     return {
         **values,
+        "out_of_reach": reasons,
         "profit": profit[:-1] * money,
         "uplift": uplift[:-1] * money,
         "make_whole": np.maximum(-profit[:-1], 0.0) * money,
@@ -77,6 +87,19 @@ def rule_values(case: Case, outcome: Outcome) -> dict[str, Any]:
         "total_uplift_lower_bound": least * money,
         "dual_value_upper_bound": min(ceiling, max(cost, dual_value)) * money,
     }
+
+
+def _indifferent(market: Market, outcome: Outcome) -> Array:
+    """By snapshot and participant: whose choice changes when prices move a little."""
+    changes = np.zeros((len(market.hours), market.grid), bool)
+    participants = np.arange(market.grid + 1) < market.grid
+    # Uneven, so that a gain in one snapshot or bus does not cancel a loss in another.
+    nudge = NUDGE * market.row_hours * np.random.default_rng(0).uniform(1, 2, len(market.demand))
+    for respond in outcome.choices:
+        low, high = (respond(outcome.duals + side * nudge, participants) for side in (-1, 1))
+        changes |= abs(market.read("dispatch", high.x - low.x)) > 1e-4 * market.scale.power
+        changes[:, np.isinf(low.best_profit + high.best_profit)[:-1]] = True
+    return changes
 
 
 def with_cleared(case: Case, duals: Array, best: Responses) -> Responses:

@@ -42,6 +42,21 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str, str]] = {
     "best_flow": (_BY_BRANCH, "MW", "feasible flow that earns the most"),
     "ftr_uplift_by_branch": (_BY_BRANCH, MONEY, "FTR uplift on the branch's unused capacity"),
     "worst_case_injection": (_BY_BUS, "MW", "net injection of the FTRs that attain ftr_uplift"),
+    "sets_price": (_SCHEDULE, "1", "whether the participant is indifferent at these prices"),
+    "out_of_reach": (_BY_PARTICIPANT, "1", "why own_best_dispatch does not count, or 0 if it does"),
+    "ftr_payout": (("ftr",), MONEY, "owed to the right"),
+    "ftr_prorated_payout": (("ftr",), MONEY, "paid to the right out of rent alone"),
+    "holder_payout": (("holder",), MONEY, "owed to the holder's rights"),
+    "holder_prorated_payout": (("holder",), MONEY, "paid to the holder out of rent alone"),
+    "ftr_shortfall": ((), MONEY, "uplift that pays the given rights in full"),
+    "ftr_funding_ratio": ((), "1", "share of positive amounts that proration pays"),
+    "ftr_mw": (("ftr",), "MW", "size of the right, negative if sold"),
+    "ftr_purchase_cost": (("ftr",), MONEY, "paid for the right, for its whole term"),
+    "ftr_overload": (_BY_BRANCH, "MW", "flow of all rights at once beyond the limit"),
+    "ftr_feasible": ((), "1", "whether the rights are simultaneously feasible"),
+    "mix_weight": (("mix",), "1", "weight of a schedule in the mix that proves the lower bound"),
+    "curve_mw": (("step",), "MW", "width of a step of an offer or bid curve"),
+    "curve_price": (("step",), PRICE, "price of a step of an offer or bid curve"),
     "ftr_uplift": ((), MONEY, "worst shortfall of rent against feasible FTRs"),
     "constraint_uplift": ((), MONEY, "price times slack of inequality constraints"),
     "total_uplift": ((), MONEY, "total uplift"),
@@ -55,6 +70,12 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str, str]] = {
     "total_cost": ((), MONEY, "cost of the dispatch, less consumers' benefit"),
     "total_cost_lower_bound": ((), MONEY, "proven lower bound on the cost of any dispatch"),
 }
+READINGS = ("dispatch", "status", "reserve", "state_of_charge")
+for _name in (*READINGS, "flow"):
+    _dims, _units, _meaning = VARIABLES[_name]
+    _meaning = _meaning.removeprefix("cleared ")
+    VARIABLES[f"witness_{_name}"] = (("witness", *_dims), _units, f"{_meaning} in a witness")
+    VARIABLES[f"mix_{_name}"] = (("mix", "snapshot"), _units, f"{_meaning} in the proving mix")
 
 
 def dataset(values: dict[str, Any]) -> xr.Dataset:

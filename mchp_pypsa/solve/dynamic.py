@@ -165,7 +165,9 @@ def _schedule(units: Units, i: int, table: Array, cost: Array, x: Array) -> bool
             if apart:
                 last, less = curves[0], limits[u.STOP_ROOM, t + 1]
                 cv.copy(curve, pieces[slot], last)
-                m, bottom = _advance(last, pieces[slot], t, starts, less, limits, table, kinks, steps)
+                m, bottom = _advance(
+                    last, pieces[slot], t, starts, less, limits, table, kinks, steps
+                )
             pieces[slot], bottoms[run, t] = _advance(
                 curve, pieces[slot], t, starts, room, limits, table, kinks, steps
             )

@@ -28,7 +28,9 @@ class Face:
     def confine(self, limit: float) -> None:
         """Look only at prices within ±limit."""
         self._cone.set_bounds(self._slacks, 0.0, np.inf if limit < np.inf else 0.0)
-        self._cone.set_costs(self._slacks, np.tile(self._hours, 2) * (limit if limit < np.inf else 0))
+        self._cone.set_costs(
+            self._slacks, np.tile(self._hours, 2) * (limit if limit < np.inf else 0)
+        )
 
     def farthest(self, direction: Array, clock: Clock | None = None) -> Array | None:
         """All the program's duals where direction·prices is greatest. None if there is no end."""
@@ -39,7 +41,7 @@ class Face:
         return found.duals if found.status is Status.OPTIMAL else None
 
     def nearest_zero(self, duals: Array, clock: Clock) -> tuple[Array, bool]:
-        """Wolfe's (1976) minimum-norm point, from any optimal duals. Also whether it was reached."""
+        """Wolfe's (1976) minimum-norm point, from any optimal duals, and whether it was reached."""
         corners = duals[:, None]
         self.confine(2 * float(np.linalg.norm(self._prices(duals))) + 1)
         for _ in range(MOST_CORNERS):

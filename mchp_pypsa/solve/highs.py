@@ -17,7 +17,7 @@ from mchp_pypsa.market.reduce import reduced
 
 # For the many small MILPs whose bounds we rely on. HiGHS 1.16's presolve has called wrong
 # answers optimal on them, and its heuristics take longer than the search itself.
-EXACT = {
+EXACT: dict[str, Any] = {
     "presolve": "off",
     "mip_rel_gap": 0.0,
     "mip_abs_gap": 1e-7,
@@ -29,7 +29,7 @@ EXACT = {
     "mip_heuristic_run_rens": False,
     "mip_heuristic_run_root_reduced_cost": False,
 }
-PRIMAL_SIMPLEX = {"simplex_strategy": 4}
+PRIMAL_SIMPLEX: dict[str, Any] = {"simplex_strategy": 4}
 SQUARE_ERROR = 2e-9  # how far tangents may lie below a quadratic cost at the solution
 FIRST_TANGENTS = (-1e5, -100.0, -10.0, 0.0, 10.0, 30.0, 100.0, 300.0, 1e3, 1e5)
 TANGENT_ROUNDS = 100

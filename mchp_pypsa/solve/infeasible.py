@@ -40,7 +40,9 @@ def diagnosis(own: OwnSets) -> InfeasibleError:
         (short[: market.balances] > 1e-7).any()
     )
     listing = "".join(f"\n  {line}" for line in lines)
-    return InfeasibleError(f"The market is infeasible. The nearest dispatch leaves:{listing}{advice}")
+    return InfeasibleError(
+        f"The market is infeasible. The nearest dispatch leaves:{listing}{advice}"
+    )
 
 
 def _describe(market: Market, row: int, short: float) -> str:

@@ -99,7 +99,7 @@ class Master:
         return self.boxed[solution.x[self._slacks].reshape(2, -1).sum(axis=0) > USED]
 
     def known_profits(self, duals: Array) -> Array:
-        """By generated block: the best profit among known schedules, from all the master's duals."""
+        """By generated block: the best profit among known schedules, at the master's duals."""
         return -duals[self._convexity[self.generated]]
 
     def mix(self, solution: Solution) -> list[Share]:
@@ -108,7 +108,9 @@ class Master:
         x = np.zeros(market.program.size)
         x[self._columns] = solution.x[: self._columns.sum()]
         x = market.program.completed(x)
-        shares = [Share(int(i), 1.0, x[market.columns(i)]) for i in np.flatnonzero(self.written_out)]
+        shares = [
+            Share(int(i), 1.0, x[market.columns(i)]) for i in np.flatnonzero(self.written_out)
+        ]
         for used in np.flatnonzero(solution.x[first:] > USED * 1e-3):
             block, schedule = self._schedules[used]
             weight = solution.x[first + used] / self.count[block]

@@ -10,7 +10,9 @@ from mchp_pypsa.solve.responses import OwnSets
 class NarrowedSets:
     """The cleared schedule belongs to each set, whatever the limits say."""
 
-    def __init__(self, own: OwnSets, cleared: Array, limits: dict[str, tuple[Array, Array]]) -> None:
+    def __init__(
+        self, own: OwnSets, cleared: Array, limits: dict[str, tuple[Array, Array]]
+    ) -> None:
         """`limits` holds (snapshot, participant) tables by reading, in the user's units."""
         self._own, self._cleared, market = own, cleared, own.market
         lower, upper = np.full(market.program.size, -np.inf), np.full(market.program.size, np.inf)

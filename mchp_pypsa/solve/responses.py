@@ -9,7 +9,7 @@ from scipy import sparse
 from mchp_pypsa.clock import Clock
 from mchp_pypsa.errors import InfeasibleError, SolverError
 from mchp_pypsa.market.market import Market, Responses
-from mchp_pypsa.market.program import FEASIBLE, Array, Program, uncrossed
+from mchp_pypsa.market.program import FEASIBLE, Array, Program, uncrossed, marked
 from mchp_pypsa.solve.dynamic import schedule_units
 from mchp_pypsa.solve.highs import EXACT, Solution, Status, solve
 from mchp_pypsa.solve.threads import in_parallel
@@ -42,7 +42,7 @@ class OwnSets:
     def respond(self, duals: Array, blocks: Array | None = None) -> Responses:
         """Raises InfeasibleError for a block that has no schedule at all."""
         best = self.best(self.market.margins(duals), blocks)
-        for block in np.flatnonzero(best.best_profit == -np.inf):
+        for block in marked(best.best_profit == -np.inf):
             raise InfeasibleError(
                 f"The market is infeasible: no schedule meets the limits of "
                 f"{self.market.name(block)}. Check its initial state, ramps and fixed values."

@@ -1,8 +1,10 @@
 """Running solves side by side. HiGHS and the dynamic program release Python's lock."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TypeVar
 
 from mchp_pypsa.errors import InputError
@@ -13,7 +15,22 @@ Result = TypeVar("Result")
 SETTING = "MCHP_THREADS"
 
 
+_alone = ContextVar("alone", default=False)
+
+
+@contextmanager
+def single_threaded() -> Iterator[None]:
+    """For work that already runs beside other work, one job to a core."""
+    token = _alone.set(True)
+    try:
+        yield
+    finally:
+        _alone.reset(token)
+
+
 def thread_count() -> int:
+    if _alone.get():
+        return 1
     if setting := os.environ.get(SETTING):
         if not setting.isdigit() or int(setting) < 1:
             raise InputError(f"{SETTING} must be a positive whole number, not '{setting}'.")

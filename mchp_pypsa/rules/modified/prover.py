@@ -73,7 +73,9 @@ class Prover:
         volume = self.market.is_volume[at]
         columns = np.arange(at.start, at.stop)[volume]
         cost = np.r_[sparing_cost(self.redispatch), program.cost[self.market.program.size :]]
-        program = replace(program, cost=cost).bounding(columns, x[volume] - slack, x[volume] + slack)
+        program = replace(program, cost=cost).bounding(
+            columns, x[volume] - slack, x[volume] + slack
+        )
         found = solve(program, clock, **{**EXACT, "mip_rel_gap": 0.05})
         if not found.found:
             return Finding(-math.inf if found.status is Status.INFEASIBLE else math.inf)
@@ -95,7 +97,9 @@ class Prover:
         cuts = [self.cuts.simplified(each, z) for each in self._savings.by_volumes(z)]
         witness = self.redispatch.witness(z, clock)
         if witness is not None and witness is not z:
-            cuts += [self.cuts.simplified(each, z) for each in self._savings.by_statuses(z, witness)]
+            cuts += [
+                self.cuts.simplified(each, z) for each in self._savings.by_statuses(z, witness)
+            ]
         usable = [cut for cut in cuts if cut is not None]
         found = [] if witness is None or (witness is z and usable) else [(witness, None)]
         return Finding(math.inf, None, witness is z and not usable, list(found), usable)

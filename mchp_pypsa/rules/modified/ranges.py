@@ -4,6 +4,7 @@ import math
 
 from mchp_pypsa.clock import Clock
 from mchp_pypsa.market.program import Array
+from mchp_pypsa.rules.modified.proof import Proof
 from mchp_pypsa.rules.modified.search import EPSILON, Search
 
 
@@ -20,7 +21,9 @@ class Ranges:
         # A start cost spread over ε sets a price that grows without limit (Example 1).
         if side * (duals[row] - reported) > 1:
             closer = self._at(EPSILON / 2, row, side, clock)
-            if closer is None or side * (closer[row] - duals[row]) > 0.3 * abs(duals[row] - reported):
+            if closer is None or side * (closer[row] - duals[row]) > 0.3 * abs(
+                duals[row] - reported
+            ):
                 return side * math.inf
         while True:
             limit = search.limit_of(duals, clock)
@@ -38,7 +41,8 @@ class Ranges:
 
     def _stands(self, duals: Array, epsilon: float, clock: Clock) -> bool:
         """Whether no unknown schedule does better at these duals."""
-        settled = self._search.prove(duals, epsilon, clock, patient=False)
-        if clock.expired or (settled is not None and not settled.proved):
+        proof = Proof(self._search.sets, duals, epsilon)
+        proof.run(clock, lambda: proof.gained)
+        if not proof.gained and proof.open.any():
             raise TimeoutError
-        return settled is not None
+        return not proof.gained

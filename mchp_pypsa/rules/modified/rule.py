@@ -1,6 +1,7 @@
 """The rule: minimise total uplift, counting only what a central dispatch could have scheduled."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -9,10 +10,13 @@ from mchp_pypsa.case import Case, Outcome
 from mchp_pypsa.clock import Clock
 from mchp_pypsa.errors import InputError, unknown
 from mchp_pypsa.market.market import Market, money_size
-from mchp_pypsa.market.program import Array
+from mchp_pypsa.market.program import Array, marked
+from mchp_pypsa.market.reasons import Reason
+from mchp_pypsa.rules.modified.limit_sets import LimitSets
 from mchp_pypsa.rules.modified.ranges import Ranges
-from mchp_pypsa.rules.modified.search import Search
-from mchp_pypsa.rules.modified.sets import ExactSets, LimitSets
+from mchp_pypsa.rules.modified.reasons import reason
+from mchp_pypsa.rules.modified.search import EPSILON, Search, Settled
+from mchp_pypsa.rules.modified.sets import ExactSets, tolerance
 
 COST_GAP = 1e-6  # the bounds also meet when within this share of total cost
 SMALL = 1000  # columns, up to which the search goes on to the exact limit
@@ -31,8 +35,7 @@ def modified_convex_hull(
     if not 0 <= uplift_gap < 1:
         raise InputError(f"uplift_gap must be from 0 to 1, not {uplift_gap}.")
     market, dispatch = case.market, case.dispatch
-    kind = LimitSets if sets == "limits" else ExactSets
-    known = kind(case.own, dispatch.x, stay_out == "least_volume", _kept(market, keep_own_sets))
+    known = modified_sets(case, sets, stay_out, keep_own_sets)
 
     def allowed(uplift: float) -> float:
         return max(COST_GAP * money_size(dispatch.cost), uplift_gap * uplift)
@@ -41,16 +44,34 @@ def modified_convex_hull(
     search = Search(case, known, case.hull(clock.share(0.5))[1], enough)
     search.run(clock)
     best = search.best
-    found = {known.pool.find(share.block, share.x) for share in search.mix}
+    evidence = {k for share in search.mix for k in known.evidence(share.block, share.x)}
     return Outcome(
         best.duals,
         best.responses,
         converged=search.gap <= allowed(dispatch.cost - best.value),
         ceiling=search.ceiling,
         mix=search.mix,
-        witnesses=[known.pool.witnesses[k] for k in sorted(found - {None}) if k is not None],
+        witnesses=[known.pool.witnesses[k] for k in sorted(evidence)],
         extreme=Ranges(search).extreme,
+        choices=[partial(known.inner, epsilon=epsilon) for epsilon in (0.0, EPSILON)],
+        out_of_reach=_out_of_reach(case, best, Clock(min(clock.left, 5.0) + 1.0)),
     )
+
+
+def modified_sets(case: Case, sets: str, stay_out: str, keep_own_sets: Sequence[str]) -> ExactSets:
+    kind, kept = LimitSets if sets == "limits" else ExactSets, _kept(case.market, keep_own_sets)
+    return kind(case.own, case.dispatch.x, stay_out == "least_volume", kept)
+
+
+def _out_of_reach(case: Case, best: Settled, clock: Clock) -> Array:
+    """By participant: why its best schedule under own constraints does not count."""
+    market, reasons = case.market, np.zeros(case.market.grid, np.int32)
+    own = case.own.respond(best.duals, np.arange(market.grid + 1) < market.grid)
+    less = own.best_profit - best.responses.best_profit > tolerance(own.best_profit)
+    for block in marked(less[:-1]):
+        x = own.x[market.columns(block)]
+        reasons[block] = Reason.UNKNOWN if clock.expired else reason(market, block, x, clock)
+    return reasons
 
 
 def _kept(market: Market, names: Sequence[str]) -> Array:

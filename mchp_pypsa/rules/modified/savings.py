@@ -92,7 +92,9 @@ class Savings:
             for r in np.flatnonzero((abs(rate) > MOVED) & (whole.row_lower < whole.row_upper)):
                 row, step = slice(*whole.matrix.indptr[r : r + 2]), np.sign(rate[r])
                 end = whole.row_upper[r] if step > 0 else whole.row_lower[r]
-                limits.append((whole.matrix.indices[row], step * whole.matrix.data[row], step * end))
+                limits.append(
+                    (whole.matrix.indices[row], step * whole.matrix.data[row], step * end)
+                )
             if self._curvature[at].any():  # or else the saving has ceased
                 limits.append((at, 2 * self._curvature[at] * move, -self._cost[at] @ move))
             yield [condition(*limit, strict=False) for limit in limits if limit[2] < np.inf]

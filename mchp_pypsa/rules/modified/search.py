@@ -1,6 +1,5 @@
 """Closing the bounds on the modified dual (17, 25), in the limit as ε goes to zero."""
 
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -11,16 +10,14 @@ from mchp_pypsa.case import Case
 from mchp_pypsa.clock import Clock
 from mchp_pypsa.market.market import Responses
 from mchp_pypsa.market.program import Array
-from mchp_pypsa.rules.modified.prover import Finding
-from mchp_pypsa.rules.modified.sets import ExactSets, tolerance
+from mchp_pypsa.rules.modified.proof import Proof
+from mchp_pypsa.rules.modified.sets import ExactSets
 from mchp_pypsa.solve.dual import Dual, DualSolution
 from mchp_pypsa.solve.master import Share
-from mchp_pypsa.solve.threads import in_parallel
 
 EPSILON = 0.01
 PULL = 0.005  # in MW: the dual's slopes at ε = 0 count as flat below this
 NARROWINGS = 8
-AT_ONCE = 2  # MILPs that run side by side. Fixed, so that threads do not change the result.
 
 
 @dataclass(frozen=True)
@@ -30,7 +27,6 @@ class Settled:
     duals: Array
     responses: Responses
     value: float
-    proved: bool = True  # every profit is attained
 
 
 class Search:
@@ -45,7 +41,6 @@ class Search:
         self.best = Settled(hull.duals, responses, case.dual_value(hull.duals, responses))
         self._hull, self._duals = hull, dict[float, Dual]()
         self.ceiling, self.mix = case.dispatch.cost, self._cleared_mix()
-        self._running = True
         self._shares: list[Share] = []  # schedules that have been part of a best mix
 
     @property
@@ -57,10 +52,6 @@ class Search:
         return self.gap <= self._enough(self.case.dispatch.cost - self.best.value)
 
     def run(self, clock: Clock) -> None:
-        self._run(clock)
-        self._running = False  # later proofs serve price ranges, and leave the result alone
-
-    def _run(self, clock: Clock) -> None:
         if not self.closed:
             self._from_outside(clock.share(0.5))
         if self.closed or clock.expired:
@@ -85,42 +76,18 @@ class Search:
     def limit_of(self, duals: Array, clock: Clock) -> Array:
         return self.dual(0.0).nearest(duals, PULL, clock)
 
-    def prove(self, duals: Array, epsilon: float, clock: Clock, patient: bool) -> Settled | None:
-        """Bring each set's bounds together at these duals, as far as time allows.
+    def _prove(self, duals: Array, epsilon: float, clock: Clock, patient: bool) -> Proof:
+        """Unless patient, stop as soon as a better schedule turns up."""
+        proof = Proof(self.sets, duals, epsilon)
 
-        Unless patient, stop as soon as a better schedule turns up, and return None.
-        """
-        sets, market, every = self.sets, self.market, np.ones(self.market.grid + 1, bool)
-        margins, own_best = market.margins(duals), self.case.own.respond(duals)
-        inner = at_first = sets.inner(duals, every, epsilon)
-        outer = sets.outer(duals, own_best, epsilon)
-        asked, stuck = Counter[int](), np.zeros(market.grid + 1, bool)
+        def done() -> bool:
+            if (settled := self._settled(proof)).value > self.best.value + 1e-6:
+                self.best = settled
+            clock.report(f"uplift within {self.gap * self.market.scale.money:,.2f} of the least")
+            return self.closed or (proof.gained and not patient)
 
-        def ask(block: int) -> Finding:
-            at, known = market.columns(block), inner.best_profit[block]
-            return sets.ask(block, margins[at], outer.x[at], known, epsilon, clock.share(0.25))
-
-        fresh = True  # the outer schedules have not met the cheap tests
-        while True:
-            gap = outer.best_profit - inner.best_profit
-            waiting = np.flatnonzero((gap > tolerance(inner.best_profit)) & sets.modified & ~stuck)
-            settled = self._settle(duals, inner, outer)
-            gained = inner.best_profit - at_first.best_profit > tolerance(at_first.best_profit) / 2
-            if gained.any() and not patient and not (fresh and asked and len(waiting)):
-                return None
-            if not len(waiting) or clock.expired or (self._running and self.closed):
-                return settled
-            clock.report(f"uplift within {self.gap * market.scale.money:,.2f} of the least")
-            if fresh:
-                sets.cheap_tests(waiting, duals, outer, clock)
-            else:
-                batch = sorted(waiting, key=lambda block: (asked[block], -gap[block]))[:AT_ONCE]
-                for block, finding in zip(batch, in_parallel(ask, batch)):
-                    at = market.columns(block)
-                    stuck[block] = not sets.learn(block, margins[at], outer, epsilon, finding)
-                    asked[block] += 1
-            fresh = not fresh
-            inner, outer = sets.inner(duals, every, epsilon), sets.outer(duals, own_best, epsilon)
+        proof.run(clock, done)
+        return proof
 
     def _from_outside(self, clock: Clock) -> None:
         """Witness the mix that is best within the known volume limits, or else tighten them.
@@ -135,13 +102,14 @@ class Search:
             self._shares += outer.mix
             if outer.mix and not missing:
                 self.ceiling, self.mix = outer.ceiling, outer.mix
-            if not any([sets.narrow(*target, clock) for target in missing]) or clock.expired:
+            excluded = [target for target in missing if sets.narrow(*target, clock)]
+            if not excluded or clock.expired:
                 break
             dual = self._within_limits(0.0)
             outer = dual.maximise(outer.duals, clock, select=False)
         if dual is not None:
             near = self._within_limits(EPSILON).maximise(outer.duals, clock).duals
-            self.prove(dual.nearest(near, PULL, clock), 0.0, Clock(0), patient=True)
+            self._prove(dual.nearest(near, PULL, clock), 0.0, Clock(0), patient=True)
         if not self.closed:
             self._lower_ceiling(self.best.duals, clock)
 
@@ -166,13 +134,15 @@ class Search:
         while True:
             duals, patient = choose(duals), exploring.expired
             self._lower_ceiling(duals, clock)
-            settled = self.prove(duals, epsilon, clock if patient else exploring, patient)
+            proof = self._prove(duals, epsilon, clock if patient else exploring, patient)
             if self.closed or patient:
                 self._lower_ceiling(duals, Clock(1.0 + clock.left))
                 return duals
-            if settled is not None and not exploring.expired:
-                if not epsilon and settled.value >= self.best.value - 1e-3:
-                    self._prefer(settled)
+            if not proof.gained and not exploring.expired:
+                # The limit's own prices, over others that are better only by rounding.
+                settled = self._settled(proof)
+                if not epsilon and settled.value >= max(self.best.value - 1e-3, self._hull.value):
+                    self.best = settled
                 return duals
 
     def _optimum(self, start: Array, clock: Clock) -> Array:
@@ -183,19 +153,9 @@ class Search:
         if found.ceiling < self.ceiling:
             self.ceiling, self.mix = found.ceiling, found.mix
 
-    def _settle(self, duals: Array, inner: Responses, outer: Responses) -> Settled:
-        known = outer.best_profit - inner.best_profit <= tolerance(inner.best_profit)
-        x = np.where(known[self.market.owner], inner.x, outer.x)
-        responses = Responses(x, np.where(known, inner.best_profit, outer.best_profit), outer.exact)
-        settled = Settled(duals, responses, self.case.dual_value(duals, responses), known.all())
-        if self._running and settled.value > self.best.value + 1e-6:
-            self.best = settled
-        return settled
-
-    def _prefer(self, settled: Settled) -> None:
-        """The limit's own prices, over others that are better only by rounding."""
-        if settled.value >= self._hull.value:
-            self.best = settled
+    def _settled(self, proof: Proof) -> Settled:
+        responses = proof.responses
+        return Settled(proof.duals, responses, self.case.dual_value(proof.duals, responses))
 
     def _cleared_mix(self) -> list[Share]:
         x = self.case.dispatch.x

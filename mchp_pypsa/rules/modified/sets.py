@@ -6,7 +6,7 @@ import numpy as np
 
 from mchp_pypsa.clock import Clock
 from mchp_pypsa.market.market import Responses
-from mchp_pypsa.market.program import Array
+from mchp_pypsa.market.program import Array, marked
 from mchp_pypsa.rules.modified.finder import Finder
 from mchp_pypsa.rules.modified.prover import Finding, Prover
 from mchp_pypsa.rules.modified.single_period import SinglePeriod
@@ -54,12 +54,12 @@ class ExactSets:
     def _single_period(self) -> SinglePeriod:
         return SinglePeriod(self.redispatch)
 
-    def holds(self, block: int, x: Array) -> bool:
+    def holds(self, block: int, x: Array, within: float = SAME) -> bool:
         """Whether the schedule is known to be in the block's set."""
         return (
             not self.modified[block]
             or self.stay_out.contains(block, x)
-            or self._witnessed(block, x)
+            or self._witnessed(block, x, within)
         )
 
     def inner(self, duals: Array, blocks: Array, epsilon: float) -> Responses:
@@ -68,7 +68,7 @@ class ExactSets:
         best = self.own.best(margins, blocks & ~modified)
         for x in (self.cleared, self.stay_out.example):
             profit = self.market.by_block(margins * x)
-            best = self._better(best, Responses(x, profit), modified, x is self.cleared)
+            best = self.better(best, Responses(x, profit), modified, x is self.cleared)
         best = self._witnessed_best(best, margins, modified, epsilon)
         for block, members in self._members.items():
             at = self.market.columns(block)
@@ -83,7 +83,7 @@ class ExactSets:
         narrowed = self.narrowed
         reach = np.where(narrowed[market.owner], epsilon, np.inf)
         best = self.own.best(margins, blocks, (self.floor - reach, self.cap + reach))
-        for block in np.flatnonzero(narrowed & blocks):
+        for block in marked(narrowed & blocks):
             at = market.columns(block)
             for x in (self._stay_out(block, margins[at]), self.cleared[at]):
                 if margins[at] @ x > best.best_profit[block]:
@@ -120,7 +120,7 @@ class ExactSets:
     def outer(self, duals: Array, own_best: Responses, epsilon: float) -> Responses:
         """Profits that nothing in the sets exceeds."""
         market, margins, narrowed = self.market, self.market.margins(duals), self.narrowed
-        best = self._better(own_best, self.limited(duals, narrowed, epsilon), narrowed, True)
+        best = self.better(own_best, self.limited(duals, narrowed, epsilon), narrowed, True)
 
         # A bound proved at other prices rises by at most what their change can earn.
         proved = np.isfinite(self._proved) & (self._proved_at >= epsilon)
@@ -128,7 +128,7 @@ class ExactSets:
         rise = self.own.best(margins - self._proved_margins, proved & moved).best_profit
         bound = np.where(proved, self._proved + rise, np.inf)
         lower = bound < best.best_profit - tolerance(best.best_profit)
-        return self._better(best, Responses(self._proved_x, bound), lower, regardless=True)
+        return self.better(best, Responses(self._proved_x, bound), lower, regardless=True)
 
     def cheap_tests(self, blocks: Array, duals: Array, outer: Responses, clock: Clock) -> None:
         """Look for these blocks' outer schedules in the sets without a MILP over the market."""
@@ -166,8 +166,13 @@ class ExactSets:
         self._proved_x[at] = outer.x[at] if finding.x is None else finding.x
         return not finding.stuck
 
-    def _witnessed(self, block: int, x: Array) -> bool:
-        return self.pool.find(block, x) is not None
+    def evidence(self, block: int, x: Array) -> list[int]:
+        """The witnesses in the pool that put this schedule in the set."""
+        found = self.pool.find(block, x) if self.modified[block] else None
+        return [] if found is None else [found]
+
+    def _witnessed(self, block: int, x: Array, within: float = SAME) -> bool:
+        return self.pool.find(block, x, within) is not None
 
     def _witnessed_best(
         self, best: Responses, margins: Array, blocks: Array, epsilon: float
@@ -178,13 +183,13 @@ class ExactSets:
         columns, every = np.arange(market.program.size), np.arange(market.grid + 1)
         for rank in np.argsort(-profits, axis=0, kind="stable")[: RIVALS if epsilon else 1]:
             anchor, profit = pool.anchors[rank[market.owner], columns], profits[rank, every]
-            best = self._better(best, Responses(anchor, profit), blocks)
+            best = self.better(best, Responses(anchor, profit), blocks)
             close = blocks & (profit + reach >= best.best_profit)
             if not epsilon:  # only statuses and reserves are free, which cheap blocks lack
                 close &= self.own.on_fast_path & market.has_reserve
             if close.any():
                 nearby = self.own.best(margins, close, pool.around(anchor, epsilon))
-                best = self._better(best, nearby, close)
+                best = self.better(best, nearby, close)
         return best
 
     def _stay_out(self, block: int, margins: Array) -> Array:
@@ -197,70 +202,10 @@ class ExactSets:
         if not any(needs <= epsilon and np.array_equal(x, known) for known, needs in members):
             members.append((x, epsilon))
 
-    def _better(
+    def better(
         self, best: Responses, other: Responses, blocks: Array, regardless: bool = False
     ) -> Responses:
+        """`best`, with the marked blocks taken from `other` where it is better, or regardless."""
         chosen = blocks & (regardless | (other.best_profit > best.best_profit))
         x = np.where(chosen[self.market.owner], other.x, best.x)
         return Responses(x, np.where(chosen, other.best_profit, best.best_profit), best.exact)
-
-
-class LimitSets(ExactSets):
-    """Own constraints, with each volume capped at the most that any witness gives it, and Ψ."""
-
-    LEAST_LIMIT = 0.0
-
-    def ask(
-        self, block: int, margins: Array, x: Array, known: float, epsilon: float, clock: Clock
-    ) -> Finding:
-        column, side, reached = self._farthest_out(block, x)
-        probe = side * (np.arange(len(x)) == column)
-        return self.prover.best(block, probe, 0.0, reached + SAME / 10, clock)
-
-    def learn(
-        self, block: int, margins: Array, outer: Responses, epsilon: float, finding: Finding
-    ) -> bool:
-        at = self.market.columns(block)
-        column, side, _ = self._asked[block]
-        self.prover.learn(finding)
-        least, most = self._reached()
-        j = at.start + column
-        limit, reached = (self.cap, most[j]) if side > 0 else (self.floor, -least[j])
-        was_open = side * limit[j] > reached
-        bound = min(side * limit[j], finding.bound)
-        limit[j] = side * (bound if bound > reached + SAME else reached)
-        return was_open and (not finding.stuck or side * limit[j] == reached)
-
-    @cached_property
-    def _asked(self) -> dict[int, tuple[int, float, float]]:
-        return {}
-
-    def _reached(self) -> tuple[Array, Array]:
-        free = np.where(self.market.is_volume, 0.0, np.inf)
-        anchors = self.pool.anchors
-        return anchors.min(axis=0).clip(max=0) - free, anchors.max(axis=0).clip(min=0) + free
-
-    def _farthest_out(self, block: int, x: Array) -> tuple[int, float, float]:
-        """Among volumes whose limit is open, that which x takes farthest past all witnesses."""
-        at = self.market.columns(block)
-        least, most = (end[at] for end in self._reached())
-        above = np.where(self.cap[at] > most, x - most, -np.inf)
-        below = np.where(self.floor[at] < least, least - x, -np.inf)
-        column = int(np.argmax(np.maximum(above, below)))
-        up = above[column] >= below[column]
-        self._asked[block] = (column, 1.0, most[column]) if up else (column, -1.0, -least[column])
-        return self._asked[block]
-
-    def _witnessed(self, block: int, x: Array) -> bool:
-        at = self.market.columns(block)
-        anchors, volume = self.pool.anchors[:, at], self.market.is_volume[at]
-        inside = x <= anchors.max(axis=0).clip(min=0) + SAME
-        inside &= x >= anchors.min(axis=0).clip(max=0) - SAME
-        return bool(inside[volume].all())
-
-    def _witnessed_best(
-        self, best: Responses, margins: Array, blocks: Array, epsilon: float
-    ) -> Responses:
-        least, most = self._reached()
-        within = self.own.best(margins, blocks, (least - epsilon, most + epsilon))
-        return self._better(best, within, blocks)

@@ -21,28 +21,26 @@ class SinglePeriod:
     @cached_property
     def _producers(self) -> Array:
         """By block. All False unless the market meets the proposition's conditions."""
-        market, program = self.market, self.market.program
-        producers = (market.by_block(self._takes) == 0) & (market.by_block(market.is_volume) == 1)
-        consumers = market.convex & (market.by_block(market.is_volume) <= 1)
-        producers[market.grid], unit = False, np.isin(np.arange(market.grid + 1), market.unit_blocks)
+        market, cost, units = self.market, self.market.program.cost, self.market.units
         lower, upper = market.plain_bounds
+        takes = market.by_block(self._takes) > 0
+        producers = ~takes & (market.by_block(market.is_volume) == 1)
+        if len(market.demand) > 1 or (market.by_block(market.is_volume) > 1).any():
+            return producers & False
+        gives = np.where(market.supply > 0, upper > 0, lower < 0)
+        only_consume = not (self._takes & gives).any()
+        others_convex = np.delete(market.convex, market.unit_blocks).all()
         of_producer = producers[market.owner]
-        limits, status = market.units.limits[..., 0], market.units.columns[:, u.STATUS]
-        starts = program.cost[market.units.columns[:, u.START]] * ~market.units.on_before
-        stops = program.cost[market.units.columns[:, u.STOP]] * market.units.on_before
-        applies = (
-            len(market.demand) == 1
-            and (consumers | (producers & unit)).all()
-            and not (lower[of_producer] > 0).any()
-            and not (self._takes & (market.supply * np.where(upper <= 0, -1, 1) > 0)).any()
-            and not (self._takes & (lower < 0) & (upper > 0)).any()
-            and not (program.cost[of_producer] < 0).any()
-            and (limits[:, [u.LEAST, u.START_LEAST]] == 0).all()
-            and not (market.units.output_before > limits[:, u.RAMP_DOWN]).any()
-            and (program.cost[status] + starts >= stops).all()
-            and not (np.diff(market.row_starts)[producers & ~unit] > market.by_block(~market.is_volume)[producers & ~unit]).any()
+        can_idle = (
+            not (lower[of_producer] > 0).any()
+            and not units.limits[:, [u.LEAST, u.START_LEAST], 0].any()
+            and not (units.output_before > units.limits[:, u.RAMP_DOWN, 0]).any()
         )
-        return producers & applies
+        status, start, stop = (cost[units.columns[:, k]] for k in (u.STATUS, u.START, u.STOP))
+        fixed_costs = status + np.where(units.on_before, -stop, start)
+        costly = (cost[of_producer] >= 0).all() and (fixed_costs >= 0).all()
+        simple = only_consume and others_convex and producers[market.unit_blocks].all()
+        return producers & (simple and can_idle and costly)
 
     def most(self, block: int) -> Array | None:
         """The witness in which the producer serves the market alone, once for each producer.

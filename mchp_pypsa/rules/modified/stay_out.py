@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from mchp_pypsa.errors import SolverError
-from mchp_pypsa.market.program import Array, Program, picking
+from mchp_pypsa.market.program import Array, Program, picking, marked
 from mchp_pypsa.solve.highs import EXACT, solve
 from mchp_pypsa.solve.responses import OwnSets
 
@@ -58,7 +58,7 @@ class StayOut:
         x = self.own.best(-effort, direct).x
         for measure in self._measures[1:]:
             direct &= market.by_block(measure * abs(x)) == 0
-        for block in np.flatnonzero(participants & ~self.free & ~direct):
+        for block in marked(participants & ~self.free & ~direct):
             at = market.columns(block)
             x[at] = self.best(block, np.zeros(at.stop - at.start))
         return x

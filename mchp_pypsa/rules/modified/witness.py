@@ -99,11 +99,11 @@ class Pool:
         self.distinct = np.vstack([self.distinct, distinct])
         self.witnesses.append(witness)
 
-    def find(self, block: int, x: Array) -> int | None:
+    def find(self, block: int, x: Array, within: float = SAME) -> int | None:
         """The first witness in which the block has this schedule's volumes."""
         at = self.market.columns(block)
         apart = abs(self.anchors[:, at] - x)[:, self.market.is_volume[at]]
-        matches = np.flatnonzero((apart <= SAME).all(axis=1))
+        matches = np.flatnonzero((apart <= within).all(axis=1))
         return int(matches[0]) if len(matches) else None
 
     def around(self, x: Array, epsilon: float) -> tuple[Array, Array]:

@@ -1,0 +1,4 @@
+from mchp_pypsa.cli import main
+
+if __name__ == "__main__":
+    main()

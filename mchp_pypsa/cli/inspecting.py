@@ -1,0 +1,64 @@
+"""The commands that read a result."""
+
+import textwrap
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mchp_pypsa.cli import shell
+from mchp_pypsa.cli.shell import Network, Options, Plugins, TimeLimit
+
+Result = Annotated[Path, typer.Argument(metavar="RESULT", help="A result's netCDF file.")]
+
+
+def explain(
+    result: Result,
+    participant: Annotated[str | None, typer.Argument(help="A participant's name.")] = None,
+    bus: Annotated[str | None, typer.Option(help="Explain the price at this bus instead.")] = None,
+    snapshot: Annotated[str | None, typer.Option(help="The snapshot of that price.")] = None,
+) -> None:
+    """Say in plain words what a participant is owed, or what sets a price."""
+    from mchp_pypsa.formats.results import read_result
+    from mchp_pypsa.report import explanation
+
+    text = explanation.explain(read_result(result), participant, bus=bus, snapshot=snapshot)
+    screen = shell.console()
+    for line in text.splitlines():
+        shell.say(textwrap.fill(line, min(screen.width, 100)) if screen.is_terminal else line)
+
+
+def verify(
+    network: Network,
+    result: Result,
+    time_limit: TimeLimit = None,
+    option: Options = None,
+    plugin: Plugins = None,
+) -> None:
+    """Audit a result by a separate route. Exits with 1 if any check fails."""
+    from mchp_pypsa import audit
+    from mchp_pypsa.formats.results import read_result
+
+    stored, (n, _) = read_result(result), shell.load(network, option, plugin)
+    checks = shell.working(lambda: audit.verify(n, stored, time_limit=time_limit))
+    for check in checks:
+        detail = f": {check.detail}" if check.detail and not check.passed else ""
+        shell.say(f"{'ok    ' if check.passed else 'FAILED'}  {check.subject}{detail}")
+    if not all(check.passed for check in checks):
+        raise typer.Exit(shell.FAILED)
+
+
+def report(
+    result: Annotated[
+        Path, typer.Argument(metavar="RESULT", help="A result's netCDF file, or a study's folder.")
+    ],
+    out: Annotated[Path, typer.Option(help="The HTML page to write.")],
+) -> None:
+    """Write one self-contained HTML page about a result or a study."""
+    from mchp_pypsa.formats import files
+    from mchp_pypsa.formats.results import read_result
+    from mchp_pypsa.report.page import write_page
+
+    files.check_page(out, [] if result.is_dir() else [result])
+    write_page(read_result(result), out)
+    shell.say(f"Wrote {out}")

@@ -1,0 +1,74 @@
+"""The commands about networks, and about what is installed."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mchp_pypsa.cli import shell
+from mchp_pypsa.cli.shell import Network, Options, Plugins
+from mchp_pypsa.formats.examples import description
+from mchp_pypsa.formats.examples import examples as shipped
+
+
+def check(network: Network, option: Options = None, plugin: Plugins = None) -> None:
+    """Report everything that is wrong with a network, without solving it."""
+    from mchp_pypsa import checks
+    from mchp_pypsa.formats.draft import NOTICES
+
+    n, _ = shell.load(network, option, plugin)
+    found = checks.check(n)
+    warnings = [*n.meta.get(NOTICES, []), *found.warnings]
+    for kind, lines in (("Error", found.errors), ("Warning", warnings)):
+        for line in lines:
+            shell.say(f"{kind}: {line}")
+    shell.say(f"{network}: {len(found.errors)} error(s), {len(warnings)} warning(s).")
+    if found.errors:
+        raise typer.Exit(shell.BAD_INPUT)
+
+
+def convert(
+    network: Network,
+    destination: Annotated[
+        Path | None, typer.Argument(help=".nc, .h5, .xlsx, or a folder for CSV files.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="The destination, as in the other commands.")
+    ] = None,
+    option: Options = None,
+    plugin: Plugins = None,
+) -> None:
+    """Save any file that can be read as a PyPSA network."""
+    from mchp_pypsa.errors import InputError
+    from mchp_pypsa.formats import networks
+    from mchp_pypsa.formats.draft import NOTICES
+
+    if (path := destination or out) is None or (destination and out):
+        raise InputError("Name one destination, such as case.nc.")
+    networks.check_destination(path, shell.inputs(network, *plugin or ()))
+    n, _ = shell.load(network, option, plugin)
+    networks.write_network(n, path)
+    shell.notices(n.meta.get(NOTICES, []))
+    shell.say(f"Wrote {path}")
+
+
+def examples() -> None:
+    """List the example networks, which run by name."""
+    for name, path in shipped().items():
+        shell.say(f"{name:<13}{description(path)}")
+
+
+def rules(plugin: Plugins = None) -> None:
+    """List the pricing rules, with their options."""
+    from mchp_pypsa import options, registry
+
+    for path in plugin or ():
+        registry.load_file(path)
+    catalogue = registry.rules()
+    for name, rule in catalogue.offers.items():
+        shell.say(f"{name:<21} {options.summary(rule.price)}")
+        for parameter in options.declared(rule.price).values():
+            default = "(required)" if parameter.default is parameter.empty else parameter.default
+            shell.say(f"{'':<23} --option {parameter.name}={'' if default == () else default}")
+    for problem in catalogue.problems:
+        shell.say(f"Error: {problem}", err=True)

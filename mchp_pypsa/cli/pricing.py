@@ -1,0 +1,178 @@
+"""The commands that price: one market, or a study of many."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Option
+
+from mchp_pypsa.cli import shell
+from mchp_pypsa.cli.shell import Network, Options, Plugins, TimeLimit
+from mchp_pypsa.errors import InputError, PluginError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Rules = Annotated[
+    list[str] | None,
+    Option("--rule", help="A rule to apply. Repeat for several. [default: the three built in]"),
+]
+MipGap = Annotated[float, Option(help="Relative gap at which clearing stops.")]
+Sets = Annotated[str, Option(metavar="exact|limits", help="The modified rule's sets.")]
+StayOut = Annotated[str, Option(metavar="least_cost|least_volume", help="Its stay-out schedules.")]
+LostLoad = Annotated[
+    float | None, Option(help="Shed load at this price rather than be infeasible.")
+]
+Report = Annotated[Path | None, Option(help="Also write an HTML page.")]
+
+
+def price(
+    network: Network,
+    rule: Rules = None,
+    out: Annotated[
+        Path | None, Option(help="Write the result: .nc, .xlsx, or a folder for CSV files.")
+    ] = None,
+    report: Report = None,
+    mip_gap: MipGap = 1e-4,
+    time_limit: TimeLimit = None,
+    sets: Sets = "exact",
+    stay_out: StayOut = "least_cost",
+    ftrs: Annotated[Path | None, Option(help="A CSV or Excel table of FTRs to settle.")] = None,
+    hubs: Annotated[Path | None, Option(help="A table of the hubs that the FTRs name.")] = None,
+    clear: Annotated[
+        bool, Option(help="Without clearing, only convex hull prices are found.")
+    ] = True,
+    price_ranges: Annotated[
+        bool, Option("--price-ranges", help="Find each price's least and greatest value.")
+    ] = False,
+    range_bus: Annotated[list[str] | None, Option(help="Find ranges only at this bus.")] = None,
+    range_snapshot: Annotated[
+        list[str] | None, Option(help="Find ranges only in this snapshot.")
+    ] = None,
+    reference_bus: Annotated[
+        str | None, Option(help="The bus whose price is the energy part.")
+    ] = None,
+    value_of_lost_load: LostLoad = None,
+    transmission_losses: Annotated[
+        bool, Option("--transmission-losses", help="Model line losses.")
+    ] = False,
+    outage: Annotated[
+        list[str] | None, Option(help="Stay secure against the loss of this branch, or of 'all'.")
+    ] = None,
+    option: Options = None,
+    plugin: Plugins = None,
+) -> None:
+    """Clear a market, price it under each rule, and print the rules side by side."""
+    where = {"bus": range_bus, "snapshot": range_snapshot}
+    arguments: dict[str, Any] = {
+        **{"sets": sets, "stay_out": stay_out, "mip_gap": mip_gap, "time_limit": time_limit},
+        **{"ftrs": ftrs, "hubs": hubs, "clear": clear, "reference_bus": reference_bus},
+        **{"value_of_lost_load": value_of_lost_load, "transmission_losses": transmission_losses},
+        "price_ranges": {dim: names for dim, names in where.items() if names} or price_ranges,
+        "branch_outages": outage == ["all"] or outage or False,
+    }
+
+    def work() -> tuple["xr.Dataset", PluginError | None]:
+        from mchp_pypsa import api
+        from mchp_pypsa.formats import files, results
+
+        sources = shell.inputs(network, ftrs, hubs, *plugin or ())
+        if out:
+            results.check_destination(out, sources)
+        if report:
+            files.check_page(report, [*sources, *filter(None, [out])])
+        n, options = shell.load(network, option, plugin, others=True)
+        if ftrs:  # how files are spelt holds for this table too
+            pairs = (pair.partition("=") for pair in option or ())
+            options |= {name: value for name, _, value in pairs if name in api.SPELLING}
+        try:
+            return shell.about(network, lambda: _call(api.price, n, rule, arguments, options)), None
+        except PluginError as error:
+            if error.result is None:
+                raise
+            return error.result, error
+
+    result, failure = shell.working(work)
+    _show_and_write(result, out, report)
+    if failure:
+        raise failure
+
+
+def study(
+    network: Network,
+    out: Annotated[Path, Option(help="The study's folder. A rerun resumes from it.")],
+    horizon: Annotated[int, Option(help="Snapshots in a market day.")] = 24,
+    lookahead: Annotated[
+        int, Option(help="Further snapshots cleared with each day, and not settled.")
+    ] = 0,
+    rule: Rules = None,
+    scenarios: Annotated[Path | None, Option(help="A TOML file of scenarios.")] = None,
+    workers: Annotated[
+        int | None, Option(help="Local Dask workers, or 0 for none. [default: one a core]")
+    ] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Use this Dask scheduler.")
+    ] = None,
+    report: Report = None,
+    mip_gap: MipGap = 1e-4,
+    time_limit: Annotated[
+        float | None, Option(help="Seconds to clear a day, and again to price it. [default: 300]")
+    ] = None,
+    sets: Sets = "exact",
+    stay_out: StayOut = "least_cost",
+    value_of_lost_load: LostLoad = None,
+    option: Options = None,
+    plugin: Plugins = None,
+) -> None:
+    """Price a long network day by day, in one or many scenarios."""
+    from mchp_pypsa.formats import files
+    from mchp_pypsa.studies import run
+
+    sources = shell.inputs(network, scenarios, *plugin or ())
+    files.check_output(out, sources, folder=True)
+    if report:
+        files.check_page(report, sources, within=out)
+    n, options = shell.load(network, option, plugin, others=True)
+    arguments: dict[str, Any] = {
+        **{"horizon": horizon, "lookahead": lookahead, "out": out, "scenarios": scenarios},
+        **{"workers": workers, "scheduler": scheduler, "sets": sets, "stay_out": stay_out},
+        **{"mip_gap": mip_gap, "time_limit": time_limit, "value_of_lost_load": value_of_lost_load},
+    }
+    result = shell.working(
+        lambda: _call(run.study, n, rule, arguments, options),
+        interrupted="Finished days are kept. Run the same command to resume.",
+    )
+    _show_and_write(result, None, report)
+    shell.say(f"Wrote {out / 'study.nc'}")
+    if (failures := result["failure"].values[result["failure"].values != ""]).size:
+        infeasible = any("infeasible" in failure for failure in failures)
+        raise typer.Exit(shell.INFEASIBLE if infeasible else shell.FAILED)
+
+
+def _call(
+    function: Callable[..., "xr.Dataset"],
+    n: Any,
+    rules: list[str] | None,
+    arguments: dict[str, Any],
+    options: dict[str, Any],
+) -> "xr.Dataset":
+    for name in options.keys() & {*arguments, "rules", "extra_functionality"}:
+        raise InputError(f"Give {name} with its own flag, not with --option.")
+    return function(n, rules=rules or None, **arguments, **options)
+
+
+def _show_and_write(result: "xr.Dataset", out: Path | None, report: Path | None) -> None:
+    from mchp_pypsa.formats.results import write_result
+    from mchp_pypsa.report.terminal import print_result
+
+    if out:  # first, so that a closed pipe cannot cost the file
+        write_result(result, out)
+    if report:
+        from mchp_pypsa.report.page import write_page
+
+        write_page(result, report)
+    print_result(shell.console(), result)
+    shell.notices(result.attrs["notices"].splitlines())
+    for path in filter(None, (out, report)):
+        shell.say(f"Wrote {path}")

@@ -1,0 +1,171 @@
+"""What all commands share: options, progress, errors and Ctrl-C."""
+
+import logging
+import multiprocessing
+import os
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future, wait
+from functools import wraps
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, ParamSpec, TypeVar
+
+import typer
+
+from mchp_pypsa.clock import progress
+from mchp_pypsa.errors import InfeasibleError, InputError, MarketWarning, SolverError, printable
+
+if TYPE_CHECKING:
+    import pypsa
+    from rich.console import Console
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+FAILED, BAD_INPUT, INFEASIBLE, INTERRUPTED = 1, 2, 3, 130
+
+app = typer.Typer(
+    help="Marginal, convex hull and modified convex hull prices for electricity markets.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Network = Annotated[
+    str, typer.Argument(metavar="NETWORK", help="A file, a folder, or an example's name.")
+]
+Options = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--option", metavar="NAME=VALUE", help="An option of a rule or of the file's format."
+    ),
+]
+Plugins = Annotated[
+    list[Path] | None, typer.Option("--plugin", help="A Python file with a rule or reader.")
+]
+TimeLimit = Annotated[float | None, typer.Option(help="Seconds for the whole call. [default: 300]")]
+
+
+def register(*commands: Callable[..., None]) -> None:
+    for command in commands:
+        app.command()(_guarded(command))
+
+
+def _guarded(function: Callable[Arguments, None]) -> Callable[Arguments, None]:
+    """Expected failures end in a message, not a traceback."""
+
+    @wraps(function)
+    def guarded(*args: Arguments.args, **kwargs: Arguments.kwargs) -> None:
+        logging.getLogger().addHandler(logging.NullHandler())  # or PyPSA adds one that prints
+        warnings.simplefilter("ignore", MarketWarning)  # results carry them as notices
+        warnings.simplefilter("ignore", FutureWarning)
+        try:
+            function(*args, **kwargs)
+        except (InputError, InfeasibleError, SolverError) as error:
+            say(f"Error: {error}", err=True)
+            code = {InfeasibleError: INFEASIBLE, SolverError: FAILED}.get(type(error), BAD_INPUT)
+            raise typer.Exit(code) from None
+
+    return guarded
+
+
+def say(text: object, err: bool = False) -> None:
+    typer.echo(printable(text), err=err)
+
+
+def notices(lines: Iterable[str]) -> None:
+    for line in filter(None, lines):
+        say(f"Notice: {line}", err=True)
+
+
+def console() -> "Console":
+    from rich.console import Console
+
+    return Console(highlight=False, width=None if sys.stdout.isatty() else 160)
+
+
+def working(work: Callable[[], Result], interrupted: str = "Nothing was written.") -> Result:
+    """Do the work with progress shown. Ctrl-C ends it, and its worker processes, at once.
+
+    HiGHS does not hear signals, so the work runs in a thread while this one waits.
+    """
+    from rich.console import Console
+    from rich.text import Text
+
+    done: Future[Result] = Future()
+
+    def run() -> None:
+        try:
+            done.set_result(work())
+        except BaseException as error:
+            done.set_exception(error)
+
+    screen = Console(stderr=True)
+    with screen.status("starting") as status:
+        handler = _Progress(
+            lambda line: status.update(Text(line)) if screen.is_terminal else say(line, err=True)
+        )
+        progress.setLevel(logging.DEBUG if screen.is_terminal else logging.INFO)
+        progress.addHandler(handler)
+        try:
+            threading.Thread(target=run, daemon=True).start()
+            while not done.done():
+                wait([done], timeout=0.2)
+        except KeyboardInterrupt:
+            status.stop()
+            say(f"Interrupted. {interrupted}", err=True)
+            for child in multiprocessing.active_children():
+                child.kill()
+            os._exit(INTERRUPTED)
+        finally:
+            progress.removeHandler(handler)
+    return done.result()
+
+
+class _Progress(logging.Handler):
+    def __init__(self, show: Callable[[str], object]) -> None:
+        super().__init__()
+        self._show = show
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._show(record.getMessage())
+
+
+def load(
+    network: str, pairs: list[str] | None, plugins: list[Path] | None, others: bool = False
+) -> tuple["pypsa.Network", dict[str, Any]]:
+    """The network, and with `others` the options that its format does not take."""
+    from mchp_pypsa import options, reading, registry
+
+    for plugin in plugins or ():
+        registry.load_file(plugin)
+    for pair in pairs or ():
+        if "=" not in pair:
+            raise InputError(f"--option takes NAME=VALUE, not '{pair}'.")
+    given = {
+        name.strip().replace("-", "_"): value
+        for name, _, value in (p.partition("=") for p in pairs or ())
+    }
+    taken = options.declared(reading.reader_for(reading.locate(network)).read)
+    rest = {name: given.pop(name) for name in list(given) if others and name not in taken}
+    return reading.read(network, **given), rest
+
+
+def inputs(network: str, *others: Path | None) -> list[Path]:
+    """The paths that no output may replace."""
+    from mchp_pypsa.reading import locate
+
+    return [locate(network), *filter(None, others)]
+
+
+def about(network: str, work: Callable[[], Result]) -> Result:
+    """Do work whose errors should name the network's file."""
+    try:
+        return work()
+    except (InputError, InfeasibleError) as error:
+        if not str(error).startswith(network):
+            error.args = (f"{network}: {error}",)
+        raise

@@ -1,0 +1,39 @@
+"""Saving a network in one of PyPSA's own formats."""
+
+from pathlib import Path
+
+import pypsa
+
+from mchp_pypsa.errors import InputError
+from mchp_pypsa.formats import files
+from mchp_pypsa.quiet import quiet_pypsa
+
+
+def check_destination(path: Path, inputs: list[Path]) -> None:
+    if path.suffix.lower() not in (".nc", ".h5", ".xlsx", ""):
+        raise InputError(
+            f"{path}: must end in .nc, .h5 or .xlsx, or have no ending for a CSV folder."
+        )
+    files.check_output(path, inputs)
+    if not path.suffix and path.exists() and (path.is_file() or any(path.iterdir())):
+        raise InputError(f"{path}: already exists. Name a new or empty folder.")
+
+
+@quiet_pypsa()
+def write_network(n: pypsa.Network, path: Path) -> None:
+    exporters = {".nc": n.export_to_netcdf, ".h5": n.export_to_hdf5, ".xlsx": n.export_to_excel}
+    with files.replacing(path) as scratch:
+        exporters.get(path.suffix.lower(), n.export_to_csv_folder)(scratch)
+        if path.suffix.lower() == ".xlsx":
+            _formulas_to_text(scratch)
+
+
+def _formulas_to_text(path: Path) -> None:
+    """pandas writes a name that begins with = as a formula."""
+    from openpyxl import load_workbook  # slow to import
+
+    book = load_workbook(path)
+    for cell in (cell for sheet in book for row in sheet.iter_rows() for cell in row):
+        if cell.data_type == "f":
+            cell.data_type = "s"
+    book.save(path)

@@ -1,0 +1,85 @@
+"""The figures by which the literature compares pricing rules."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+LABELS = {
+    "total_uplift": "Total uplift",
+    "total_uplift_lower_bound": "Proven lower bound",
+    "make_whole": "Make-whole payments",
+    "ftr_uplift": "FTR uplift (worst case)",
+    "congestion_rent": "Congestion rent",
+    "load_payment": "Load payment",
+    "ftr_payout": "Owed to the given FTRs",
+    "ftr_shortfall": "FTR shortfall",
+    "ftr_funding_ratio": "FTR funding ratio",
+    "mean_price": "Mean price",
+    "price_volatility": "Price volatility",
+    "paradoxically_accepted": "Paradoxically accepted",
+    "paradoxically_rejected": "Paradoxically rejected",
+    "dual_value": "Dual value",
+    "converged": "Converged",
+    "seconds": "Seconds",
+}
+
+
+def compare(result: xr.Dataset) -> pd.DataFrame:
+    """One row for each rule, and for each scenario of a study.
+
+    Prices are weighted by fixed load, or evenly where there is none. Volatility is the standard
+    deviation over time of the mean price. A participant is paradoxically accepted if it trades
+    at a loss, and rejected if it does not trade although it could have made a profit.
+    """
+    kept = [dim for dim in ("scenario", "rule") if dim in result.dims]
+
+    def total(values: xr.DataArray) -> xr.DataArray:
+        return values.sum([dim for dim in values.dims if dim not in kept])
+
+    series, hours = mean_price(result), _weights(result).sum("bus") * result["weighting"]
+    figures = {name: total(result[name]) for name in LABELS if name in result}
+    figures["mean_price"] = series.weighted(hours.fillna(0)).mean("snapshot")
+    figures["price_volatility"] = series.weighted(result["weighting"].fillna(0)).std("snapshot")
+    figures["converged"] = total(result["converged"] != 1) == 0
+    if "ftr_funding_ratio" in result and "day" in result.dims:
+        figures["ftr_funding_ratio"] = result["ftr_funding_ratio"].mean("day")
+    if "dispatch" in result:
+        volume = abs(result["dispatch"])
+        volume = (
+            volume.groupby(result["snapshot_day"].rename("day")).max()
+            if "day" in result.dims
+            else volume.max("snapshot")
+        )
+        trades = volume > 1e-7 * volume.max()
+        cent = 1e-7 * float(abs(result["cost"]).max()) + 1e-9
+        figures["paradoxically_accepted"] = total(trades & (result["profit"] < -cent))
+        figures["paradoxically_rejected"] = total(
+            ~trades & (result["own_best_profit"] > result["profit"] + cent)
+        )
+    columns = {name: figures[name].reset_coords(drop=True) for name in LABELS if name in figures}
+    return xr.Dataset(columns).to_dataframe(kept)
+
+
+def mean_price(result: xr.Dataset) -> xr.DataArray:
+    """By snapshot, weighted by fixed load."""
+    return result["price"].weighted(_weights(result)).mean("bus")
+
+
+def shown(value: object, name: str = "") -> str:
+    """A figure as tables print it."""
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "NO"
+    if isinstance(value, int | np.integer):
+        return f"{value:,}"
+    if not isinstance(value, float | np.floating):
+        return str(value)
+    if not np.isfinite(value):
+        return "–" if np.isnan(value) else "∞" if value > 0 else "-∞"
+    if name == "ftr_funding_ratio":
+        return f"{value:.1%}"
+    digits = 2 if "price" not in name else 3 if abs(value) >= 1 or abs(value) < 1e-9 else 5
+    return f"{round(value, digits) + 0.0:,.{digits}f}"
+
+
+def _weights(result: xr.Dataset) -> xr.DataArray:
+    return result["load"].fillna(0).clip(min=0) + 1e-12

@@ -1,0 +1,135 @@
+"""Figures of one market."""
+
+import numpy as np
+import pandas as pd
+import plotly.graph_objects as go
+import xarray as xr
+
+from mchp_pypsa.errors import InputError
+from mchp_pypsa.report import style
+from mchp_pypsa.report.comparison import LABELS, compare, mean_price
+
+MOST_UNITS = 30
+MOST_POINTS = 3000  # in a line, past which a study shows daily means
+
+
+def prices(result: xr.Dataset, bus: str | None = None, scenario: str | None = None) -> go.Figure:
+    """Over time, at a bus or averaged over buses by load. With one snapshot, bus by bus."""
+    result = style.select(result, "scenario", scenario)
+    if result.sizes["snapshot"] == 1 and bus is None:
+        table = pd.DataFrame(
+            result["price"].values[:, 0].T, result["bus"].values, result["rule"].values
+        )
+        if len(table) > style.MOST_BARS:
+            table = table.agg(["min", "median", "max"]).rename(index="{} over buses".format)
+        return style.bars(table, style.PRICE, [style.label(name, 20) for name in table.index])
+    drawn = style.figure("Snapshot", style.PRICE)
+    for name, under, line in style.by_rule(result):
+        series = mean_price(under) if bus is None else style.select(under, "bus", bus)["price"]
+        if "day" in result.dims and len(series) > MOST_POINTS:
+            series = series.groupby(under["snapshot_day"]).mean()
+        when = style.times(series.indexes[series.dims[0]])
+        drawn.add_scatter(
+            x=when, y=series.values, name=name, mode="lines", line={**line, "shape": "hvh"}
+        )
+    return drawn.update_layout(showlegend=True, hovermode="x unified")
+
+
+def commitment(result: xr.Dataset, scenario: str | None = None) -> go.Figure:
+    """Output as a share of its peak, for the participants that switch most and trade most."""
+    result = style.select(result, "scenario", scenario)
+    status, mw = result["status"].values, abs(result["dispatch"].values)
+    switches, energy = np.nansum(abs(np.diff(status, axis=0)), axis=0), np.nansum(mw, axis=0)
+    shown = np.lexsort((-energy, switches == 0))[:MOST_UNITS]
+    shown = shown[np.argsort(-np.nanmean(status[:, shown], axis=0), kind="stable")]
+    share = np.where(status > 0, mw / np.fmax(np.nanmax(mw, axis=0), 1e-9), np.nan)[:, shown].T
+    drawn, rows = style.figure("Snapshot", "", 150 + 18 * len(shown)), list(range(len(shown)))
+    drawn.add_heatmap(
+        x=style.times(result.indexes["snapshot"]),
+        y=rows,
+        z=(100 * share).round(),
+        customdata=mw[:, shown].T.round(1),
+        hovertemplate="%{customdata} MW<extra></extra>",
+        hoverongaps=False,
+        colorscale=[[0, "#c6dbef"], [1, "#08306b"]],
+        zmin=0,
+        zmax=100,
+        ygap=2,
+        colorbar={"title": {"text": "Output (% of its peak)", "side": "right"}, "thickness": 10},
+    )
+    drawn.update_xaxes(
+        showgrid=False,
+        zeroline=False,
+        dtick=1 if result.sizes["snapshot"] < 6 and result["snapshot"].dtype.kind == "i" else None,
+    )
+    names = style.short(result["participant"].values[shown])
+    return drawn.update_yaxes(
+        tickvals=rows, ticktext=names, autorange="reversed", showgrid=False, zeroline=False
+    )
+
+
+def uplifts(result: xr.Dataset, scenario: str | None = None) -> go.Figure:
+    """The participants that are paid the most uplift."""
+    table = style.largest(style.select(result, "scenario", scenario)["uplift"], "participant")
+    return style.bars(table, "Uplift (currency)", style.short(table.index))
+
+
+def congestion(result: xr.Dataset, scenario: str | None = None) -> go.Figure:
+    """The branches whose limits are worth the most: shadow price times the limiting flow."""
+    result = style.select(result, "scenario", scenario)
+    table = style.largest(
+        result["shadow_price"] * result["best_flow"] * result["weighting"], "branch"
+    )
+    return style.bars(table, "Value of the limit (currency)", style.short(table.index))
+
+
+def funding(result: xr.Dataset, scenario: str | None = None) -> go.Figure:
+    """Congestion rent, beside what FTRs are owed or could be."""
+    names = ["congestion_rent", "ftr_uplift", "ftr_payout", "ftr_shortfall"]
+    table = (
+        compare(style.select(result, "scenario", scenario)).filter(names).rename(columns=LABELS).T
+    )
+    return style.bars(
+        table,
+        "Amount (currency)",
+        [name.replace(" (", "<br>(").replace(" the ", "<br>") for name in table.index],
+    )
+
+
+def curves(result: xr.Dataset) -> go.Figure:
+    """Supply and demand in a one-bus market's busiest snapshot, their hulls, and the prices."""
+    if "step" not in result.dims:
+        raise InputError("Supply and demand curves are drawn for a single market at one bus.")
+    t = int(result["curve_mw"].attrs["snapshot_number"])
+    steps = result[["curve_mw", "curve_price"]].to_dataframe()
+    load, cleared = float(result["load"][t, 0]), result["price"].values[:, t, 0]
+    bids = steps[steps.curve.str.startswith("demand")]
+    wanted = load + bids.curve_mw[bids.curve == "demand"].sum()
+    reach = (
+        min(max(steps.curve_mw[steps.curve == "supply"].sum(), wanted), 3 * wanted or np.inf) * 1.03
+    )
+    top = 1.15 * max(cleared.max(), bids.curve_price.max() if len(bids) else 0, 1e-9)
+    top = max(top, min(steps.curve_price.max() * 1.1, 2.5 * top))
+    drawn = style.figure("Volume (MW)", style.PRICE, 440)
+    for name, colour in (("supply", "#1c2430"), ("demand", "#D55E00")):
+        plain = None
+        for suffix, dash in (("", "solid"), (" hull", "dot")):
+            own = steps[steps.curve == name + suffix].groupby("curve_price").curve_mw.sum()
+            own = own.sort_index(ascending=name == "supply")
+            edges = np.r_[0, own.cumsum()] + load * (name == "demand")
+            x, y = edges.repeat(2)[1:-1], own.index.to_numpy().repeat(2)
+            if name == "demand":
+                x, y = (
+                    np.r_[load, x, edges[-1]],
+                    np.r_[10 * top, y, min(0, steps.curve_price.min())],
+                )
+            if plain is None or plain.shape != y.shape or not np.allclose(plain, y):
+                line = {"color": colour, "dash": dash, "width": 2.5}
+                drawn.add_scatter(x=x, y=y, name=name + suffix, mode="lines", line=line)
+            plain = y
+    for (name, _, rule_line), price in zip(style.by_rule(result), cleared):
+        drawn.add_scatter(
+            x=[0, reach], y=[price] * 2, name=name, mode="lines", line={**rule_line, "width": 1.5}
+        )
+    drawn.update_xaxes(range=[0, reach])
+    return drawn.update_yaxes(range=[min(0, 1.1 * cleared.min()), top])

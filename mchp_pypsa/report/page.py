@@ -1,0 +1,200 @@
+"""One HTML page about a result or a study, which needs nothing from the network."""
+
+from collections.abc import Callable
+from html import escape
+from pathlib import Path
+
+import pandas as pd
+import plotly.graph_objects as go
+import xarray as xr
+from plotly.io.json import to_json_plotly
+from plotly.offline import get_plotlyjs
+
+from mchp_pypsa.formats import files
+from mchp_pypsa.report import figures, study_figures
+from mchp_pypsa.report.comparison import LABELS, compare, shown
+from mchp_pypsa.report.grid_map import price_map
+from mchp_pypsa.report.terminal import headline
+
+MOST_BUSES = 8  # in the menu of price series
+POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data:"
+
+
+def write_page(result: xr.Dataset, path: Path) -> None:
+    page = _Page()
+    title, cost = headline(result)
+    page.add(f"<h1>{escape(title)}</h1><p>{escape(cost)}</p>")
+    _comparison(page, result)
+    (_study if "day" in result.dims else _market)(page, result)
+    if notices := result.attrs["notices"].splitlines():
+        page.section("Notices", "")
+        page.add("".join(f"<p>{escape(notice)}</p>" for notice in notices))
+    with files.replacing(path) as scratch:
+        scratch.write_text(page.html(title), "utf-8")
+
+
+def _comparison(page: "_Page", result: xr.Dataset) -> None:
+    table = compare(result)
+    page.section(
+        "The rules compared", "Money is in the network's currency, and prices are per MWh."
+    )
+    if not table.converged.all():
+        page.add(
+            '<p class="warning">A rule stopped before its bounds met, or a day failed. Its prices '
+            "are the best found, and its least uplift lies between the bound and the total.</p>"
+        )
+    if "scenario" in result.dims:
+        for name in ("total_uplift", "converged"):
+            wide = table[name].unstack("rule", sort=False)
+            page.add(f"<p>{LABELS[name]}, by scenario</p>{_table(wide, 'Scenario', sortable=True)}")
+        return
+    table = table[["converged", *table.columns.drop("converged")]]
+    cells = pd.DataFrame(
+        {LABELS[name]: [shown(each, name) for each in table[name]] for name in table}, table.index
+    )
+    page.add(_table(cells.T, ""))
+
+
+def _market(page: "_Page", result: xr.Dataset) -> None:
+    rules, buses, series = list(result["rule"].values), result.sizes["bus"], {}
+    if buses > 1 and result.sizes["snapshot"] > 1:
+        apart = abs(result["price_congestion"]).sum(("rule", "snapshot")).to_series()
+        series = {
+            f"Bus {bus}": figures.prices(result, bus) for bus in apart.nlargest(MOST_BUSES).index
+        }
+    page.section("Prices", "The mean over buses is weighted by fixed load." * bool(series))
+    page.plot("Where", {"Mean over buses": figures.prices(result), **series})
+    if "step" in result.dims:
+        when = result.indexes["snapshot"][int(result["curve_mw"].attrs["snapshot_number"])]
+        page.section(
+            "Supply and demand",
+            f"In snapshot {when}. A hull spreads no-load and start-up costs over output. Ramps, "
+            "minimum times and storage are left out, so prices need not lie at a crossing.",
+        )
+        page.plot("", {"": figures.curves(result)})
+    if buses > 1:
+        page.section(
+            "Prices and congestion on the grid",
+            "Mean prices, and the branches whose limit has a price in any snapshot.",
+        )
+        page.plot("Rule", {rule: price_map(result, rule) for rule in reversed(rules)})
+    if "dispatch" not in result:
+        return
+    count = result.sizes["participant"]
+    chosen = f" Shown are {figures.MOST_UNITS} of {count:,}: the largest that switch." * (
+        count > figures.MOST_UNITS
+    )
+    page.section(
+        "Commitment", f"A blank cell is a snapshot in which the participant is off.{chosen}"
+    )
+    page.plot("", {"": figures.commitment(result)})
+    _uplifts(page, result)
+    if result.sizes["branch"]:
+        page.section(
+            "Congestion and FTR funding",
+            "FTR uplift is what rent would fall short by under the worst feasible set of rights.",
+        )
+        page.plot("", {"": figures.funding(result)})
+        if len((limits := figures.congestion(result)).data[0].x):
+            page.plot("", {"": limits})
+    if "holder" in result.dims:
+        page.add(
+            f"<p>Owed to each holder</p>{_table(_wide(result['holder_payout']), 'Holder', sortable=True)}"
+        )
+    page.section("Who pays and who is paid", "Receipts are positive. Each column sums to zero.")
+    page.add(_table(_wide(result["statement"]), ""))
+
+
+def _uplifts(page: "_Page", result: xr.Dataset) -> None:
+    uplift = _wide(result["uplift"])
+    paid = uplift[(uplift >= 0.005).any(axis=1)].sort_values(list(uplift)[::-1], ascending=False)
+    page.section(
+        "Uplift", f"{len(paid):,} of {len(uplift):,} participants are owed uplift under some rule."
+    )
+    if len(paid):
+        page.plot("", {"": figures.uplifts(result)})
+        page.add(
+            '<input id="filter" type="search" placeholder="Find a participant" aria-label="Find a participant">'
+        )
+        page.add(f'<div id="uplift-table">{_table(paid, "Participant", sortable=True)}</div>')
+
+
+def _study(page: "_Page", result: xr.Dataset) -> None:
+    scenarios = list(result["scenario"].values) if "scenario" in result.dims else [None]
+
+    def each(draw: Callable[..., go.Figure]) -> None:
+        page.plot("Scenario", {name or "": draw(result, scenario=name) for name in scenarios})
+
+    page.section("Uplift by day", "An open marker is a day on which the rule did not converge.")
+    each(study_figures.uplift_by_day)
+    page.section("Price duration", "Of the mean price over buses, weighted by fixed load.")
+    each(study_figures.price_duration)
+    if result.sizes["rule"] > 1:
+        page.section("Who gains", "Profit and uplift by carrier, and what everyone else saves.")
+        each(study_figures.gains)
+    if len(scenarios) == 1:
+        _uplifts(page, result)
+
+
+def _wide(values: xr.DataArray) -> pd.DataFrame:
+    values = values.sum("day") if "day" in values.dims else values
+    rows = next(dim for dim in values.dims if dim != "rule")
+    return pd.DataFrame(
+        values.transpose(rows, "rule").values, values[rows].values, values["rule"].values
+    )
+
+
+def _table(table: pd.DataFrame, corner: str, sortable: bool = False) -> str:
+    def heading(name: object) -> str:
+        text = escape(str(name)).replace("_", "_<wbr>")
+        return f"<th><button>{text}</button></th>" if sortable else f"<th>{text}</th>"
+
+    def cell(value: object) -> str:
+        key = f' data-value="{float(value)}"' if sortable else ""  # type: ignore[arg-type]
+        return f"<td{key}>{escape(shown(value))}</td>"
+
+    rows = "".join(
+        f"<tr><td>{escape(str(name)).replace(':', ':<wbr>')}</td>{''.join(map(cell, row))}</tr>"
+        for name, row in zip(table.index, table.to_numpy())
+    )
+    head = "".join(map(heading, (corner, *table.columns)))
+    return (
+        f'<div class="scroll{" long" * sortable}"><table class="{"sortable" * sortable}">'
+        f"<thead><tr>{head}</tr></thead><tbody>{rows}</tbody></table></div>"
+    )
+
+
+class _Page:
+    def __init__(self) -> None:
+        self._parts: list[str] = []
+        self._figures: dict[str, list[object]] = {}
+
+    def add(self, html: str) -> None:
+        self._parts.append(html)
+
+    def section(self, title: str, caption: str) -> None:
+        self.add(f"<h2>{title}</h2>" + f"<p>{escape(caption)}</p>" * bool(caption))
+
+    def plot(self, label: str, choices: dict[str, go.Figure]) -> None:
+        """Several figures come with a menu to choose among them."""
+        name = f"plot-{len(self._figures)}"
+        self._figures[name] = [figure.to_plotly_json() for figure in choices.values()]
+        if len(choices) > 1:
+            options = "".join(f"<option>{escape(str(choice))}</option>" for choice in choices)
+            self.add(f'<label>{label} <select id="{name}-menu">{options}</select></label>')
+        self.add(f'<div class="plot" id="{name}"></div>')
+
+    def html(self, title: str) -> str:
+        css, script = (
+            Path(__file__).with_suffix(end).read_text("utf-8") for end in (".css", ".js")
+        )
+        data = to_json_plotly(self._figures).replace("<", "\\u003c")
+        return (
+            '<!doctype html><html lang="en"><head><meta charset="utf-8">'
+            '<meta name="viewport" content="width=device-width, initial-scale=1">'
+            f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">'
+            f'<link rel="icon" href="data:,"><title>{escape(title)}</title><style>{css}</style>'
+            f"</head><body>{''.join(self._parts)}"
+            f'<script type="application/json" id="figures">{data}</script>'
+            f"<script>{get_plotlyjs()}</script><script>{script}</script></body></html>"
+        )

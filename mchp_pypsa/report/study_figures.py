@@ -1,0 +1,69 @@
+"""Figures of a study."""
+
+import numpy as np
+import plotly.graph_objects as go
+import xarray as xr
+
+from mchp_pypsa.report import style
+from mchp_pypsa.report.comparison import mean_price
+
+POINTS = 400
+
+
+def uplift_by_day(result: xr.Dataset, scenario: str | None = None) -> go.Figure:
+    """Each rule's total uplift. An open marker is a day on which the rule did not converge."""
+    result = style.select(result, "scenario", scenario)
+    drawn = style.figure("Day", "Total uplift (currency)")
+    for name, under, line in style.by_rule(result):
+        drawn.add_scatter(
+            x=style.times(result.indexes["day"]),
+            y=under["total_uplift"].values,
+            name=name,
+            mode="lines+markers",
+            line=line,
+            marker={"symbol": np.where(under["converged"], "circle", "circle-open"), "size": 7},
+        )
+    return drawn.update_layout(showlegend=True, hovermode="x unified").update_yaxes(
+        rangemode="tozero"
+    )
+
+
+def price_duration(result: xr.Dataset, scenario: str | None = None) -> go.Figure:
+    """For how much of the time the load-weighted price is at least so high."""
+    drawn, shares = style.figure("Share of time (%)", style.PRICE), np.linspace(0, 1, POINTS)
+    for name, under, line in style.by_rule(style.select(result, "scenario", scenario)):
+        price, hours = mean_price(under).values, under["weighting"].values
+        known = ~np.isnan(price)
+        if known.any():
+            levels = np.quantile(
+                price[known], 1 - shares, weights=hours[known], method="inverted_cdf"
+            )
+            drawn.add_scatter(x=100 * shares, y=levels, name=name, mode="lines", line=line)
+    return drawn.update_layout(showlegend=True)
+
+
+def gains(result: xr.Dataset, scenario: str | None = None) -> go.Figure:
+    """Profit plus uplift by carrier, and what fixed loads save, against the first rule."""
+    result = style.select(result, "scenario", scenario)
+    carrier = result["carrier"].where(result["carrier"] != "", "other").rename("group")
+    earned = (result["profit"] + result["uplift"]).groupby(carrier).sum()
+    loads = -result["load_payment"].expand_dims(group=["fixed loads"])
+    charged = -result["total_uplift"].expand_dims(group=["uplift payers"])
+    rent = result["congestion_rent"].sum(("snapshot", "branch")) + result["ftr_uplift"].sum(
+        [d for d in result["ftr_uplift"].dims if d == "day"]
+    )
+    parts = [each.sum("day") if "day" in each.dims else each for each in (earned, loads, charged)]
+    everyone = xr.concat(
+        [
+            each.reset_coords(drop=True)
+            for each in (*parts, rent.expand_dims(group=["FTR holders"]))
+        ],
+        "group",
+    )
+    table = style.largest(everyone - everyone.isel(rule=0, drop=True), "group")
+    drawn = style.bars(
+        table,
+        f"Gain over {style.label(table.columns[0])} (currency)",
+        [style.label(name, 20) for name in table.index],
+    )
+    return drawn.update_traces(visible=False, selector=0)

@@ -1,0 +1,86 @@
+"""One look for all figures."""
+
+import html
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import pandas as pd
+import plotly.graph_objects as go
+import xarray as xr
+
+from mchp_pypsa.errors import unknown
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart. Dashes repeat the cue.
+COLOURS = ("#E69F00", "#0072B2", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
+DASHES = ("dot", "solid", "dash", "dashdot", "longdash")
+PRICE = "Price (currency/MWh)"
+MOST_BARS = 10
+
+
+def label(name: object, longest: int = 200) -> str:
+    """Plotly reads tags and %{...} in text, so names are escaped."""
+    text = str(name) if len(str(name)) <= longest else f"{str(name)[: longest - 1]}…"
+    return html.escape(text, quote=False).replace("%", "&#37;").replace("$", "&#36;")
+
+
+def short(names: Iterable[object]) -> list[str]:
+    return [label(str(name).split(":", 1)[-1], 20) for name in names]
+
+
+def times(index: pd.Index) -> Any:
+    return index if index.dtype.kind in "iufM" else [label(each) for each in index]
+
+
+def by_rule(result: xr.Dataset) -> Iterator[tuple[str, xr.Dataset, dict[str, str]]]:
+    """Each rule's name, its part of the result, and its line."""
+    for k, rule in enumerate(result["rule"].values):
+        line = {"color": COLOURS[k % len(COLOURS)], "dash": DASHES[k % len(DASHES)]}
+        yield label(rule), result.isel(rule=k), line
+
+
+def select(result: xr.Dataset, dim: str, name: str | None, default: int = 0) -> xr.Dataset:
+    if dim not in result.dims:
+        return result
+    if name is not None and name not in result[dim].values:
+        raise unknown(dim, name, result[dim].values)
+    return result.isel({dim: default}) if name is None else result.sel({dim: name})
+
+
+def figure(x: str, y: str, height: int = 380) -> go.Figure:
+    axis = {"gridcolor": "#e4e7eb", "zerolinecolor": "#aab", "automargin": True}
+    layout = {
+        "template": "none",
+        "height": height,
+        "margin": {"l": 10, "r": 10, "t": 10, "b": 10},
+        "font": {"family": "system-ui, sans-serif", "size": 13, "color": "#1c2430"},
+        "legend": {"orientation": "h", "x": 0, "y": 1.02, "yanchor": "bottom"},
+        "xaxis": {"title": {"text": x, "standoff": 8}, **axis},
+        "yaxis": {"title": {"text": y, "standoff": 8}, **axis},
+    }
+    return go.Figure(layout=layout)
+
+
+def bars(table: pd.DataFrame, title: str, names: list[str]) -> go.Figure:
+    """Horizontal bars, a group for each row and a colour for each column."""
+    drawn = figure(title, "", 130 + len(table) * (14 + 11 * table.shape[1]))
+    rows = list(range(len(table)))
+    for k, column in enumerate(table):
+        marker = {"color": COLOURS[k % len(COLOURS)]}
+        hover = {"hovertext": [label(name) for name in table.index], "hoverinfo": "text+x+name"}
+        drawn.add_bar(
+            x=table[column], y=rows, orientation="h", name=label(column), marker=marker, **hover
+        )
+    drawn.update_yaxes(
+        tickvals=rows, ticktext=names, autorange="reversed", showgrid=False, zeroline=False
+    )
+    return drawn.update_layout(showlegend=True)
+
+
+def largest(values: xr.DataArray, dim: str) -> pd.DataFrame:
+    """By (dim, rule), summed over time: the few rows that matter most."""
+    summed = values.sum([each for each in values.dims if each not in (dim, "rule")])
+    table = pd.DataFrame(
+        summed.transpose(dim, "rule").values, values[dim].values, values["rule"].values
+    )
+    size = table.abs().max(axis=1)
+    return table.loc[size[size >= 0.005].nlargest(MOST_BARS).index]

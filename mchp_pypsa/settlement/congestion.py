@@ -1,0 +1,88 @@
+"""Shadow prices, the parts of each price, and where FTR uplift comes from."""
+
+from typing import Any
+
+import numpy as np
+import pypsa
+
+from mchp_pypsa.market.labels import position
+from mchp_pypsa.market.market import Market
+from mchp_pypsa.market.program import Array
+from mchp_pypsa.settlement.topology import Topology
+from mchp_pypsa.settlement.uplift import by_branch, by_bus
+from mchp_pypsa.solve.grid import Grid
+
+
+class Congestion:
+    def __init__(self, n: pypsa.Network, market: Market, reference_bus: str | None) -> None:
+        """Without a reference bus, a zone's energy price is its average weighted by fixed load."""
+        self.market, self.grid, self.topology = market, Grid(market), Topology(n, market.labels)
+        self._weights = by_bus(market, market.demand).clip(min=0) + 1e-12
+        if reference_bus is not None:
+            bus = position(market.labels.buses, "reference bus", reference_bus)
+            self._weights[:, self.topology.zone == self.topology.zone[bus]] = 1e-30
+            self._weights[:, bus] = 1.0
+
+    def flow_limit(self) -> Array:
+        market, limits = self.market, self.grid.limits
+        most = np.full(market.program.size, np.inf)
+        own = abs(limits.matrix).multiply(~market.is_loss[self.grid.at]).count_nonzero(axis=1) == 1
+        own &= ~limits.is_loss & (self._direction > 0)
+        np.minimum.at(most, self.grid.at.start + limits.column[own], limits.level[own])
+        return market.read("flow", most)
+
+    def rule_values(self, duals: Array, cleared: Array | None) -> dict[str, Any]:
+        market, limits, at = self.market, self.grid.limits, self.grid.at
+        best = self.grid.most_rent(duals)
+        flows, worth = best or (
+            np.full(at.stop - at.start, np.nan),
+            np.full(len(limits.level), np.nan),
+        )
+        x, binding = np.zeros(market.program.size), worth * ~limits.is_loss
+        x[at] = flows
+        shadow = self.by_limit(binding * self._direction) / market.hours[:, None]
+        values = {
+            **self._parts(by_bus(market, duals * market.price_scale), binding),
+            "shadow_price": shadow * market.scale.price,
+            "best_flow": market.read("flow", x),
+            "worst_case_injection": -by_bus(market, market.coupling @ x) * market.scale.power + 0.0,
+        }
+        if cleared is not None:
+            unused = limits.matrix @ (flows - cleared[at])
+            values["ftr_uplift_by_branch"] = self.by_limit(worth * unused) * market.scale.money
+        return values
+
+    def by_limit(self, values: Array) -> Array:
+        """Sum values by limit into a (snapshot, branch) table."""
+        columns = self.grid.at.start + self.grid.limits.column
+        return by_branch(self.market, np.bincount(columns, values, self.market.program.size))
+
+    @property
+    def _direction(self) -> Array:
+        """By limit: +1 if it holds back flow from bus0 to bus1, and -1 the other way."""
+        limits = self.grid.limits
+        rows = np.arange(len(limits.level))
+        return np.sign(limits.matrix[rows, limits.column]) if len(rows) else np.empty(0)
+
+    def _parts(self, prices: Array, binding: Array) -> dict[str, Array]:
+        market, energy = self.market, self._reference(prices, self.topology.zone)
+        if not market.is_loss.any():
+            return {"price_energy": energy, "price_congestion": prices - energy}
+        # Losses explain what the limits' shadow prices leave of the differences in an island.
+        held_back = np.zeros(market.program.size)
+        held_back[self.grid.at] = self.grid.limits.matrix.T @ binding
+        shadow = market.read("flow", held_back) / market.scale.power / market.hours[:, None]
+        rest = prices - self.topology.price_shifts(shadow.T).T * market.scale.price
+        loss = rest - self._reference(rest, self.topology.island)
+        return {
+            "price_energy": energy,
+            "price_loss": loss,
+            "price_congestion": prices - energy - loss,
+        }
+
+    def _reference(self, values: Array, group: Array) -> Array:
+        sums = [
+            np.array([np.bincount(group, row) for row in table])
+            for table in (values * self._weights, self._weights)
+        ]
+        return (sums[0] / sums[1])[:, group]

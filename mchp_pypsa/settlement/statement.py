@@ -1,0 +1,44 @@
+"""Who pays and who is paid. Each entry is computed by itself, and together they come to zero."""
+
+from typing import Any
+
+import numpy as np
+
+from mchp_pypsa.market.market import Market
+from mchp_pypsa.market.program import Array
+
+PARTIES = (
+    "fixed loads",
+    "bids",
+    "producers",
+    "storage and links",
+    "reserves and constraints",
+    "FTR holders",
+    "rent left over",
+    "uplift paid out",
+    "uplift charged",
+)
+
+
+def statement(market: Market, duals: Array, x: Array, values: dict[str, Any]) -> Array:
+    """`values` are the rule's other results."""
+    money = market.scale.money
+    revenue = market.by_block((market.coupling.T @ duals) * x)[:-1] * money
+    generator = np.array([label.startswith("Generator:") for label in market.labels.participants])
+    buys = market.by_block(market.supply * x)[:-1] < 0
+    others = slice(market.balances, None)
+    owed, shortfall = np.sum(values.get("ftr_payout", 0.0)), values.get("ftr_shortfall", 0.0)
+    uplift = values["uplift"].sum()
+    return 0.0 + np.array(
+        [
+            -values["load_payment"],
+            revenue[generator & buys].sum(),
+            revenue[generator & ~buys].sum(),
+            revenue[~generator].sum(),
+            -duals[others] @ (market.coupling @ x)[others] * money,
+            owed,
+            values["congestion_rent"].sum() + shortfall - owed,
+            uplift,
+            -uplift - shortfall,
+        ]
+    )

@@ -1,0 +1,85 @@
+"""The grid's own linear programs: its shadow prices, and whether injections fit it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from mchp_pypsa.market.market import Market
+from mchp_pypsa.market.program import Array, Matrix, picking
+from mchp_pypsa.solve.highs import Solver, solve
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Every limit on the grid's columns, bounds included, as matrix·x ≤ level."""
+
+    matrix: Matrix
+    level: Array
+    column: Array  # the flow that each limit bears on most
+    is_loss: Array  # whether it only defines a loss
+    origin: Array  # its place among the inequality rows, then the columns
+    side: Array  # +1 for an upper limit there, -1 for a lower one
+
+
+class Grid:
+    def __init__(self, market: Market) -> None:
+        self.market, self.at = market, market.columns(market.grid)
+        self.program = market.block(market.grid)
+        self._equal = self.program.row_lower == self.program.row_upper
+
+    @cached_property
+    def limits(self) -> Limits:
+        program, rows = self.program, np.flatnonzero(~self._equal)
+        bounds = picking(np.arange(program.size), program.size)
+        both = sparse.vstack([program.matrix[rows], bounds], format="csr")
+        upper, lower = (
+            np.r_[program.row_upper[rows], program.upper],
+            np.r_[program.row_lower[rows], program.lower],
+        )
+        loss = self.market.is_loss[self.at]
+        is_loss = np.r_[self.market.defines_loss[self.market.row_starts[-2] :][rows], loss]
+        column = (
+            abs(both).multiply(np.where(loss, 1e-9, 1.0)).argmax(axis=1)
+            if program.size
+            else np.zeros(len(upper), int)
+        )
+        up, down = np.flatnonzero(upper < np.inf), np.flatnonzero(lower > -np.inf)
+        return Limits(
+            sparse.vstack([both[up], -both[down]], format="csr"),
+            np.r_[upper[up], -lower[down]],
+            column[np.r_[up, down]],
+            is_loss[np.r_[up, down]],
+            np.r_[up, down],
+            np.r_[np.ones(len(up)), -np.ones(len(down))],
+        )
+
+    def most_rent(self, duals: Array) -> tuple[Array, Array] | None:
+        """The flows that earn the most, and what each limit is worth. None if there is no most."""
+        limits, program = (
+            self.limits,
+            replace(self.program, cost=-self.market.margins(duals)[self.at]),
+        )
+        found = Solver(program).solve()
+        if not found.optimal:
+            return None
+        reduced_cost = program.cost - program.matrix.T @ found.duals
+        worth = -limits.side * np.r_[found.duals[~self._equal], reduced_cost][limits.origin]
+        return found.x, np.where(worth > 1e-9, worth, 0.0)
+
+    def overloads(self, injection: Array, loading: Array) -> Array | None:
+        """By limit: the least excess with which the grid, free of losses, carries the injections.
+
+        `loading` takes room from each limit first. None if no flows can balance them.
+        """
+        market, limits, program = self.market, self.limits, self.program
+        balance = market.coupling[: market.balances][:, self.at]
+        physics = program.part(slice(None), self._equal).with_rows(balance, -injection, -injection)
+        free = np.where(market.is_loss[self.at], 0.0, np.inf)
+        physics = replace(physics, cost=0 * program.cost, lower=-free, upper=free)
+        count, rows = len(limits.level), ~limits.is_loss
+        excess = sparse.hstack([limits.matrix, -picking(np.arange(count), count)], format="csr")
+        elastic = physics.with_columns(np.ones(count), 0.0, np.inf)
+        found = solve(elastic.with_rows(excess[rows], -np.inf, (limits.level - loading)[rows]))
+        return found.x[program.size :] if found.found else None

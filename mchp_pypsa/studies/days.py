@@ -1,0 +1,144 @@
+"""Cutting a long network into market days, and carrying its state from one to the next."""
+
+import numpy as np
+import pandas as pd
+import pypsa
+import xarray as xr
+
+from mchp_pypsa.checks import ensure_valid
+from mchp_pypsa.errors import InputError, listed
+from mchp_pypsa.formulation import attributes, prepare
+from mchp_pypsa.formulation.held import hold, of_kind
+from mchp_pypsa.formulation.ownership import CONTROLLABLE
+from mchp_pypsa.quiet import quiet_pypsa
+
+UNITS = ("Generator", *CONTROLLABLE)
+# By kind of storage: its initial level, whether it is cyclic, and its fixed level.
+LEVELS = {
+    "StorageUnit": ("state_of_charge_initial", "cyclic_state_of_charge", "state_of_charge_set"),
+    "Store": ("e_initial", "e_cyclic", "e_set"),
+}
+
+
+class Days:
+    """One scenario's network. Its initial conditions move on as each day is cleared."""
+
+    @quiet_pypsa()
+    def __init__(self, n: pypsa.Network, horizon: int, lookahead: int) -> None:
+        """Takes `n` for its own."""
+        self._n, self._horizon, self._lookahead = n, horizon, lookahead
+        self.notices = [*ensure_valid(n), *prepare.fix_capacities(n)]
+        self.count = -(-len(n.snapshots) // horizon)
+        n._objective = None
+        if self.count > 1:
+            _refuse_what_spans_days(n)
+            self._open_cycles()
+
+    @quiet_pypsa()
+    def to_clear(self, day: int) -> pypsa.Network:
+        return self._cut(day, self._horizon + self._lookahead)
+
+    @quiet_pypsa()
+    def to_price(self, day: int, cleared: xr.Dataset) -> pypsa.Network:
+        """The day alone, holding its part of the dispatch."""
+        n = self._cut(day, self._horizon)
+        hold(n, cleared)
+        if self._lookahead and day + 1 < self.count and "state_of_charge" in cleared:
+            # What is stored for tomorrow is no opportunity lost today.
+            for kind in LEVELS:
+                _fix_last_level(n, kind, of_kind(cleared["state_of_charge"], kind).iloc[-1])
+        return n
+
+    def move_on(self, day: int, cleared: xr.Dataset | None) -> None:
+        """After a failed day, each unit keeps its status and has no ramp to keep to."""
+        if day + 1 == self.count:
+            return
+        for kind in UNITS:
+            static = self._n.c[kind].static
+            if cleared is None:
+                static["p_init"] = np.nan
+                static["up_time_before"] += self._horizon * _was_on(static)
+                static["down_time_before"] += self._horizon * (static.down_time_before > 0)
+                static["up_time_before"] *= static.down_time_before == 0
+            elif len(static):
+                _carry_units(static, kind, cleared)
+        for kind in LEVELS if cleared is not None and "state_of_charge" in cleared else ():
+            levels = of_kind(cleared["state_of_charge"], kind).iloc[-1]  # type: ignore[index]
+            self._start_from(kind, levels, (day + 1) * self._horizon)
+
+    def _cut(self, day: int, length: int) -> pypsa.Network:
+        n, first = prepare.network_copy(self._n), day * self._horizon
+        n.set_snapshots(n.snapshots[first : first + length])
+        return n
+
+    def _start_from(self, kind: str, levels: pd.Series, t: int) -> None:
+        """PyPSA takes no standing loss from an initial level, so it is taken here."""
+        loss = attributes.dense(self._n, kind, "standing_loss", levels.index)[t]
+        kept = (1 - loss) ** self._n.snapshot_weightings.stores.iloc[t]
+        self._n.c[kind].static.loc[levels.index, LEVELS[kind][0]] = levels * kept
+
+    def _open_cycles(self) -> None:
+        for kind, (initial, cyclic, _) in LEVELS.items():
+            static = self._n.c[kind].static
+            levels = static[initial][static[cyclic] & static.active]
+            if len(levels):
+                static[cyclic] = False
+                _fix_last_level(self._n, kind, levels)
+                self._start_from(kind, levels, 0)
+                self.notices.append(
+                    f"{kind} {listed(levels.index)}: cyclic, so the study starts at {initial} "
+                    "and must end there."
+                )
+
+
+def _was_on(static: pd.DataFrame) -> pd.Series:
+    return (static.up_time_before > 0) & (static.down_time_before == 0)
+
+
+def _carry_units(static: pd.DataFrame, kind: str, cleared: xr.Dataset) -> None:
+    output = of_kind(cleared["dispatch"], kind).iloc[-1]
+    names = output.index.intersection(static.index)  # lost load is not in the network
+    on = of_kind(cleared["status"], kind)[names].to_numpy() > 0
+    units = static.loc[names]
+    unbroken = (on == on[-1]).all(axis=0) & (on[-1] == _was_on(units))
+    earlier = np.where(on[-1], units.up_time_before, units.down_time_before)
+    spell = np.cumprod(on[::-1] == on[-1], axis=0).sum(axis=0) + unbroken * earlier
+    spell[unbroken & (earlier == 0)] = 0  # never yet on, which PyPSA writes as two zeros
+    static.loc[names, "up_time_before"] = np.where(on[-1], spell, 0)
+    static.loc[names, "down_time_before"] = np.where(on[-1], 0, spell)
+    static.loc[names, "p_init"] = output[names] * on[-1]
+    if kind == "Generator" and "reserve" in cleared:
+        static["reserve_init"] = of_kind(cleared["reserve"], kind).iloc[-1]
+
+
+def _fix_last_level(n: pypsa.Network, kind: str, levels: pd.Series) -> None:
+    attribute = LEVELS[kind][2]
+    fixed = attributes.dense(n, kind, attribute, levels.index)
+    fixed[-1] = np.where(np.isnan(fixed[-1]), levels, fixed[-1])
+    others = n.c[kind].dynamic[attribute].drop(columns=levels.index, errors="ignore")
+    ours = pd.DataFrame(fixed, n.snapshots, levels.index)
+    n.c[kind].dynamic[attribute] = pd.concat([others, ours], axis=1)
+
+
+def _refuse_what_spans_days(n: pypsa.Network) -> None:
+    generators = attributes.active(n, "Generator")
+    spanning = {
+        "GlobalConstraint": n.c["GlobalConstraint"].static.index,
+        "e_sum_min or e_sum_max of": generators.index[
+            np.isfinite(generators[["e_sum_min", "e_sum_max"]]).any(axis=1)
+        ],
+    }
+    for kind in UNITS:
+        static = attributes.active(n, kind)
+        spanning[f"maintenance of {kind}"] = static.index[static.maintainable]
+        spanning[f"modular commitment of {kind}"] = static.index[
+            static.committable & (static.p_nom_mod > 0)
+        ]
+        spanning[f"delay of {kind}"] = static.index[
+            (static.filter(regex=r"^delay\d*$") > 0).any(axis=1)
+        ]
+    if found := [f"{what} {listed(names)}" for what, names in spanning.items() if len(names)]:
+        raise InputError(
+            f"These cannot be carried from one day to the next: {'; '.join(found)}. "
+            "Remove them, or price the whole horizon at once."
+        )

@@ -1,0 +1,106 @@
+"""Joining the days into one file, a day at a time so that memory stays flat."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mchp_pypsa.formats import files
+from mchp_pypsa.formats.results import PROOFS
+from mchp_pypsa.studies.folder import PRICED, Folder
+
+LABELLED = ("rule", "bus", "participant", "branch", "constraint", "party")
+MOST_NOTICES = 50
+
+
+def join(
+    folder: Folder,
+    scenarios: list[str],
+    snapshots: pd.Index,
+    horizon: int,
+    failures: dict[tuple[str, int], str],
+    attributes: dict[str, Any],
+) -> Path:
+    """Time series run along `snapshot` and all else along `day`. A failed day is NaN."""
+    times = snapshots.to_numpy() if snapshots.dtype.kind in "iufM" else snapshots.to_numpy(str)
+    days, several = times[::horizon], len(scenarios) > 1
+
+    def results() -> Iterator[tuple[int, int, xr.Dataset]]:
+        for k, day in np.ndindex(len(scenarios), len(days)):
+            if folder.file(scenarios[k], day, PRICED).is_file():
+                yield (
+                    k,
+                    day,
+                    folder.load(scenarios[k], day, PRICED).drop_dims(PROOFS, errors="ignore"),
+                )
+
+    # Scenarios may differ in their participants, so the labels are gathered first.
+    labels, templates = xr.Dataset(), {}
+    notices = dict.fromkeys(attributes["notices"])
+    for _, _, result in results():
+        labels = _with_labels(labels, result)
+        templates |= {name: (each.dims, each.dtype, each.attrs) for name, each in result.items()}
+        if len(notices) < MOST_NOTICES:
+            notices |= dict.fromkeys(result.attrs["notices"].splitlines())
+        attributes = {
+            name: result.attrs[name] for name in ("format_version", "versions")
+        } | attributes
+
+    failure = np.array(
+        [[failures.get((name, day), "") for day in range(len(days))] for name in scenarios]
+    )
+    about = {"units": "1", "long_name": "why the day has no result, or empty"}
+    frame = labels.assign(failure=(("scenario", "day"), failure, about)).assign_coords(
+        scenario=np.array(scenarios),
+        day=days,
+        snapshot=times,
+        snapshot_day=("snapshot", days.repeat(horizon)[: len(times)]),
+    )
+    frame = frame if several else frame.isel(scenario=0, drop=True)
+    frame.attrs = attributes | {"notices": "\n".join(notices)}
+    with files.replacing(folder.path / "study.nc") as scratch:
+        frame.to_netcdf(scratch)
+        with netCDF4.Dataset(scratch, "a") as joined:
+            for name, (dims, dtype, attrs) in templates.items():
+                dims = ("scenario",) * several + (dims if "snapshot" in dims else ("day", *dims))
+                flag = dtype.kind == "b"
+                made = joined.createVariable(
+                    name, "i1" if flag else "f8", dims, fill_value=None if flag else np.nan
+                )
+                made.setncatts(attrs | ({"dtype": "bool"} if flag else {}))
+                for k in range(made.shape[0]) if flag and made.size else ():
+                    made[k] = 0
+            for k, day, result in results():
+                place = {
+                    "scenario": k,
+                    "day": day,
+                    "snapshot": slice(day * horizon, (day + 1) * horizon),
+                }
+                _write(joined, result, labels, place)
+    return folder.path / "study.nc"
+
+
+def _with_labels(labels: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
+    for dim in (dim for dim in LABELLED if dim in result.dims):
+        new = result[dim].to_dataset(name="_").drop_vars("_")
+        if dim in labels.dims:
+            new = new.isel({dim: ~new.indexes[dim].isin(labels.indexes[dim])})
+            if not new.sizes[dim]:
+                continue
+            new = xr.concat([labels[dim].to_dataset(name="_").drop_vars("_"), new], dim)
+        labels = labels.drop_dims(dim, errors="ignore").merge(new.drop_encoding())
+    return labels
+
+
+def _write(joined: Any, result: xr.Dataset, labels: xr.Dataset, place: dict[str, Any]) -> None:
+    flags = {name: False for name, each in result.items() if each.dtype.kind == "b"}
+    present = {dim: labels[dim].values for dim in LABELLED if dim in result.dims}
+    whole = result.reset_coords(drop=True).reindex(present, fill_value=flags)
+    for name, each in whole.items():
+        if each.size:
+            at = tuple(place.get(dim, slice(None)) for dim in joined[name].dimensions)
+            joined[name][at] = each.values.astype("i1" if name in flags else "f8")

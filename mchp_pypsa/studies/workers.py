@@ -1,0 +1,90 @@
+"""Where a study's jobs run: here, on a local Dask cluster, or on someone else's."""
+
+import logging
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from importlib.util import find_spec
+from typing import Any
+
+from mchp_pypsa.errors import InputError, SolverError
+from mchp_pypsa.solve.threads import thread_count
+
+LOOPBACK = "127.0.0.1"
+WAIT_SECONDS = 120
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "POLARS_MAX_THREADS"), "1")
+
+
+@dataclass(frozen=True)
+class Workers:
+    executor: Executor
+    slots: int
+    remote: bool
+
+
+class _Here(Executor):
+    def submit(self, job: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        try:
+            future.set_result(job(*args, **kwargs))
+        except Exception as error:
+            future.set_exception(error)
+        return future
+
+
+@contextmanager
+def open_workers(workers: int | None, scheduler: str | None) -> Iterator[Workers]:
+    available = find_spec("distributed") is not None
+    if (scheduler or (workers or 0) > 1) and not available:
+        raise InputError("Several workers need Dask. Install this package with its extra: [dask].")
+    count = (thread_count() if available else 0) if workers is None else workers
+    if scheduler is None and count < 2:
+        yield Workers(_Here(), 1, remote=False)
+        return
+
+    import cloudpickle
+    from distributed import Client
+
+    for name, module in list(sys.modules.items()):
+        if name.startswith("mchp_plugin_"):  # loaded from a file that workers may not have
+            cloudpickle.register_pickle_by_value(module)
+    with ExitStack() as stack:
+        address = scheduler or stack.enter_context(_local_cluster(count))
+        try:
+            client = stack.enter_context(Client(address, set_as_default=False, timeout=20))
+            client.wait_for_workers(1 if scheduler else count, timeout=WAIT_SECONDS)
+        except (OSError, ValueError) as error:
+            kind = InputError if scheduler else SolverError
+            raise kind(f"No Dask worker can be reached at {address}: {error}") from None
+        yield Workers(client.get_executor(pure=False), sum(client.nthreads().values()), remote=True)
+
+
+@contextmanager
+def _local_cluster(count: int) -> Iterator[str]:
+    """Workers start as commands, so that the caller's script needs no `__main__` guard."""
+    from distributed import LocalCluster
+
+    private = {"host": LOOPBACK, "dashboard_address": f"{LOOPBACK}:0"}
+    with (
+        tempfile.TemporaryDirectory(prefix="mchp-dask-") as scratch,
+        LocalCluster(
+            0, silence_logs=logging.CRITICAL, scheduler_kwargs={"dashboard": False}, **private
+        ) as cluster,
+    ):
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
+        command += ["--nworkers", str(count), "--nthreads", "1", "--memory-limit", "0"]
+        command += ["--host", LOOPBACK, "--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
+        command += ["--death-timeout", "30", "--local-directory", scratch]
+        environment = os.environ | ONE_THREAD | {"PYTHONPATH": os.pathsep.join(sys.path)}
+        quiet: Any = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+        nanny = subprocess.Popen(command, env=environment, **quiet)
+        try:
+            yield cluster.scheduler_address
+        finally:
+            nanny.kill()  # its workers end with it
+            nanny.wait()

@@ -1,0 +1,30 @@
+"""Extended locational marginal prices: the duals of the market with commitment relaxed."""
+
+from typing import Literal
+
+import mchp_pypsa as mchp
+
+
+def elmp(
+    market: mchp.ClearedMarket,
+    *,
+    units: Literal["all", "fast_start"] = "all",
+    fast_start_hours: float = 1.0,
+) -> mchp.Prices:
+    """Integer relaxation on a tight formulation, for all units or for fast-start units only."""
+    relaxed = market.participants if units == "all" else _fast_start(market, fast_start_hours)
+    return market.shadow_prices(market.linopy_model(relax=relaxed))
+
+
+def _fast_start(market: mchp.ClearedMarket, hours: float) -> list[str]:
+    """Producers whose minimum up and down times are both within so many hours."""
+    n = market.network
+    units = n.c["Generator"].static.query("active and committable and sign > 0")
+    longest = units[["min_up_time", "min_down_time"]].max(axis=1)
+    quick = longest * n.snapshot_weightings.objective.mean() <= hours + 1e-9
+    return [f"Generator:{name}" for name in units.index[quick]]
+
+
+@mchp.hookimpl
+def mchp_rules() -> list[mchp.Rule]:
+    return [mchp.Rule("elmp", elmp)]
