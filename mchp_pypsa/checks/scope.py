@@ -46,6 +46,9 @@ def check(n: pypsa.Network, found: Findings) -> None:
             f"{nominal}_extendable is set, but the expansion is unsolved. Run n.optimize() "
             "first, or fix the capacity",
         )
+        pinned = static[f"{nominal}_set"].notna() & ~static[f"{nominal}_extendable"]
+        cause = f"{nominal}_set is for expansion. Set {nominal} instead"
+        found.error(component, static.index, pinned, cause)
     shunts = attributes.active(n, "ShuntImpedance")
     cause = "g draws active power, which PyPSA's optimisation ignores. Enter it as a Load"
     found.error("ShuntImpedance", shunts.index, shunts.g != 0, cause)

@@ -66,8 +66,8 @@ def _guarded(function: Callable[Arguments, None]) -> Callable[Arguments, None]:
             function(*args, **kwargs)
         except (InputError, InfeasibleError, SolverError) as error:
             say(f"Error: {error}", err=True)
-            code = {InfeasibleError: INFEASIBLE, SolverError: FAILED}.get(type(error), BAD_INPUT)
-            raise typer.Exit(code) from None
+            codes: dict[type, int] = {InfeasibleError: INFEASIBLE, SolverError: FAILED}
+            raise typer.Exit(codes.get(type(error), BAD_INPUT)) from None
 
     return guarded
 

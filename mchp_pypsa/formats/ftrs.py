@@ -94,8 +94,17 @@ def read_portfolio(
     if len(idle := names[~holds.any(axis=0)]):
         notices.append(f"These rights hold in no snapshot of the market: {listed(idle)}.")
     return Portfolio(
-        *(names, np.where(holders == "", "unnamed", holders), source, sink, mw * side),
-        *(option == 1, sheet.numbers(at["purchase_price"]), holds, places, weights, notices),
+        name=names,
+        holder=np.where(holders == "", "unnamed", holders),
+        source=source,
+        sink=sink,
+        mw=mw * side,
+        option=option == 1,
+        purchase_price=sheet.numbers(at["purchase_price"]),
+        holds=holds,
+        places=places,
+        weights=weights,
+        notices=notices,
     )
 
 

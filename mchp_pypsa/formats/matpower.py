@@ -93,7 +93,8 @@ def _generator(least: float, most: float, cost: Array, commit: bool) -> dict[str
             "is neither a piecewise (1) nor a polynomial (2) cost of its stated length"
         )
     if model == 1:
-        offer, constant = cost_curve(*numbers[: 2 * int(count)].reshape(-1, 2).T, size, least)
+        mw, money = numbers[: 2 * int(count)].reshape(-1, 2).T
+        offer, constant = cost_curve(mw, money, size, least)
     else:
         constant, linear, quadratic, *higher = np.r_[numbers[: int(count)][::-1], 0, 0, 0]
         if any(higher):

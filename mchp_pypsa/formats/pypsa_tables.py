@@ -40,7 +40,7 @@ def read_folder(
         name: partial(sheets.from_text, file, spelling=spelling)
         for name, file in _csv_files(path).items()
     }
-    extras = {
+    extras: dict[str, Any] = {
         name: records.load_json(file, encoding) if (file := path / f"{name}.json").is_file() else {}
         for name in ("meta", "crs")
     }

@@ -49,8 +49,8 @@ class _Reader:
             elif kind == "profiled":
                 least = unit.series("Minimum power (MW)", count, 0.0)
                 cost = unit.series("Cost ($/MW)", count) * self.per_hour
-                most, bus = unit.series("Maximum power (MW)", count), unit.text("Bus")
-                draft.add_flexible(name, least, most, bus=bus, marginal_cost=cost, carrier=kind)
+                most, at = unit.series("Maximum power (MW)", count), unit.text("Bus")
+                draft.add_flexible(name, least, most, bus=at, marginal_cost=cost, carrier=kind)
             else:
                 raise unit.error("Type", f"must be Thermal or Profiled, not '{kind}'")
         for name, bid in case.children("Price-sensitive loads", {}):

@@ -26,7 +26,7 @@ def fix_capacities(n: pypsa.Network) -> list[str]:
         chosen = static[f"{nominal}_extendable"]
         static.loc[chosen, nominal] = static.loc[chosen, f"{nominal}_opt"].clip(lower=0)
         fixed += [f"{component}:{name}" for name in static.index[chosen & static.active]]
-        static[f"{nominal}_extendable"] = False
+        static[f"{nominal}_extendable"], static[f"{nominal}_set"] = False, float("nan")
     if fixed:
         notices.append(
             f"Priced at the optimal capacities of {listed(fixed)}, without capital costs."

@@ -1,5 +1,7 @@
 """The figures by which the literature compares pricing rules."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -65,7 +67,7 @@ def mean_price(result: xr.Dataset) -> xr.DataArray:
     return result["price"].weighted(_weights(result)).mean("bus")
 
 
-def shown(value: object, name: str = "") -> str:
+def shown(value: Any, name: str = "") -> str:
     """A figure as tables print it."""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "NO"
@@ -75,6 +77,7 @@ def shown(value: object, name: str = "") -> str:
         return str(value)
     if not np.isfinite(value):
         return "–" if np.isnan(value) else "∞" if value > 0 else "-∞"
+    value = float(value)
     if name == "ftr_funding_ratio":
         return f"{value:.1%}"
     digits = 2 if "price" not in name else 3 if abs(value) >= 1 or abs(value) < 1e-9 else 5

@@ -99,7 +99,7 @@ def _market(page: "_Page", result: xr.Dataset) -> None:
             page.plot("", {"": limits})
     if "holder" in result.dims:
         page.add(
-            f"<p>Owed to each holder</p>{_table(_wide(result['holder_payout']), 'Holder', sortable=True)}"
+            "<p>Owed to each holder</p>" + _table(_wide(result["holder_payout"]), "Holder", True)
         )
     page.section("Who pays and who is paid", "Receipts are positive. Each column sums to zero.")
     page.add(_table(_wide(result["statement"]), ""))
@@ -114,7 +114,7 @@ def _uplifts(page: "_Page", result: xr.Dataset) -> None:
     if len(paid):
         page.plot("", {"": figures.uplifts(result)})
         page.add(
-            '<input id="filter" type="search" placeholder="Find a participant" aria-label="Find a participant">'
+            '<input id="filter" type="search" placeholder="Find a name" aria-label="Find a name">'
         )
         page.add(f'<div id="uplift-table">{_table(paid, "Participant", sortable=True)}</div>')
 

@@ -31,8 +31,8 @@ def certificate(market: Market, outcomes: dict[str, Outcome]) -> xr.Dataset:
     values |= {f"mix_{name}": np.empty((len(shares), len(market.hours))) for name in names}
     for number in range(seen.max()):
         x, members = np.zeros(market.program.size), np.flatnonzero(layer == number)
-        for k in members:
-            x[market.columns(blocks[k])] = shares[k][1].x
+        for _, share in (shares[member] for member in members):
+            x[market.columns(share.block)] = share.x
         for name in names:
             values[f"mix_{name}"][members] = market.read(name, x)[:, blocks[members]].T
 

@@ -34,7 +34,7 @@ def curves(source: Formulation, load: Array) -> xr.Dataset:
         )
         kinks, rises = kinks[~np.isnan(kinks)], rises[~np.isnan(kinks)]
         ends = np.nan_to_num([least[j], most[j]], posinf=limit, neginf=-limit)
-        points = np.r_[0, np.linspace(*ends, SLICES + 1 if bend[j] else 2), kinks]
+        points = np.r_[0, np.linspace(ends[0], ends[1], SLICES + 1 if bend[j] else 2), kinks]
         points = np.unique(points.clip(min(ends[0], 0), max(ends[1], 0)))
         beyond = np.where(kinks > 0, 1, -1) * (points[:, None] - kinks)
         cost = slope[j] * points + bend[j] * points**2 + beyond.clip(min=0) @ rises

@@ -48,7 +48,7 @@ def price_ranges(
                     break
         except TimeoutError:
             pass
-    least, most = (by_bus(market, end * market.price_scale) for end in ends)
+    low, high = (by_bus(market, end * market.price_scale) for end in ends)
     cause = "the rule gives none" if outcome.extreme is None else "they were not proved in time"
     notices = [f"{len(rows) - done} price ranges are NaN: {cause}"] if done < len(rows) else []
-    return {"price_min": least, "price_max": most}, notices
+    return {"price_min": low, "price_max": high}, notices

@@ -288,6 +288,9 @@ def solve(
     if stop:
         solver.watch(stop)
     found = solver.solve(clock, None if start is None else start[small.free])
+    if found.status is Status.INFEASIBLE and "presolve" not in options:
+        solver.set_options(presolve="off")  # it takes narrow bounds for crossed ones
+        found = solver.solve(clock)
     if not found.found:
         return found
     x = small.expand(found.x)

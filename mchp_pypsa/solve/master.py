@@ -8,7 +8,7 @@ from scipy import sparse
 
 from mchp_pypsa.clock import Clock
 from mchp_pypsa.market.market import Market
-from mchp_pypsa.market.program import Array, Matrix, Program, picking
+from mchp_pypsa.market.program import Array, Matrix, Program, marked, picking
 from mchp_pypsa.solve.highs import PRIMAL_SIMPLEX, Solution, Solver
 
 USED = 1e-8  # a weight or slack above this is not rounding
@@ -108,13 +108,11 @@ class Master:
         x = np.zeros(market.program.size)
         x[self._columns] = solution.x[: self._columns.sum()]
         x = market.program.completed(x)
-        shares = [
-            Share(int(i), 1.0, x[market.columns(i)]) for i in np.flatnonzero(self.written_out)
-        ]
+        shares = [Share(i, 1.0, x[market.columns(i)]) for i in marked(self.written_out)]
         for used in np.flatnonzero(solution.x[first:] > USED * 1e-3):
             block, schedule = self._schedules[used]
             weight = solution.x[first + used] / self.count[block]
-            shares += [Share(int(i), weight, schedule) for i in np.flatnonzero(self.twin == block)]
+            shares += [Share(i, weight, schedule) for i in marked(self.twin == block)]
         return shares
 
     def optimal_face(self) -> Solver:

@@ -78,7 +78,7 @@ class OwnSets:
             found = solve(program.part(columns, together[market.row_owner]))
             if found.optimal:
                 x[columns], rest = found.x, rest & ~together
-        apart = np.flatnonzero(rest)
+        apart = marked(rest)
         solved = in_parallel(lambda block: self._solve(program, block), apart)
         for block, found in zip(apart, solved):
             if found.found:

@@ -39,7 +39,7 @@ def join(
                 )
 
     # Scenarios may differ in their participants, so the labels are gathered first.
-    labels, templates = xr.Dataset(), {}
+    labels, templates = xr.Dataset(), dict[Any, Any]()
     notices = dict.fromkeys(attributes["notices"])
     for _, _, result in results():
         labels = _with_labels(labels, result)

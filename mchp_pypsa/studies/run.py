@@ -64,7 +64,7 @@ def study(
             raise InputError(f"{name} must be a whole number from {least} up, not {value!r}.")
     chosen, options = _checked(rules, options)
     changes = scenario_changes.changes(n, scenarios)
-    prints, notices = {}, list(n.meta.get("reader_notices", []))
+    prints, notices = dict[str, str](), list(n.meta.get("reader_notices", []))
 
     def days_of(name: str) -> Days:
         changed = scenario_changes.applied(n, name, changes[name])

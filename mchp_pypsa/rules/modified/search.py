@@ -17,6 +17,7 @@ from mchp_pypsa.solve.master import Share
 
 EPSILON = 0.01
 PULL = 0.005  # in MW: the dual's slopes at ε = 0 count as flat below this
+DRIFT = 0.01  # the share by which halving ε may move a price that is nearing its limit
 NARROWINGS = 8
 
 
@@ -59,6 +60,7 @@ class Search:
         # Prices that are optimal for a small ε, then the nearest that are optimal at ε = 0.
         near = self._descend(EPSILON, clock.share(0.7), lambda at: self._optimum(at, clock))
         if not self.closed:
+            near = self._extrapolated(near, clock)
             self._descend(0.0, clock, lambda _: self.limit_of(near, clock), near)
 
     def dual(self, epsilon: float) -> Dual:
@@ -144,6 +146,12 @@ class Search:
                 if not epsilon and settled.value >= max(self.best.value - 1e-3, self._hull.value):
                     self.best = settled
                 return duals
+
+    def _extrapolated(self, near: Array, clock: Clock) -> Array:
+        """Richardson's step from ε and ε/2 toward zero, unless the prices jump between them."""
+        drift = self.dual(EPSILON / 2).maximise(near, clock).duals - near
+        smooth = (abs(drift) <= DRIFT * (abs(near) + self.market.row_hours)).all()
+        return near + 2 * drift if smooth else near
 
     def _optimum(self, start: Array, clock: Clock) -> Array:
         return self.dual(EPSILON).maximise(start, clock).duals

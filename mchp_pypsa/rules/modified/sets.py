@@ -150,7 +150,7 @@ class ExactSets:
         self, block: int, margins: Array, x: Array, known: float, epsilon: float, clock: Clock
     ) -> Finding:
         """One step to close the gap between the outer schedule x and the known profit."""
-        return self.prover.best(block, margins, epsilon, known + tolerance(known) / 2, clock)
+        return self.prover.best(block, margins, epsilon, known + float(tolerance(known)) / 2, clock)
 
     def learn(
         self, block: int, margins: Array, outer: Responses, epsilon: float, finding: Finding

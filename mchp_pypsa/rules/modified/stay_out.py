@@ -22,7 +22,7 @@ class StayOut:
             self._measures.append(market.is_volume * hours)
         self._programs: dict[int, Program] = {}
         self._last: dict[int, tuple[bytes, Array]] = {}
-        self.free = market.by_block(sum(self._measures)) == 0  # Ψ is the whole own set
+        self.free = market.by_block(np.sum(self._measures, axis=0)) == 0  # Ψ is the whole own set
         self._idle = np.zeros(market.grid + 1, bool)
         self.example = self._examples()
         self._least = [market.by_block(m * abs(self.example)) for m in self._measures]

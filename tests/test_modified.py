@@ -1,0 +1,207 @@
+"""Modified sets and prices, against the definition and the paper's propositions."""
+
+import copy
+
+import brute_force
+import numpy as np
+import pandas as pd
+import pytest
+from brute_force import Player
+from helpers import HULL, MODIFIED, bid, one_bus, price_or_skip, solved_by_pypsa, unit
+from markets import random_market
+
+import mchp_pypsa as mchp
+from mchp_pypsa.clock import Clock
+
+
+def tiny_market(seed, count, bids):
+    for attempt in range(100):
+        rng = np.random.default_rng([seed, attempt])
+        players = []
+        for _ in range(2 if bids or count > 1 else 3):
+            least, most = sorted(10 * rng.choice(6, 2, replace=False))
+            ramp = max(least, 10 * rng.integers(2, 6)) if count > 1 else 100
+            players.append(
+                Player(1, least, most, rng.integers(10, 40), 10 * rng.integers(0, 30), ramp)
+            )
+        for _ in range(bids):
+            most = 10 * rng.integers(1, 4)
+            players.append(Player(-1, most * (rng.random() < 0.3), most, -rng.integers(15, 60)))
+        load, step = 10 * rng.integers(0 if bids else 1, 6, count), 2 if bids and count == 1 else 10
+        if found := brute_force.witnessed_volumes(players, load, step):
+            return players, load, step, *found
+
+
+@pytest.mark.parametrize("seed", range(18))
+def test_tiny_markets_agree_with_brute_force(seed):
+    players, load, step, cost, volumes = tiny_market(
+        seed, 1 + seed % 2, (0, 0, 2, 1, 1, 1)[seed % 6]
+    )
+    result = mchp.price(brute_force.network(players, load), [HULL, MODIFIED])
+    hull = brute_force.least_uplift(players, load, step, None, cost)
+    on_the_grid = brute_force.least_uplift(players, load, step, volumes, cost)
+    assert float(result.total_cost) == pytest.approx(cost)
+    np.testing.assert_allclose(result.total_uplift, [hull, on_the_grid], atol=0.01)
+
+
+def one_step_market(seed, load):
+    """One bus and snapshot, no minimum outputs, one-step bids: the case of Propositions 3 to 7."""
+    rng = np.random.default_rng(seed)
+    offers = [
+        (10 * rng.integers(4, 15), rng.integers(10, 40), 10 * rng.integers(5, 60)) for _ in range(3)
+    ]
+    prices = np.sort(rng.choice(np.arange(15, 70), 4, replace=False))[::-1] + 0.5
+    bids = [(10 * rng.integers(1, 5), price) for price in prices]
+    players = {f"unit {k}": unit(*offer) for k, offer in enumerate(offers)}
+    players |= {f"bid {k}": bid(*each, carrier="demand") for k, each in enumerate(bids)}
+    return one_bus(1, load, **players), offers, bids
+
+
+def greatest_output(offer, bids, load):
+    """Proposition 3: what the producer sells when it has the market to itself."""
+    size, cost, start = offer
+    sold, surplus = min(load, size), -start
+    for mw, price in bids:
+        more = min(mw, size - sold) * (price >= cost)
+        sold, surplus = sold + more, surplus + more * (price - cost)
+    return sold if load or surplus >= 0 else 0
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_propositions_3_and_4(seed):
+    load = (0, 0, 30, 170)[seed % 4]
+    n, offers, bids = one_step_market(seed, load)
+    (size, cost, start), others = offers[0], sum(offer[0] for offer in offers[1:])
+    found, most = mchp.opportunities(n, "unit 0"), greatest_output(offers[0], bids, load)
+    assert found.converged
+    assert float(found.most[0]) == pytest.approx(most, abs=1e-3)
+    assert float(found.least[0]) == pytest.approx(max(load - others, 0), abs=1e-3)
+    assert found.test([most])
+    assert found.test([most + 1]).possible is False
+    if most and not load:  # Equation 30: the least output that pays for the start
+        volumes = np.r_[0, np.cumsum([mw for mw, price in bids if price > cost])]
+        surplus = np.r_[0, np.cumsum([mw * (price - cost) for mw, price in bids if price > cost])]
+        least = np.interp(start, surplus, volumes)
+        assert found.test([least + 0.01])
+        assert "gains by cutting" in found.test([least - 0.01]).reason
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_propositions_5_to_7(seed):
+    load = 20 * (seed % 2)
+    n, offers, bids = one_step_market(seed, load)
+    full, kept = (
+        mchp.price(n, MODIFIED, price_ranges=True, keep_own_sets=own) for own in ([], ["demand"])
+    )
+    for end in ("price_min", "price_max"):  # 7: consumers' own sets give the same prices
+        np.testing.assert_allclose(full[end], kept[end], atol=1e-3)
+
+    # A point of the modified supply curve that lies below the demand curve.
+    supply = sorted(
+        (cost + start / mw, mw)
+        for _, cost, start in offers
+        for mw in [greatest_output((_, cost, start), bids, load)]
+        if mw
+    )
+    price, offered = supply[0]
+    wanted = np.array([mw * (value >= price) for mw, value in bids])
+    taken = np.diff(np.r_[0, wanted.cumsum()].clip(max=offered - load))
+    if load + wanted.sum() >= offered >= load and any(offered == size for size, *_ in offers):
+        last = np.flatnonzero(taken)[-1]
+        sets = mchp.opportunities(n, f"bid {last}")
+        assert sets.test([taken[last]])  # 5: the volumes at that point are a witness's
+        assert float(sets.most[0]) >= taken[last] - 1e-6  # 6
+
+
+def test_thousands_of_bids_at_one_bus():
+    rng = np.random.default_rng(0)
+    n = one_bus(1, 5, large=unit(5000, 30, 4000), small=unit(300, 20, 900))
+    sizes, prices = rng.uniform(0.1, 1, 2000), rng.uniform(10, 60, 2000)
+    n.add(
+        "Generator",
+        [f"bid {k}" for k in range(2000)],
+        bus="node",
+        sign=-1,
+        p_nom=sizes,
+        marginal_cost=-prices,
+    )
+    result = mchp.price(n, MODIFIED)
+    assert result.converged.all()
+    assert result.price.item() == pytest.approx(
+        30 + 4000 / (5 + sizes[prices > 30].sum()), abs=1e-3
+    )
+
+
+@pytest.mark.parametrize("seed", [11, 15, 29])
+def test_bounds_enclose_the_exact_value_wherever_the_search_stops(seed, monkeypatch):
+    from mchp_pypsa.opening import model_options, open_market
+    from mchp_pypsa.rules.modified.rule import modified_convex_hull
+
+    case = open_market(random_market(seed, 3, 2, 3, 2), model_options(), None, Clock()).case
+    case.clear(0, Clock())
+    hull = case.hull(Clock())[1].value
+    exact = modified_convex_hull(case, Clock())
+    value, stopped = case.dual_value(exact.duals, exact.responses), []
+    for looks in (0, 1, 2, 4, 8, 16, 32, 64, 128, 256):  # time runs out at the nth look at a clock
+        ticks = iter(range(looks))
+        monkeypatch.setattr(
+            Clock,
+            "left",
+            property(lambda _, ticks=ticks: 0.0 if next(ticks, None) is None else 1e6),
+        )
+        early = modified_convex_hull(case, Clock())
+        lower = case.dual_value(early.duals, early.responses)
+        assert hull - 1e-3 <= lower <= value + 1e-3
+        assert early.ceiling >= value - 1e-3
+        assert (
+            not early.converged
+            or early.ceiling - lower <= 1e-3 * (case.dispatch.cost - lower) + 0.05
+        )
+        stopped.append(not early.converged)
+    assert any(stopped)
+
+
+def redispatched_by_pypsa(n, dispatch, status):
+    """The cost of the dispatch, and the least cost under its caps, by PyPSA's own model."""
+    names = n.generators.index
+
+    def held(sign):
+        def add(n, snapshots):
+            for variable, table in (("p", dispatch), ("status", status)):
+                ours = n.model[f"Generator-{variable}"]
+                values = pd.DataFrame(np.asarray(table), n.snapshots, names)[ours.indexes["name"]]
+                n.model.add_constraints(ours, sign, values, name=f"cap-{variable}")
+
+        return solved_by_pypsa(copy.deepcopy(n), extra_functionality=add).objective
+
+    return held("="), held("<=")
+
+
+@pytest.mark.parametrize("seed", [8, 11])
+def test_every_witness_passes_a_capped_redispatch_through_pypsa(seed):
+    n = random_market(seed, 3, 2, 3, 2)
+    result = mchp.price(n, MODIFIED)
+    sets = mchp.opportunities(n, "unit 1")
+    verdict = sets.test(result.witness_dispatch.sel(participant="Generator:unit 1")[-1].values)
+    stored = zip(result.witness_dispatch, result.witness_status)
+    for dispatch, status in (*stored, (verdict.witness.dispatch, verdict.witness.status)):
+        cost, least = redispatched_by_pypsa(n, dispatch, status)
+        assert least == pytest.approx(cost, abs=1e-3)
+
+
+def test_a_verdict_says_why_there_is_no_witness():
+    sets = mchp.opportunities(mchp.read("harbour-day"), "Generator:gas")
+    assert "own limits" in sets.test(10).reason
+    assert "the grid cannot carry it" in sets.test(120).reason
+    assert float(sets.most.max()) == pytest.approx(95)
+    with pytest.raises(mchp.InputError, match="Unknown participant 'gaz'"):
+        mchp.opportunities(mchp.read("borokhov-1"), "gaz")
+
+
+def test_least_volume_gives_a_free_producer_less_than_its_whole_set():
+    n = one_bus(1, 100, wind={"p_nom": 60}, plant=unit(100, 20, 100, least=70))
+    uplifts = [
+        mchp.price(n, MODIFIED, stay_out=way).uplift.values[0, 0]
+        for way in ("least_cost", "least_volume")
+    ]
+    np.testing.assert_allclose(uplifts, [30 * 21, 0], atol=0.01)
