@@ -79,6 +79,9 @@ def price(
     settlement = Settlement(opened.compiled.formulation, opened.case, rights, reference_bus)
     for notice in (*settlement.notices, *registry.rules().problems):
         opened.notify(notice)
+    clock.share(1, "model").report("checking each unit (the first run compiles code, once)")
+    own = opened.case.own
+    own.respond(0 * own.market.demand, own.on_fast_path)
     origin = opened.find_dispatch(mip_gap, clock) if clear else "none"
     record = {
         "rules": {rule.name: values for rule, values in chosen},
@@ -178,7 +181,9 @@ def _run_rules(
         timer, case.hull_reused = clock.share(1.0, rule.name), 0.0
         timer.report("pricing")
         try:
-            answer = rule.price(ClearedMarket(opened.source, case, timer), **options)
+            answer = rule.price(
+                ClearedMarket(opened.network, opened.compiled, case, timer), **options
+            )
             outcome = outcome_of(case, answer)
         except Exception as error:
             our_bug = rule.name in BUILT_IN and not isinstance(error, InputError | SolverError)

@@ -24,6 +24,7 @@ from mchp_pypsa.rules.modified.proof import Proof
 from mchp_pypsa.rules.modified.rule import COST_GAP, modified_sets
 from mchp_pypsa.rules.modified.sets import ExactSets
 from mchp_pypsa.settlement.result import Settlement
+from mchp_pypsa.settlement.statement import statement
 from mchp_pypsa.settlement.uplift import dispatch_values, with_cleared
 from mchp_pypsa.settlement.variables import READINGS
 from mchp_pypsa.solve.given import complete, held_block
@@ -34,7 +35,7 @@ HULL, MODIFIED = "convex_hull", "modified_convex_hull"
 SUMS = (
     *("profit", "own_best_profit", "uplift", "make_whole", "congestion_rent", "ftr_uplift"),
     *("constraint_uplift", "total_uplift", "dual_value", "load_payment"),
-    *("price_energy", "price_congestion"),
+    *("price_energy", "price_congestion", "statement"),
 )
 NEAR = 100 * MARGIN  # a set includes its edge, which witnesses only come close to
 
@@ -109,6 +110,12 @@ class _Auditor:
         own = with_cleared(case, duals, case.own.respond(duals))
         claimed = np.r_[given["best_profit"].values / money, own.best_profit[-1]]
         values = self.settlement.add(rule, Outcome(duals, Responses(own.x, claimed)), own)
+        if "ftr_payout" in given:
+            owed = given["ftr_payout"].values
+            short = max(owed.sum() - values["congestion_rent"].sum(), 0.0)
+            values |= {"ftr_payout": owed, "ftr_shortfall": short}
+            values["statement"] = statement(market, duals, case.dispatch.x, values)
+            yield self.compare("the FTR shortfall adds up", values, given, ("ftr_shortfall",))
         yield self.compare("profits, rents and uplifts add up", values, given, SUMS)
 
         sets, forged = self._sets(rule) if rule == MODIFIED else (None, [])

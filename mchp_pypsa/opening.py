@@ -15,10 +15,9 @@ from mchp_pypsa.case import Case
 from mchp_pypsa.checks import ensure_valid
 from mchp_pypsa.clock import Clock
 from mchp_pypsa.errors import InputError, MarketWarning
-from mchp_pypsa.formulation.compile import Compiled
+from mchp_pypsa.formulation.compile import Compiled, compile_market
 from mchp_pypsa.formulation.held import held_tables
-from mchp_pypsa.formulation.model import ExtraFunctionality, ModelOptions
-from mchp_pypsa.formulation.source import Source
+from mchp_pypsa.formulation.model import ExtraFunctionality, ModelOptions, formulate
 from mchp_pypsa.market.market import Dispatch, money_size
 from mchp_pypsa.market.tables import aligned
 from mchp_pypsa.solve.given import complete
@@ -29,7 +28,7 @@ CLEARING_SHARE = 0.6  # of the time limit, so that the rules are left some
 
 @dataclass
 class Opened:
-    source: Source
+    network: pypsa.Network  # as given
     compiled: Compiled
     case: Case
     notices: list[str]
@@ -40,7 +39,7 @@ class Opened:
 
     def find_dispatch(self, mip_gap: float, clock: Clock) -> str:
         """Take the network's own dispatch if it is solved, else clear. Says which."""
-        n, case = self.source.network, self.case
+        n, case = self.network, self.case
         if not n.is_solved:
             case.clear(mip_gap, clock.share(CLEARING_SHARE, "clearing"))
             gap = (case.dispatch.cost - case.cost_bound) / money_size(case.dispatch.cost)
@@ -88,13 +87,10 @@ def open_market(
         raise InputError(f"Expected a pypsa.Network, not {type(n).__name__}. Use read() for files.")
     notices = ensure_valid(n)
     clock.share(1, "model").report("building")
-    source = Source(n, options, extra)
-    compiled = source.compile()
-    opened = Opened(source, compiled, Case(compiled.market), list(n.meta.get("reader_notices", [])))
+    compiled = compile_market(formulate(n, options), extra)
+    opened = Opened(n, compiled, Case(compiled.market), list(n.meta.get("reader_notices", [])))
     for notice in (*notices, *compiled.formulation.notices):
         opened.notify(notice)
-    clock.share(1, "model").report("checking each unit (the first run compiles code, once)")
-    opened.case.own.respond(0 * compiled.market.demand, opened.case.own.on_fast_path)
     return opened
 
 

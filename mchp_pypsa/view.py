@@ -1,5 +1,6 @@
 """What a pricing rule is given, and what it returns."""
 
+import copy
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,7 +17,6 @@ from mchp_pypsa.clock import Clock
 from mchp_pypsa.errors import InputError, unknown
 from mchp_pypsa.formulation import prepare
 from mchp_pypsa.formulation.compile import Compiled, compile_market
-from mchp_pypsa.formulation.source import Source
 from mchp_pypsa.market.market import Market
 from mchp_pypsa.market.program import Array
 from mchp_pypsa.market.tables import aligned
@@ -55,15 +55,14 @@ class Prices:
 class ClearedMarket:
     """A market and its dispatch, in the network's own units and names."""
 
-    def __init__(self, source: Source, case: Case, clock: Clock) -> None:
-        self._source, self._case, self._clock = source, case, clock
+    def __init__(self, n: pypsa.Network, compiled: Compiled, case: Case, clock: Clock) -> None:
+        self._n, self._compiled, self._case, self._clock = n, compiled, case, clock
         self._market = case.market
-        self._models: list[Compiled] = []
 
     @cached_property
     def network(self) -> pypsa.Network:
         """A copy of the network, free to change."""
-        return prepare.network_copy(self._source.network)
+        return prepare.network_copy(self._n)
 
     @property
     def snapshots(self) -> pd.Index:
@@ -144,9 +143,9 @@ class ClearedMarket:
         market, relaxed = self._market, list(relax)
         for name in set(relaxed) - set(self.participants):
             raise unknown("participant", name, self.participants)
-        compiled = self._source.compile()
+        compiled = self._compiled
         fixed = ~np.isin(market.owner, self.participants.get_indexer(relaxed))
-        model = compiled.formulation.model
+        model = compiled.formulation.model.copy()
         for name in [*model.binaries, *model.integers]:
             variable = model.variables[name]
             at = compiled.column_of[variable.labels.values]
@@ -158,15 +157,14 @@ class ClearedMarket:
             variable.update(
                 lower=variable.lower.where(free, cleared), upper=variable.upper.where(free, cleared)
             )
-        self._models.append(compiled)
         return model
 
     def shadow_prices(self, model: linopy.Model) -> Prices:
         """Solve a model from `linopy_model`. Of its optimal duals, those nearest zero."""
-        made = [each.formulation for each in self._models if each.formulation.model is model]
-        if not made:
-            raise InputError("shadow_prices takes a model that linopy_model made")
-        market = compile_market(made[0]).market
+        source = self._compiled.formulation
+        work = copy.copy(source.network)
+        work._model = model
+        market = compile_market(replace(source, network=work)).market
         if market.program.integer.any():
             raise InputError("a model with integer variables has no shadow prices")
         duals, _ = LinearPrices(market, market.whole).nearest_zero(Clock())

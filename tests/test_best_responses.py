@@ -8,8 +8,8 @@ import pytest
 from helpers import one_bus, solved_by_pypsa, unit
 
 import mchp_pypsa as mchp
-from mchp_pypsa.formulation.model import ModelOptions
-from mchp_pypsa.formulation.source import Source
+from mchp_pypsa.formulation.compile import compile_market
+from mchp_pypsa.formulation.model import ModelOptions, formulate
 from mchp_pypsa.market.units import Units
 from mchp_pypsa.solve.responses import OwnSets
 
@@ -85,7 +85,7 @@ def test_best_profits_are_those_of_pypsas_own_rows(seed, count):
 def test_the_dynamic_program_equals_the_milp(seed, count):
     n, _ = units_and_a_counterparty(seed, count, extensions=True)
     n.loads["reserve_requirement"] = 10.0
-    market = Source(n, ModelOptions()).compile().market
+    market = compile_market(formulate(n, ModelOptions())).market
     assert len(market.unit_blocks) == 30
     fast = OwnSets(market)
     slow = OwnSets(replace(market, units=Units.none(), unit_blocks=np.empty(0, int)))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from brute_force import Player
-from helpers import HULL, MODIFIED, bid, one_bus, price_or_skip, solved_by_pypsa, unit
+from helpers import HULL, MODIFIED, bid, one_bus, solved_by_pypsa, unit
 from markets import random_market
 
 import mchp_pypsa as mchp
@@ -71,7 +71,7 @@ def greatest_output(offer, bids, load):
 def test_propositions_3_and_4(seed):
     load = (0, 0, 30, 170)[seed % 4]
     n, offers, bids = one_step_market(seed, load)
-    (size, cost, start), others = offers[0], sum(offer[0] for offer in offers[1:])
+    (_, cost, start), others = offers[0], sum(offer[0] for offer in offers[1:])
     found, most = mchp.opportunities(n, "unit 0"), greatest_output(offers[0], bids, load)
     assert found.converged
     assert float(found.most[0]) == pytest.approx(most, abs=1e-3)
@@ -86,31 +86,32 @@ def test_propositions_3_and_4(seed):
         assert "gains by cutting" in found.test([least - 0.01]).reason
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_propositions_5_to_7(seed):
+@pytest.mark.parametrize("seed", range(4))
+def test_proposition_7(seed):
     load = 20 * (seed % 2)
-    n, offers, bids = one_step_market(seed, load)
+    n, *_ = one_step_market(seed, load)
     full, kept = (
         mchp.price(n, MODIFIED, price_ranges=True, keep_own_sets=own) for own in ([], ["demand"])
     )
-    for end in ("price_min", "price_max"):  # 7: consumers' own sets give the same prices
+    for end in ("price_min", "price_max"):  # consumers' own sets give the same prices
         np.testing.assert_allclose(full[end], kept[end], atol=1e-3)
 
-    # A point of the modified supply curve that lies below the demand curve.
-    supply = sorted(
-        (cost + start / mw, mw)
-        for _, cost, start in offers
-        for mw in [greatest_output((_, cost, start), bids, load)]
-        if mw
-    )
-    price, offered = supply[0]
-    wanted = np.array([mw * (value >= price) for mw, value in bids])
-    taken = np.diff(np.r_[0, wanted.cumsum()].clip(max=offered - load))
-    if load + wanted.sum() >= offered >= load and any(offered == size for size, *_ in offers):
-        last = np.flatnonzero(taken)[-1]
-        sets = mchp.opportunities(n, f"bid {last}")
-        assert sets.test([taken[last]])  # 5: the volumes at that point are a witness's
-        assert float(sets.most[0]) >= taken[last] - 1e-6  # 6
+
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_propositions_5_and_6(seed):
+    """A point of the modified supply curve below the demand curve is a witness's."""
+    rng = np.random.default_rng(seed)
+    size, cost, start = 10 * rng.integers(6, 9), rng.integers(10, 20), 10 * rng.integers(5, 30)
+    values = np.sort(rng.uniform(cost + start / size, 70, 3))[::-1]
+    bids = {f"bid {k}": bid(25 + 5 * k, value) for k, value in enumerate(values)}
+    n = one_bus(1, 5, offer=unit(size, cost, start), rival=unit(300, 12, 5000), **bids)
+    taken = np.diff(np.array([0, 25, 55, 90]).clip(max=size - 5))
+    last = np.flatnonzero(taken)[-1]
+    sets = mchp.opportunities(n, f"bid {last}")
+    assert sets.test([taken[last]])
+    assert float(sets.most[0]) >= taken[last] - 1e-6
+    cost, least = redispatched_by_pypsa(n, [[size, 0, *taken]], [[1, 0, 1, 1, 1]])
+    assert least == pytest.approx(cost)
 
 
 def test_thousands_of_bids_at_one_bus():

@@ -64,7 +64,7 @@ def _check_extensions(n: pypsa.Network, static: pd.DataFrame, found: Findings) -
     found.error("Generator", names, disordered.any(axis=1), cause)
 
     must_run, reserve = (attributes.flag(static, name) for name in ("must_run", "spinning_reserve"))
-    floorless = attributes.optional(static, "ramp_floors") == 0
+    floorless = ~attributes.flag(static, "ramp_floors")
     single = names.isin(attributes.single_units(n))
     cause = (
         "must_run, spinning_reserve, ramp_floors and start tiers cannot be combined with "

@@ -86,6 +86,8 @@ def _check_impedances(n: pypsa.Network, found: Findings) -> None:
         found.error(
             kind, static.index, ~typed & direct & (static.r == 0), "the resistance r is zero"
         )
+        cause = "v_ang_max needs a positive reactance x. Limit the rating instead"
+        found.error(kind, static.index, (static.x < 0) & np.isfinite(static.v_ang_max), cause)
         strange = typed & ~static.type.isin(n.c[f"{kind}Type"].static.index)
         found.error(kind, static.index, strange, "its type is unknown")
         found.error(kind, static.index, static.bus0 == static.bus1, "both ends are at one bus")

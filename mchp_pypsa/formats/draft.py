@@ -10,7 +10,7 @@ import pypsa
 
 from mchp_pypsa.errors import InputError, listed
 from mchp_pypsa.formats import files
-from mchp_pypsa.formulation.attributes import FLAGS
+from mchp_pypsa.formulation.attributes import FLAGS, flag
 from mchp_pypsa.market.program import Array
 
 NOTICES = "reader_notices"  # the key in `n.meta`
@@ -65,7 +65,7 @@ class Draft:
         for component, rows in sorted(self._static.items(), key=lambda item: item[0] != "Bus"):
             table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), dtype=object))
             for name in table.columns.intersection(FLAGS):
-                table[name] = table[name].fillna(name == "ramp_floors").astype(bool)
+                table[name] = flag(table, name)
             n._import_components_from_df(table, component)
         for (component, attribute), columns in self._series.items():
             series = pd.DataFrame(columns, n.snapshots).astype(float)

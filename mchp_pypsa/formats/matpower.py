@@ -58,6 +58,9 @@ def read(path: Path, *, commit: bool = False) -> pypsa.Network:
         angles = [a if 0 < a < 360 else np.inf for a in np.r_[row[11:13], 0, 0][:2] * (-1, 1)]
         if angles[0] != angles[1]:
             left_out["the tighter of two unequal angle limits"].append(name)
+        if row[3] < 0:  # PyPSA's angle rows need a positive reactance: make the limit a rating
+            rating = min(rating, np.radians(max(angles)) * base / abs(row[3] * (tap or 1.0)))
+            angles = [np.inf]
         active = bool(row[10]) and live.get(start, True) and live.get(end, True)
         shared = {"bus0": start, "bus1": end, "active": active, "v_ang_max": max(angles)}
         if tap or shift or volts.get(start) != volts.get(end):

@@ -6,6 +6,8 @@ import pypsa
 
 from mchp_pypsa.errors import InputError
 from mchp_pypsa.formats import files
+from mchp_pypsa.formulation.attributes import FLAGS, flag
+from mchp_pypsa.formulation.prepare import network_copy
 from mchp_pypsa.quiet import quiet_pypsa
 
 
@@ -21,6 +23,10 @@ def check_destination(path: Path, inputs: list[Path]) -> None:
 
 @quiet_pypsa()
 def write_network(n: pypsa.Network, path: Path) -> None:
+    n = network_copy(n)
+    for component in n.components:  # HDF5 cannot hold flags mixed with NaN
+        for name in component.static.columns.intersection(FLAGS):
+            component.static[name] = flag(component.static, name)
     exporters = {".nc": n.export_to_netcdf, ".h5": n.export_to_hdf5, ".xlsx": n.export_to_excel}
     with files.replacing(path) as scratch:
         exporters.get(path.suffix.lower(), n.export_to_csv_folder)(scratch)

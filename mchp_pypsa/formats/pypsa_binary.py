@@ -38,11 +38,12 @@ def read_hdf5(path: Path) -> pypsa.Network:
 
 def _imported(path: Path, importer: Any) -> pypsa.Network:
     n, get_static = pypsa.Network(), importer.get_static
+    components = {n.c[name].list_name: n.c[name] for name in n.all_components}
 
-    def checked(list_name: str) -> pd.DataFrame | None:
+    def checked(list_name: str, *index_name: str) -> pd.DataFrame | None:
         """PyPSA would replace NaN by the default without a word."""
-        table, component = get_static(list_name), n.c[list_name]
-        if table is None or component.name in n.standard_type_components:
+        table, component = get_static(list_name, *index_name), components.get(list_name)
+        if table is None or component is None or component.name in n.standard_type_components:
             return table
         if table.index.has_duplicates:
             repeated = listed(table.index[table.index.duplicated()])

@@ -227,7 +227,7 @@ class _Importer:
         if kind not in (bool, int, float):
             return texts
         if kind is bool:
-            default = defaults.default[stem] if known else attribute == "ramp_floors"
+            default = defaults.default[stem] if known else attributes.unset_flag(attribute)
             return np.nan_to_num(sheet.flags(column), nan=default).astype(bool)
         if not known and not attributes.is_ours(component, attribute):
             try:

@@ -204,6 +204,8 @@ def _thermal(unit: _Row) -> dict[str, Any]:
     states = ("Hot", "Warm", "Cold")
     lags = np.ceil([0, *(unit[f"Start Time {state} Hr"] for state in states[1:])]).clip(min_down)
     heats = np.maximum.accumulate([unit[f"Start Heat {state} MBTU"] for state in states])
+    if unit["Start Time Hot Hr"] >= unit["Start Time Cold Hr"]:  # the states are not told apart
+        lags[:] = min_down
     last = np.r_[np.diff(lags) > 0, True]  # of states that begin together, the coldest holds
     ramp = min(60 * unit["Ramp Rate MW/Min"] / most, 1.0)
     return {

@@ -61,7 +61,11 @@ def optional(static: pd.DataFrame, attribute: str) -> Array:
 
 
 def flag(static: pd.DataFrame, attribute: str) -> Array:
-    return optional(static, attribute) > 0
+    return np.nan_to_num(optional(static, attribute), nan=unset_flag(attribute)) > 0
+
+
+def unset_flag(attribute: str) -> bool:
+    return attribute == "ramp_floors"
 
 
 def start_tiers(static: pd.DataFrame) -> tuple[Array, Array]:

@@ -44,6 +44,9 @@ def fingerprint(n: pypsa.Network) -> str:
             ):
                 table = attributes.dense(n, name, attribute, static.index)
                 default = float(defaults.default.get(attribute, np.nan))
+                if attribute in attributes.FLAGS:
+                    default = float(attributes.unset_flag(attribute))
+                table = np.where(np.isnan(table), default, table)
                 differs = ((table != default) & ~(np.isnan(table) & np.isnan(default))).any(axis=0)
                 if name in PASSIVE and attribute in DERIVED[: 4 if name == "Line" else None]:
                     differs &= (static.type == "").to_numpy()

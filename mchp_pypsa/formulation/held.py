@@ -6,6 +6,7 @@ import pypsa
 import xarray as xr
 
 from mchp_pypsa.errors import InputError, listed
+from mchp_pypsa.formulation import attributes
 from mchp_pypsa.formulation.compile import Compiled
 from mchp_pypsa.market.market import Labels
 from mchp_pypsa.market.program import Array
@@ -37,8 +38,8 @@ def held_tables(n: pypsa.Network, labels: Labels) -> dict[str, Array]:
 def hold(n: pypsa.Network, tables: xr.Dataset) -> None:
     """Make `n` hold the tables' dispatch, as far as pricing reads it."""
     outputs = {"dispatch": _POWER, "status": _STATUS, "state_of_charge": _STORED}
-    for name, attributes in {**outputs, "reserve": {"Generator": "reserve"}}.items():
-        for kind, attribute in attributes.items() if name in tables else ():
+    for name, by_kind in {**outputs, "reserve": {"Generator": "reserve"}}.items():
+        for kind, attribute in by_kind.items() if name in tables else ():
             n.c[kind].dynamic[attribute] = of_kind(tables[name], kind).set_axis(n.snapshots)
     for kind in _CARRIED:  # links are participants or branches
         both = [of_kind(tables[name], kind) for name in ("dispatch", "flow")]
@@ -112,6 +113,9 @@ def _set_average_costs(n: pypsa.Network, compiled: Compiled, x: Array) -> None:
     beyond = np.where(curves.kinks > 0, 1, -1)[:, None] * (output - curves.kinks[:, None])
     cost = curves.slope * output + np.nansum(curves.rises[:, None] * beyond.clip(min=0), axis=0)
     average = np.divide(cost, output, out=np.zeros_like(cost), where=output != 0)
-    n.c["Generator"].dynamic["marginal_cost_piecewise_opt"] = pd.DataFrame(
-        average, n.snapshots, curves.names
+    generators = n.c["Generator"]
+    average -= attributes.dense(n, "Generator", "marginal_cost", curves.names)  # which it adds
+    table = pd.DataFrame(average, n.snapshots, curves.names)
+    generators.dynamic["marginal_cost_piecewise_opt"] = table.reindex(
+        columns=generators.static.index, fill_value=0.0
     )

@@ -54,7 +54,7 @@ def unit_limits(n: pypsa.Network, names: pd.Index) -> UnitLimits:
 
     # No ramp can be larger than this, so it stands for no limit.
     free = 2 * np.fmax(np.maximum(abs(least), abs(most)).max(axis=0), abs(output_before)) + 1
-    floors = attributes.optional(static, "ramp_floors") != 0
+    floors = attributes.flag(static, "ramp_floors")
 
     def ramps(running: str, switching: str) -> tuple[Array, Array, Array]:
         run = attributes.dense(n, "Generator", running, names)

@@ -51,7 +51,8 @@ def formulate(given: pypsa.Network, options: ModelOptions) -> Formulation:
     limits = unit_limits(n, attributes.single_units(n))
     commitment.withhold_from_pypsa(n, limits)
 
-    model = _pypsa_model(n, options)
+    with prepare.without_stranded_loads(n):
+        model = _pypsa_model(n, options)
     if len(limits.names) == attributes.active(n, "Generator").committable.sum() > 0:
         model.remove_constraints(list(commitment.IMPLIED))
     add_reserves(model, n)

@@ -1,6 +1,8 @@
 """The working copy of a network: capacities fixed, and lost load on offer if asked for."""
 
 import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import pandas as pd
 import pypsa
@@ -10,6 +12,7 @@ from mchp_pypsa.errors import listed
 from mchp_pypsa.formulation import attributes
 
 OPERATIONAL_LIMITS = ("primary_energy", "operational_limit")
+UNSERVING = ("Load", "ShuntImpedance", "GlobalConstraint")
 LOST_LOAD = "lost load at {}"
 
 
@@ -45,6 +48,18 @@ def fixed_demand(n: pypsa.Network) -> pd.DataFrame:
     taken = attributes.dense(n, "Load", "p_set", loads.index) * -loads.sign.to_numpy()
     by_bus = pd.DataFrame(taken.T, loads.bus, n.snapshots).groupby(level=0).sum()
     return by_bus.reindex(n.c["Bus"].static.index, fill_value=0.0).T
+
+
+@contextmanager
+def without_stranded_loads(n: pypsa.Network) -> Iterator[None]:
+    """PyPSA builds no model if a bus has only loads. Their balances are added on compiling."""
+    tables = [attributes.active(n, c.name) for c in n.components if c.name not in UNSERVING]
+    served = {bus for table in tables for bus in table.filter(regex=r"^bus\d*$").to_numpy().ravel()}
+    loads = n.c["Load"].static
+    stranded = loads.active & ~loads.bus.isin(served)
+    loads.loc[stranded, "active"] = False
+    yield
+    n.c["Load"].static.loc[stranded, "active"] = True
 
 
 def offer_lost_load(n: pypsa.Network, value: float) -> None:

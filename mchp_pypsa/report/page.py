@@ -107,16 +107,13 @@ def _market(page: "_Page", result: xr.Dataset) -> None:
 
 def _uplifts(page: "_Page", result: xr.Dataset) -> None:
     uplift = _wide(result["uplift"])
-    paid = uplift[(uplift >= 0.005).any(axis=1)].sort_values(list(uplift)[::-1], ascending=False)
-    page.section(
-        "Uplift", f"{len(paid):,} of {len(uplift):,} participants are owed uplift under some rule."
-    )
-    if len(paid):
+    uplift = uplift.sort_values(list(uplift)[::-1], ascending=False)
+    paid = int((uplift >= 0.005).any(axis=1).sum())
+    page.section("Uplift", f"{paid:,} of {len(uplift):,} participants are owed some under a rule.")
+    if paid:
         page.plot("", {"": figures.uplifts(result)})
-        page.add(
-            '<input id="filter" type="search" placeholder="Find a name" aria-label="Find a name">'
-        )
-        page.add(f'<div id="uplift-table">{_table(paid, "Participant", sortable=True)}</div>')
+    page.add('<input id="filter" type="search" placeholder="Find a name" aria-label="Find a name">')
+    page.add(f'<div id="uplift-table">{_table(uplift, "Participant", sortable=True)}</div>')
 
 
 def _study(page: "_Page", result: xr.Dataset) -> None:

@@ -22,8 +22,9 @@ def payouts(rights: Portfolio, prices: Array, hours: Array, rent: float) -> dict
     spread = at_place[:, rights.sink] - at_place[:, rights.source]
     owed = hours @ (np.where(rights.option, spread.clip(min=0), spread) * rights.holds) * rights.mw
     claims, collected = owed.clip(min=0).sum(), -owed.clip(max=0).sum()
+    rounding = 1e-9 * abs(rent) + 1e-11 * (hours @ abs(prices).max(axis=1)) * abs(rights.mw).sum()
     shortfall = claims - collected - rent
-    shortfall = shortfall if shortfall > 1e-9 * (claims + collected + abs(rent)) else 0.0
+    shortfall = shortfall if shortfall > rounding else 0.0
     ratio = max(1 - shortfall / claims, 0.0) if claims else 1.0
     prorated, holder = np.where(owed > 0, owed * ratio, owed), pd.factorize(rights.holder)[0]
     return {

@@ -121,6 +121,15 @@ class Dual:
             self._face = None
         raise TimeoutError
 
+    def has_one_optimum(self, clock: Clock) -> bool:
+        """Whether the known schedules already leave only one set of optimal prices."""
+        face = self._optimal_face(clock)[0]
+        direction = np.random.default_rng(0).normal(size=self._couplings)
+        low, high = (face.farthest(side * direction, clock) if face else None for side in (-1, 1))
+        if low is None or high is None:
+            return False
+        return bool(abs(high - low)[: self._couplings].max() <= 1e-6)
+
     def _optimal_face(self, clock: Clock) -> tuple[Face | None, Solution]:
         point = self.master.solve(np.zeros(self._couplings), 0.0, 0.0, clock)
         self._face = None

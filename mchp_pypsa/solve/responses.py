@@ -9,7 +9,7 @@ from scipy import sparse
 from mchp_pypsa.clock import Clock
 from mchp_pypsa.errors import InfeasibleError, SolverError
 from mchp_pypsa.market.market import Market, Responses
-from mchp_pypsa.market.program import FEASIBLE, Array, Program, uncrossed, marked
+from mchp_pypsa.market.program import FEASIBLE, Array, Program, marked, uncrossed
 from mchp_pypsa.solve.dynamic import schedule_units
 from mchp_pypsa.solve.highs import EXACT, Solution, Status, solve
 from mchp_pypsa.solve.threads import in_parallel

@@ -14,9 +14,10 @@ def aic(market: mchp.ClearedMarket, *, epsilon: float = 1e-5) -> mchp.Prices:
     """Average incremental cost prices. ε is a share of the largest cleared output."""
     dispatch, status = market.dispatch, market.status
     sold = market.sales.groupby("participant").mwh.min().reindex(market.participants, fill_value=0)
-    generators = market.network.c["Generator"].static.query("committable and sign > 0")
+    generators = market.network.c["Generator"].static
+    producers = "Generator:" + generators.index[generators.committable & (generators["sign"] > 0)]
     # A convex producer has no fixed cost to spread, so it needs no restriction.
-    restricted = list(("Generator:" + generators.index).intersection(sold.index[sold >= 0]))
+    restricted = list(producers.intersection(sold.index[sold >= 0]))
     sets = mchp.OpportunitySets(
         dispatch_max=dispatch.sel(participant=restricted) + epsilon * abs(dispatch).max(),
         status_max=status.sel(participant=restricted),

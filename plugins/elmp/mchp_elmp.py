@@ -19,7 +19,8 @@ def elmp(
 def _fast_start(market: mchp.ClearedMarket, hours: float) -> list[str]:
     """Producers whose minimum up and down times are both within so many hours."""
     n = market.network
-    units = n.c["Generator"].static.query("active and committable and sign > 0")
+    units = n.c["Generator"].static
+    units = units[units.active & units.committable & (units["sign"] > 0)]
     longest = units[["min_up_time", "min_down_time"]].max(axis=1)
     quick = longest * n.snapshot_weightings.objective.mean() <= hours + 1e-9
     return [f"Generator:{name}" for name in units.index[quick]]

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -65,7 +66,14 @@ class Proof:
             turn = clock.share(0.25 if len(waiting) > AT_ONCE else 1.0)
             return sets.ask(block, self._margins[at], outer.x[at], known, self.epsilon, turn)
 
-        for block, finding in zip(batch, in_parallel(ask, batch)):
+        jobs = [partial(ask, block) for block in batch]
+        if len(batch) == 1:  # The idle core seeks a witness of the schedule in question.
+            x = outer.x[sets.market.columns(batch[0])]
+            jobs.append(partial(sets.prover.reach, batch[0], x, self.epsilon, clock.share(0.25)))
+        findings = in_parallel(lambda job: job(), jobs)
+        for finding in findings[len(batch) :]:
+            sets.prover.learn(finding)
+        for block, finding in zip(batch, findings):
             margins = self._margins[sets.market.columns(block)]
             self._stuck[block] = not sets.learn(block, margins, outer, self.epsilon, finding)
             self._asked[block] += 1

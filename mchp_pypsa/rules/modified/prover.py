@@ -1,6 +1,7 @@
 """Exact questions about witnesses: a MILP over all dispatches, cut until its answer is one."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -8,11 +9,13 @@ from scipy import sparse
 
 from mchp_pypsa.clock import Clock
 from mchp_pypsa.market.program import Array, Program, picking
-from mchp_pypsa.rules.modified.cuts import MARGIN, Cut, Cuts
+from mchp_pypsa.rules.modified.cuts import MARGIN, Condition, Cut, Cuts
 from mchp_pypsa.rules.modified.finder import sparing_cost
 from mchp_pypsa.rules.modified.savings import Savings
 from mchp_pypsa.rules.modified.witness import Pool, Redispatch
 from mchp_pypsa.solve.highs import EXACT, Status, solve
+
+SMALL_CUTS = 8  # kept from one dispatch
 
 
 @dataclass(frozen=True)
@@ -94,12 +97,19 @@ class Prover:
         """Whether z is a witness. If it is not: cuts that exclude it, and a witness below it."""
         if self.redispatch.rigid(z):
             return Finding(math.inf, witnessed=True, witnesses=[(z, None)])
-        cuts = [self.cuts.simplified(each, z) for each in self._savings.by_volumes(z)]
-        witness = self.redispatch.witness(z, clock)
+        savings = self._savings
+
+        def cuts(ways: Iterable[list[Condition]]) -> list[Cut]:
+            simplified = (self.cuts.simplified(each, z) for each in ways)
+            return [cut for cut in simplified if cut is not None]
+
+        usable, witness = cuts(savings.by_volumes(z)), self.redispatch.witness(z, clock)
         if witness is not None and witness is not z:
-            cuts += [
-                self.cuts.simplified(each, z) for each in self._savings.by_statuses(z, witness)
-            ]
-        usable = [cut for cut in cuts if cut is not None]
+            # The smaller the change, the fewer conditions in its cut and the more it excludes.
+            small = cuts(
+                way for y in savings.small_switches(z) for way in savings.by_statuses(z, y)
+            )
+            usable += sorted(set(small), key=lambda cut: (len(cut), sorted(cut)))[:SMALL_CUTS]
+            usable = usable or cuts(savings.by_statuses(z, witness))
         found = [] if witness is None or (witness is z and usable) else [(witness, None)]
         return Finding(math.inf, None, witness is z and not usable, list(found), usable)

@@ -18,8 +18,8 @@ from mchp_pypsa.rules.modified.reasons import reason
 from mchp_pypsa.rules.modified.search import EPSILON, Search, Settled
 from mchp_pypsa.rules.modified.sets import ExactSets, tolerance
 
+NOT_THE_LIMIT = "the prices minimise uplift, but time ran out before they were proved the limit"
 COST_GAP = 1e-6  # the bounds also meet when within this share of total cost
-SMALL = 1000  # columns, up to which the search goes on to the exact limit
 
 
 def modified_convex_hull(
@@ -34,14 +34,13 @@ def modified_convex_hull(
     """The prices that minimise total uplift over what a central dispatch could have scheduled."""
     if not 0 <= uplift_gap < 1:
         raise InputError(f"uplift_gap must be from 0 to 1, not {uplift_gap}.")
-    market, dispatch = case.market, case.dispatch
+    dispatch = case.dispatch
     known = modified_sets(case, sets, stay_out, keep_own_sets)
 
     def allowed(uplift: float) -> float:
         return max(COST_GAP * money_size(dispatch.cost), uplift_gap * uplift)
 
-    enough = allowed if market.program.size > SMALL else lambda _: 1e-6
-    search = Search(case, known, case.hull(clock.share(0.5))[1], enough)
+    search = Search(case, known, case.hull(clock.share(0.5))[1], allowed)
     search.run(clock)
     best = search.best
     evidence = {k for share in search.mix for k in known.evidence(share.block, share.x)}
@@ -52,6 +51,7 @@ def modified_convex_hull(
         ceiling=search.ceiling,
         mix=search.mix,
         witnesses=[known.pool.witnesses[k] for k in sorted(evidence)],
+        notices=[] if search.limit_proved else [NOT_THE_LIMIT],
         extreme=Ranges(search).extreme,
         choices=[partial(known.inner, epsilon=epsilon) for epsilon in (0.0, EPSILON)],
         out_of_reach=_out_of_reach(case, best, Clock(min(clock.left, 5.0) + 1.0)),

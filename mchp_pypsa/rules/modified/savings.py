@@ -7,12 +7,14 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from mchp_pypsa.market.program import Array, Matrix, Program
+from mchp_pypsa.market.units import START, STOP
 from mchp_pypsa.rules.modified.cuts import Condition, condition
 from mchp_pypsa.rules.modified.witness import Redispatch
 from mchp_pypsa.solve.highs import Solver
 
 TIGHT = 1e-6
 MOVED = 1e-8
+MOST_SWITCHES = 200  # statuses, past which trying each in turn takes too long
 MOST_DIRECTIONS = 40
 LARGEST_SWITCH = 1000  # columns, past which a change of statuses is too dense to make a cut of
 
@@ -24,7 +26,43 @@ class Savings:
         whole = self.market.whole
         self._curvature = whole.squares.T @ whole.cost
         self._cost = whole.cost * ~whole.square_columns
-        self._by_column = sparse.csc_array(whole.matrix)
+        self._redispatch, self._idle = redispatch, self._idle_switches()
+        # Rows that only define idle switches hold for any statuses, so they limit nothing.
+        limiting = abs(whole.matrix) @ self._idle == 0
+        self._by_column = sparse.csc_array(sparse.diags_array(limiting * 1.0) @ whole.matrix)
+        self._by_column.eliminate_zeros()
+
+    def _idle_switches(self) -> Array:
+        """By column: the starts and stops of units to which switching makes no difference."""
+        market, whole, units = self.market, self.market.whole, self.market.units
+        switches = np.zeros(whole.size, bool)
+        switches[units.columns[:, [START, STOP], None] + np.arange(len(market.hours))] = True
+        with_volumes = abs(whole.matrix) @ ~whole.integer > 0
+        with_volumes[len(market.row_owner) :] = True
+        matters = (whole.cost != 0) | (abs(whole.matrix).T @ with_volumes > 0)
+        free = market.by_block(switches & matters) == 0
+        free[market.unit_blocks] &= (units.min_up == 1) & (units.min_down == 1)
+        return switches & free[market.owner]
+
+    def small_switches(self, z: Array) -> Iterator[Array]:
+        """Cheaper dispatches that switch one participant off, in one snapshot or for one run."""
+        market, on = self.market, np.flatnonzero(self.market.is_status & (z > 0.5))
+        if len(on) > MOST_SWITCHES:
+            return
+        program = self._redispatch.capped(z).fixing(market.is_status, z[market.is_status])
+        solver = Solver(program.relaxed(), presolve="off")
+        same = solver.solve().value
+        breaks = np.flatnonzero((np.diff(on) > 1) | (np.diff(market.owner[on]) != 0)) + 1
+        runs = [run for run in np.split(on, breaks) if len(run) > 1]
+        for at in (*on[:, None], *runs):
+            if (market.program.lower[at] == 0).all():
+                solver.set_bounds(at, 0.0, 0.0)
+                found = solver.solve()
+                solver.set_bounds(at, z[at], z[at])
+                if found.value < same - 10 * TIGHT:
+                    y = market.whole.completed(found.x)
+                    if np.allclose(y[program.integer], y[program.integer].round(), atol=1e-7):
+                        yield np.where(program.integer, y.round(), y)
 
     def by_volumes(self, z: Array) -> Iterator[list[Condition]]:
         """For each way to save at the same statuses, a witness has one of its limits tight."""
@@ -61,10 +99,10 @@ class Savings:
         The change is made an affine function y(z) that keeps its tight limits tight.
         """
         whole = self.market.whole
-        change = (cheaper - z) * ~whole.square_columns
+        change = (cheaper - z) * ~(whole.square_columns | self._idle)
         gain = self._cost * change + self._curvature * (cheaper**2 - z**2)
         for at in self._separate(change):
-            if gain[at].sum() < -TIGHT and len(at) <= LARGEST_SWITCH:
+            if gain[at].sum() < -TIGHT and len(at) <= LARGEST_SWITCH and whole.integer[at].any():
                 y = z.copy()
                 y[at] = cheaper[at]
                 yield list(self._fails(z, y, at))

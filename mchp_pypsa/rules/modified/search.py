@@ -18,6 +18,7 @@ from mchp_pypsa.solve.master import Share
 EPSILON = 0.01
 PULL = 0.005  # in MW: the dual's slopes at ε = 0 count as flat below this
 DRIFT = 0.01  # the share by which halving ε may move a price that is nearing its limit
+SMALL = 1000  # columns, up to which the search goes on to the exact limit
 NARROWINGS = 8
 
 
@@ -36,8 +37,10 @@ class Search:
     def __init__(
         self, case: Case, sets: ExactSets, hull: DualSolution, enough: Callable[[float], float]
     ) -> None:
-        """`enough` gives, for a total uplift, the gap at which to stop."""
+        """`enough` gives, for a total uplift, the gap at which a large market may stop."""
         self.case, self.market, self.sets, self._enough = case, case.market, sets, enough
+        self._small = self.market.program.size <= SMALL
+        self.limit_proved = True  # that no other optimal prices are nearer the limit
         responses = case.own.respond(hull.duals)
         self.best = Settled(hull.duals, responses, case.dual_value(hull.duals, responses))
         self._hull, self._duals = hull, dict[float, Dual]()
@@ -50,18 +53,14 @@ class Search:
 
     @property
     def closed(self) -> bool:
-        return self.gap <= self._enough(self.case.dispatch.cost - self.best.value)
+        uplift = self.case.dispatch.cost - self.best.value
+        return self.gap <= (1e-6 if self._small else self._enough(uplift))
 
     def run(self, clock: Clock) -> None:
         if not self.closed:
             self._from_outside(clock.share(0.5))
-        if self.closed or clock.expired:
-            return
-        # Prices that are optimal for a small ε, then the nearest that are optimal at ε = 0.
-        near = self._descend(EPSILON, clock.share(0.7), lambda at: self._optimum(at, clock))
-        if not self.closed:
-            near = self._extrapolated(near, clock)
-            self._descend(0.0, clock, lambda _: self.limit_of(near, clock), near)
+        if not self.closed or (self._small and self.best.duals is not self._hull.duals):
+            self._from_inside(clock)
 
     def dual(self, epsilon: float) -> Dual:
         """The dual over what is known to be in the sets."""
@@ -86,7 +85,7 @@ class Search:
             if (settled := self._settled(proof)).value > self.best.value + 1e-6:
                 self.best = settled
             clock.report(f"uplift within {self.gap * self.market.scale.money:,.2f} of the least")
-            return self.closed or (proof.gained and not patient)
+            return (self.closed and not self._small) or (proof.gained and not patient)
 
         proof.run(clock, done)
         return proof
@@ -123,38 +122,46 @@ class Search:
         dual.master.add((s.block, s.x) for s in self._shares if sets.allows(s.block, s.x))
         return dual
 
-    def _descend(
-        self,
-        epsilon: float,
-        clock: Clock,
-        choose: Callable[[Array], Array],
-        duals: Array | None = None,
-    ) -> Array:
-        """Alternate between the best prices for the known schedules and looking for more."""
-        exploring = clock.share(0.75)
-        duals = self.best.duals if duals is None else duals
-        while True:
-            duals, patient = choose(duals), exploring.expired
+    def _from_inside(self, clock: Clock) -> None:
+        """Alternate between the best prices for the known schedules and looking for more.
+
+        The last of the time goes to the proof at one set of prices, so that a bound comes of it.
+        """
+        exploring, near = clock.share(0.8), self.best.duals
+        while not clock.expired and (self._small or not self.closed):
+            # Prices that are optimal for a small ε, then the nearest that are optimal at ε = 0.
+            near = self.dual(EPSILON).maximise(near, clock).duals
+            duals = self.limit_of(self._extrapolated(near, clock), clock)
             self._lower_ceiling(duals, clock)
-            proof = self._prove(duals, epsilon, clock if patient else exploring, patient)
-            if self.closed or patient:
-                self._lower_ceiling(duals, Clock(1.0 + clock.left))
-                return duals
-            if not proof.gained and not exploring.expired:
-                # The limit's own prices, over others that are better only by rounding.
-                settled = self._settled(proof)
-                if not epsilon and settled.value >= max(self.best.value - 1e-3, self._hull.value):
-                    self.best = settled
-                return duals
+            last = exploring.expired
+            proof = self._prove(duals, 0.0, clock if last else exploring, patient=last)
+            if proof.gained or proof.open.any():
+                if last or not (proof.gained or exploring.expired):
+                    break
+                continue
+            # These prices, over others that are better only by rounding.
+            if (settled := self._settled(proof)).value >= max(
+                self.best.value - 1e-3, self._hull.value
+            ):
+                self.best = settled
+            if not self._small or self._is_the_limit(near, clock):
+                return
+        self._lower_ceiling(self.best.duals, Clock(1.0 + clock.left))
+
+    def _is_the_limit(self, near: Array, clock: Clock) -> bool:
+        """False if a schedule within ε of some witness calls for other optimal prices."""
+        if self.dual(0.0).has_one_optimum(clock):
+            return True
+        proof = Proof(self.sets, near, EPSILON)
+        proof.run(clock.share(0.8), lambda: proof.gained)
+        self.limit_proved = not proof.open.any()
+        return not proof.gained
 
     def _extrapolated(self, near: Array, clock: Clock) -> Array:
         """Richardson's step from ε and ε/2 toward zero, unless the prices jump between them."""
         drift = self.dual(EPSILON / 2).maximise(near, clock).duals - near
         smooth = (abs(drift) <= DRIFT * (abs(near) + self.market.row_hours)).all()
         return near + 2 * drift if smooth else near
-
-    def _optimum(self, start: Array, clock: Clock) -> Array:
-        return self.dual(EPSILON).maximise(start, clock).duals
 
     def _lower_ceiling(self, start: Array, clock: Clock) -> None:
         found = self.dual(0.0).maximise(start, clock, select=False)

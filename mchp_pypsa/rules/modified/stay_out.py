@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from mchp_pypsa.errors import SolverError
-from mchp_pypsa.market.program import Array, Program, picking, marked
+from mchp_pypsa.market.program import Array, Program, marked, picking
 from mchp_pypsa.solve.highs import EXACT, solve
 from mchp_pypsa.solve.responses import OwnSets
 
