@@ -1,6 +1,7 @@
 """Seeded markets for the benchmarks and the tests."""
 
 import numpy as np
+import pandas as pd
 import pypsa
 
 
@@ -64,3 +65,63 @@ def benchmark_market(seed: int) -> pypsa.Network:
     bids = int(rng.integers(1, 4))
     units = int(rng.integers(2, 9 - bids))
     return random_market(seed, int(rng.integers(2, 7)), int(rng.integers(1, 4)), units, bids)
+
+
+def largest_market(seed: int) -> pypsa.Network:
+    """Always 6 snapshots, 3 buses and 8 participants, of which 2 to 4 bid."""
+    return random_market(seed, 6, 3, 6 - seed % 3, 2 + seed % 3)
+
+
+def commit_a_grid(n: pypsa.Network, seed: int = 0) -> pypsa.Network:
+    """Turn a one-snapshot case into a day, with made-up loads and commitment data.
+
+    Each quadratic cost becomes three steps, since offers come in steps.
+    """
+    rng, hours = np.random.default_rng(seed), np.arange(24)
+    n.set_snapshots(hours)
+    shape = 0.84 - 0.16 * np.cos((hours - 5) / 24 * 2 * np.pi)
+    n.loads_t.p_set = pd.DataFrame(np.outer(shape, n.loads.p_set), n.snapshots, n.loads.index)
+    units = n.generators.query("active and p_nom > 0")
+    n.remove("Generator", n.generators.index)
+    for name, unit in units.iterrows():
+        middles = np.array([1, 3, 5]) / 6 * unit.p_nom
+        steps = unit.marginal_cost + 2 * unit.marginal_cost_quadratic * middles
+        least, ramp = max(unit.p_min_pu, 0.3), rng.uniform(0.3, 0.7)
+        hours_held = int(np.clip(unit.p_nom / 60, 1, 8))
+        n.add(
+            "Generator",
+            name,
+            **{"bus": unit.bus, "p_nom": unit.p_nom, "p_min_pu": least, "committable": True},
+            marginal_cost=dict(zip([0, 1 / 3, 2 / 3, 1], [0, *steps])),
+            start_up_cost=unit.p_nom * rng.uniform(20, 80),
+            stand_by_cost=unit.p_nom * rng.uniform(1, 4),
+            **dict.fromkeys(("min_up_time", "min_down_time", "up_time_before"), hours_held),
+            **dict.fromkeys(("ramp_limit_up", "ramp_limit_down"), ramp),
+            **dict.fromkeys(("ramp_limit_start_up", "ramp_limit_shut_down"), max(least, ramp)),
+        )
+    return n
+
+
+def enlarge(case: dict, copies: int, snapshots: int, seed: int = 0) -> dict:
+    """A pglib-uc case with more units or hours. Costs and loads vary, so that no copy is a twin."""
+    rng = np.random.default_rng(seed)
+
+    def series(values: list[float], factor: float = 1.0) -> list[float]:
+        return list(np.resize(values, snapshots) * factor)
+
+    thermal, renewable = {}, {}
+    for copy in range(copies):
+        for name, unit in case["thermal_generators"].items():
+            factor = rng.uniform(0.95, 1.05)
+            points = [{**p, "cost": p["cost"] * factor} for p in unit["piecewise_production"]]
+            thermal[f"{name} {copy}"] = {**unit, "piecewise_production": points}
+        for name, unit in case["renewable_generators"].items():
+            renewable[f"{name} {copy}"] = {k: series(v) for k, v in unit.items() if k != "name"}
+    daily = rng.uniform(0.97, 1.03, snapshots // 24 + 1).repeat(24)[:snapshots]
+    return {
+        "time_periods": snapshots,
+        "demand": list(series(case["demand"], copies) * daily),
+        "reserves": series(case["reserves"], copies),
+        "thermal_generators": thermal,
+        "renewable_generators": renewable,
+    }

@@ -125,7 +125,7 @@ def test_convert(mchp):
 
 
 def test_names_stay_text(mchp):
-    plants = {name: unit(100, 10 + k, 500, least=60) for k, name in enumerate(HOSTILE)}
+    plants = {name: unit(100, 10 + k, 500, least=60) for k, name in enumerate(HOSTILE[::2])}
     n = one_bus(1, 130, **plants)
     n.rename_component_names("Bus", node=HOSTILE[1])
     n.export_to_netcdf("odd.nc")

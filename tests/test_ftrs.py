@@ -122,7 +122,9 @@ def test_terms_classes_and_hubs(day):
         [(7, "X", "hills", "coast", "OBL", "SELL", "01/15/2030", "01/31/2030", 2)],
         columns="FTRID MarketParticipant Source Sink HedgeType Type StartDate EndDate MW".split(),
     )
-    result = mchp.settle(n, prices, ftrs=miso.assign(ClearingPrice=50), hubs={"coast": {"port": 3, "island": 1}})
+    result = mchp.settle(
+        n, prices, ftrs=miso.assign(ClearingPrice=50), hubs={"coast": {"port": 3, "island": 1}}
+    )
     assert result.ftr_payout.sel(ftr="7").item() == pytest.approx(-2 * 24 * (8 - 1))
     assert result.ftr_purchase_cost.item() == -100
 

@@ -53,7 +53,7 @@ def cost_curves(n: pypsa.Network) -> Curves:
             continue
         at_zero[j] = price @ (np.minimum(end, 0) - np.minimum(begin, 0))
         slope[j], ends[:, j] = price[np.argmax(end > 0)], (begin[0], end[-1])
-        steps = np.abs(np.diff(price)) > 1e-12 * np.abs(price[1:])
+        steps = np.abs(np.diff(price)) > 1e-9 * np.abs(price[1:])  # more than rounding
         kinks[: steps.sum(), j], rises[: steps.sum(), j] = begin[1:][steps], np.diff(price)[steps]
     return Curves(names, at_zero, slope, kinks, rises, ends)
 

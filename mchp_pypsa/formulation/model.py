@@ -9,7 +9,7 @@ import pandas as pd
 import pypsa
 
 from mchp_pypsa.errors import InputError
-from mchp_pypsa.formulation import attributes, commitment, costs, prepare
+from mchp_pypsa.formulation import attributes, commitment, costs, kirchhoff, prepare
 from mchp_pypsa.formulation.limits import UnitLimits, unit_limits
 from mchp_pypsa.formulation.reserves import add_reserves
 from mchp_pypsa.formulation.rows import expression
@@ -51,8 +51,9 @@ def formulate(given: pypsa.Network, options: ModelOptions) -> Formulation:
     limits = unit_limits(n, attributes.single_units(n))
     commitment.withhold_from_pypsa(n, limits)
 
-    with prepare.without_stranded_loads(n):
+    with prepare.without_stranded_loads(n), kirchhoff.withheld_from_pypsa(n):
         model = _pypsa_model(n, options)
+    kirchhoff.add_voltage_law(model, n)
     if len(limits.names) == attributes.active(n, "Generator").committable.sum() > 0:
         model.remove_constraints(list(commitment.IMPLIED))
     add_reserves(model, n)

@@ -184,10 +184,24 @@ class Solver:
         cone.start_from(self)
         return cone
 
+    def start_with(self, columns: Array, rows: Array) -> None:
+        """Begin with the marked columns and rows in the basis. HiGHS mends any shortfall."""
+        basis, status = highspy.HighsBasis(), highspy.HighsBasisStatus
+        rows = np.r_[rows, np.ones(self.shape[0] - len(rows), bool)]
+        basis.col_status = [status.kBasic if each else status.kNonbasic for each in columns]
+        basis.row_status = [status.kBasic if each else status.kNonbasic for each in rows]
+        basis.alien = True
+        self._set_basis(basis)
+
     def start_from(self, other: "Solver") -> None:
         """Take the basis of a program of the same shape."""
         if other.shape == self.shape:
-            self._highs.setBasis(other._highs.getBasis())
+            self._set_basis(other._highs.getBasis())
+
+    def _set_basis(self, basis: highspy.HighsBasis) -> None:
+        self._highs.setBasis(basis)
+        # Devex, since steepest-edge weights for a new basis take one solve for every row.
+        self.set_options(simplex_dual_edge_weight_strategy=1)
 
     @property
     def program(self) -> Program:

@@ -16,7 +16,8 @@ def hull_dual(own: OwnSets) -> tuple[Dual, Array]:
     market = own.market
     dual = Dual(market, own.respond, market.convex, own.twin)
     duals = merit_order(market)
-    if own.on_fast_path.sum() < 10 or (~market.convex & ~own.on_fast_path).any():
+    fast, slow = own.on_fast_path.sum(), (~market.convex & ~own.on_fast_path).sum()
+    if fast < 10 or slow > fast / 20:  # little to gain, or too many MILPs to pay for it
         return dual, duals
 
     # One price a snapshot and one for its reserve move against the sign of the imbalance,

@@ -11,6 +11,7 @@ from mchp_pypsa.market.market import Market
 from mchp_pypsa.market.program import Array, Matrix, Program, marked, picking
 from mchp_pypsa.solve.highs import PRIMAL_SIMPLEX, Solution, Solver
 
+LARGE_GRID = 10_000  # flows over all snapshots
 USED = 1e-8  # a weight or slack above this is not rounding
 
 
@@ -51,11 +52,21 @@ class Master:
         entries = sparse.hstack([slack, -slack])
         program = program.with_columns(np.zeros(entries.shape[1]), 0.0, 0.0, entries)
         self.solver = Solver(program)
+        self._start_with_free_flows(program)
         self._slacks = np.arange(own.size, program.size)
         self._convexity = np.zeros(market.grid + 1, int)
         self._convexity[self.generated] = couplings + np.arange(len(self.generated))
         self._schedules: list[tuple[int, Array]] = []
         self._known: set[tuple[int, bytes]] = set()
+
+    def _start_with_free_flows(self, program: Program) -> None:
+        """Most flows end within their limits, and bringing each in would take a pivot."""
+        market = self.market
+        flows = np.zeros(program.size, bool)
+        flows[: self._columns.sum()] = (market.owner == market.grid)[self._columns]
+        if flows.sum() > LARGE_GRID:
+            determined = (program.row_lower == program.row_upper) & (abs(program.matrix) @ flows > 0)
+            self.solver.start_with(flows, ~determined)
 
     def add(self, schedules: Iterable[tuple[int, Array]]) -> int:
         """Add the schedules that are new, and count them."""

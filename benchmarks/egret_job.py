@@ -1,0 +1,27 @@
+"""Egret's tight LP relaxation of a pglib-uc case, on HiGHS. Runs in Egret's own environment."""
+
+import json
+import sys
+import time
+
+import pyomo.environ as pyomo
+from egret.models.unit_commitment import create_tight_unit_commitment_model
+from egret.parsers.pglib_uc_parser import create_ModelData
+
+
+def relaxation(path: str) -> dict:
+    started = time.perf_counter()
+    model = create_tight_unit_commitment_model(
+        create_ModelData(path), "copperplate_power_flow", relaxed=True
+    )
+    model.dual = pyomo.Suffix(direction=pyomo.Suffix.IMPORT)
+    pyomo.SolverFactory("appsi_highs").solve(model)
+    times = list(model.TimePeriods)
+    energy = [[model.dual[model.TransmissionBlock[t].eq_p_balance]] for t in times]
+    required = model.EnforceReserveRequirements
+    reserve = [abs(model.dual[required[t]]) if t in required else 0.0 for t in times]
+    return {"seconds": time.perf_counter() - started, "energy": energy, "reserve": reserve}
+
+
+if __name__ == "__main__":
+    print(json.dumps(relaxation(*json.loads(sys.argv[2]))))

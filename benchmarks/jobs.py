@@ -1,0 +1,137 @@
+"""One measurement, in a process of its own: `python jobs.py NAME '[ARGUMENTS]'` prints JSON.
+
+Times run from the file to the answer, and leave out imports.
+"""
+
+import json
+import logging
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+from time import perf_counter
+
+import markets
+import numpy as np
+import pandas as pd
+import pypsa
+
+import mchp_pypsa as mchp
+from mchp_pypsa import api, registry  # noqa: F401  Imported before any clock starts.
+
+HULL, MODIFIED = "convex_hull", "modified_convex_hull"
+
+
+def hull(path: str) -> dict:
+    started = perf_counter()
+    return _hull(mchp.read(path), started)
+
+
+def _hull(n: pypsa.Network, started: float) -> dict:
+    result = mchp.price(n, clear=False).squeeze("rule")
+    value = float(result.dual_value)
+    gap = (float(result.dual_value_upper_bound) - value) / abs(value)
+    times = {"seconds": perf_counter() - started, "in the rule": float(result.seconds)}
+    return {**times, "dual value": value, "gap": f"{gap:.0e}", "converged": bool(result.converged)}
+
+
+def enlarged(path: str, copies: int, snapshots: int) -> dict:
+    case = markets.enlarge(json.loads(Path(path).read_text()), copies, snapshots)
+    with tempfile.TemporaryDirectory() as folder:
+        (larger := Path(folder, "case.json")).write_text(json.dumps(case))
+        return hull(str(larger))
+
+
+def large_grid(path: str) -> dict:
+    n = markets.commit_a_grid(mchp.read(path))
+    return _hull(n, perf_counter())
+
+
+def rules(path: str, gap: float, names: list[str] | None = None) -> dict:
+    for plugin in Path(__file__).parent.parent.glob("plugins/*/mchp_*.py"):
+        registry.load_file(plugin)
+    started = perf_counter()
+    result = mchp.price(mchp.read(path), names, mip_gap=gap)
+    cost, bound = float(result.total_cost), float(result.total_cost_lower_bound)
+    table = mchp.compare(result).filter(
+        ["total_uplift", "total_uplift_lower_bound", "make_whole", "converged", "seconds"]
+    )
+    found = {"seconds": perf_counter() - started, "cost": cost, "gap": f"{1 - bound / cost:.3%}"}
+    return {**found, "by rule": table.round(2).to_dict("index")}
+
+
+def pypsa_solve(path: str, gap: float, seconds: float, relaxed: bool) -> dict:
+    """PyPSA knows no reserves, must-run or start tiers, and relaxes no piecewise cost."""
+    started = perf_counter()
+    n = mchp.read(path)
+    model = n.optimize.create_model(linearized_unit_commitment=relaxed)
+    if relaxed:
+        model.variables.relax()
+    _, condition = n.optimize.solve_model(
+        mip_rel_gap=gap, time_limit=seconds, output_flag=False, io_api="direct"
+    )
+    found = {"seconds": perf_counter() - started, "cost": n.objective, "ended": condition}
+    return found | ({"energy": n.buses_t.marginal_price.to_numpy().tolist()} if relaxed else {})
+
+
+def dual_value(path: str, prices: dict) -> dict:
+    """What someone else's prices are worth in the market that the file states."""
+    given = {"reserve_price": np.array(prices["reserve"])} if "reserve" in prices else {}
+    result = mchp.settle(mchp.read(path), np.array(prices["energy"]), clear=False, **given)
+    return {"dual value": result.dual_value.item()}
+
+
+def random_markets(kind: str, count: int) -> dict:
+    """The first feasible seeds, each given ten seconds."""
+    rows, seed = [], -1
+    while len(rows) < count:
+        seed += 1
+        try:
+            result = mchp.price(getattr(markets, kind)(seed), [HULL, MODIFIED], time_limit=10)
+        except mchp.InfeasibleError:
+            continue
+        rows.append((result.converged.all(), result.seconds[1], *result.total_uplift))
+    table = pd.DataFrame(np.array(rows, float), columns=["converged", "seconds", HULL, MODIFIED])
+    return {
+        "converged": f"{table.converged.sum():.0f} of {count}",
+        "median seconds": table.seconds.median(),
+        "lower uplift": f"{(table[MODIFIED] < table[HULL] - 0.01).sum()} of {count}",
+        "uplift saved": f"{1 - table[MODIFIED].sum() / table[HULL].sum():.0%}",
+    }
+
+
+def many_bids(count: int) -> dict:
+    rng, n = np.random.default_rng(0), markets.random_market(0, 1, 1, 30, 0, minimums=False)
+    n.generators.p_nom *= 30
+    bids = {"p_nom": rng.uniform(0.1, 2, count), "marginal_cost": -rng.uniform(5, 40, count)}
+    n.add("Generator", [f"bid {k}" for k in range(count)], bus="bus 0", sign=-1, **bids)
+    started = perf_counter()
+    result = mchp.price(n)
+    return {"seconds": perf_counter() - started, "converged": bool(result.converged.all())}
+
+
+def many_rights(path: str, count: int) -> dict:
+    n, rng = mchp.read(path), np.random.default_rng(0)
+    mchp.assign(n, mchp.price(n, HULL, mip_gap=0.01), HULL)
+    ends = {end: rng.choice(n.buses.index, count) for end in ("source", "sink")}
+    table = pd.DataFrame(
+        ends | {"mw": rng.uniform(0, 1, count), "holder": rng.integers(0, 99, count)}
+    )
+    table["type"] = rng.choice(["obligation", "option"], count)
+    table["class"] = rng.choice(["peak", "off-peak", "all"], count)
+    with tempfile.TemporaryDirectory() as folder:
+        table.to_csv(file := Path(folder, "rights.csv"), index=False)
+        seconds = []
+        for ftrs in (None, file):
+            started = perf_counter()
+            result = mchp.price(n, ftrs=ftrs)
+            seconds.append(perf_counter() - started - float(result.seconds.sum()))
+    return {"seconds beyond pricing": seconds[1] - seconds[0]}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    logging.disable(logging.WARNING)
+    pypsa.options.general.allow_network_requests = False
+    mchp.price(mchp.read("borokhov-1"))  # loads the compiled code
+    print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2]))))

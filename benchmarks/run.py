@@ -1,0 +1,166 @@
+"""Run the benchmarks, one job at a time, each under a cap on time and memory. Needs Linux.
+
+python benchmarks/run.py DATA [SUITE ...] [--egret PYTHON]
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+HERE = Path(__file__).parent
+DAYS = ("summer", "winter", "summer-bids")
+PEER_CASES = ("rts_gmlc/2020-07-06", "ca/2014-09-01_reserves_0", "ferc/2015-01-01_lw")
+
+
+class Bench:
+    def __init__(self, data: Path, egret: str | None, seconds: float, gigabytes: float) -> None:
+        self.data, self.egret, self.seconds, self.gigabytes = data, egret, seconds, gigabytes
+
+    def measure(
+        self, job: str, *arguments: object, python: str | None = None, patience: float = 1
+    ) -> dict:
+        script = HERE / ("egret_job.py" if python else "jobs.py")
+        command = [python or sys.executable, script, job, json.dumps(arguments, default=str)]
+        with tempfile.TemporaryFile("w+") as output:
+            process, started = subprocess.Popen(command, stdout=output, stderr=output), time.time()
+            while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
+                pages = int(Path(f"/proc/{process.pid}/statm").read_text().split()[1])
+                heavy = pages * os.sysconf("SC_PAGESIZE") > self.gigabytes * 2**30
+                if heavy or time.time() - started > patience * self.seconds:
+                    process.kill()
+                    process.wait()
+                    return {
+                        "ended": f"over {self.gigabytes:g} GB"
+                        if heavy
+                        else f"over {self.seconds:g} s"
+                    }
+                time.sleep(0.1)
+            process.returncode = os.waitstatus_to_exitcode(ended[1])
+            output.seek(0)
+            last = output.read().strip().rpartition("\n")[2]
+        if process.returncode:
+            return {"ended": f"failed: {last}"}
+        return json.loads(last) | {"peak GB": ended[2].ru_maxrss / 2**20}
+
+    def case(self, name: str) -> Path:
+        return self.data / "pglib-uc" / f"{name}.json"
+
+
+def show(label: str, found: dict) -> None:
+    def cell(name: str, value: object) -> str:
+        return f"{name} {value:,.2f}" if isinstance(value, float) else f"{name} {value}"
+
+    hidden = ("energy", "reserve", "by rule")
+    print(f"  {label:<44}", " | ".join(cell(k, v) for k, v in found.items() if k not in hidden))
+    for rule, figures in found.get("by rule", {}).items():
+        show(f"    {rule}", figures)
+
+
+def pglib(bench: Bench) -> None:
+    """Convex hull prices for every pglib-uc case."""
+    for path in sorted(bench.data.glob("pglib-uc/*/*.json")):
+        show(f"{path.parent.name}/{path.stem}", bench.measure("hull", path))
+
+
+def peers(bench: Bench) -> None:
+    """Us and the peers. Uplift is our cleared cost less the dual value at each one's prices."""
+    for name in PEER_CASES:
+        path, gap = bench.case(name), 0.005 if name.startswith("rts") else 0.001
+        show(f"{name}: all rules, at {gap:.1%}", cleared := bench.measure("rules", path, gap))
+        priced = {"mchp, exact prices": bench.measure("hull", path)}
+        if bench.egret:
+            priced["Egret, tight LP"] = bench.measure("relaxation", path, python=bench.egret)
+        priced["PyPSA, linearised"] = bench.measure("pypsa_solve", path, gap, bench.seconds, True)
+        for label, found in priced.items():
+            if "energy" in found:
+                found["dual value"] = bench.measure("dual_value", path, found).get("dual value")
+            if found.get("dual value") and "cost" in cleared:
+                found["uplift"] = cleared["cost"] - found["dual value"]
+            show(f"  {label}", found)
+        show("  PyPSA, MILP", bench.measure("pypsa_solve", path, gap, bench.seconds, False))
+
+
+def nodal(bench: Bench) -> None:
+    """The rts-nodal days at a gap of 0.5%: our clearing, all three rules, and PyPSA's clearing."""
+    for day in DAYS:
+        path = bench.data / "rts-nodal" / day
+        show(f"{day}: mchp, all rules", bench.measure("rules", path, 0.005))
+        show(
+            f"{day}: n.optimize()", bench.measure("pypsa_solve", path, 0.005, bench.seconds, False)
+        )
+
+
+def modified(bench: Bench) -> None:
+    """The modified rule on random markets, and on thousands of bids."""
+    show(
+        "up to 6 snapshots, 3 buses, 8 participants",
+        bench.measure("random_markets", "benchmark_market", 100, patience=5),
+    )
+    show("always that large", bench.measure("random_markets", "largest_market", 100, patience=5))
+    show("5,000 bids at one bus", bench.measure("many_bids", 5000))
+
+
+def scaling(bench: Bench) -> None:
+    """More units, more hours, and more buses."""
+    for copies, snapshots in ((1, 24), (3, 24), (10, 24), (30, 24), (1, 72), (1, 168)):
+        found = bench.measure("enlarged", bench.case(PEER_CASES[0]), copies, snapshots)
+        show(f"{73 * copies:,} units, {snapshots} hours", found)
+    show(
+        "2,000 buses, 24 hours",
+        bench.measure("large_grid", bench.data / "pglib-opf/pglib_opf_case2000_goc.m"),
+    )
+
+
+def plugins(bench: Bench) -> None:
+    """The rules in plugins/ beside the convex hull, and a large FTR portfolio."""
+    names = ["marginal", "convex_hull", "elmp", "aic", "min_make_whole"]
+    show("winter", bench.measure("rules", bench.data / "rts-nodal/winter", 0.005, names))
+    show(
+        "50,000 rights on summer",
+        bench.measure("many_rights", bench.data / "rts-nodal/summer", 50_000),
+    )
+
+
+def startup(bench: Bench) -> None:
+    """Whole commands, the best of five."""
+    for arguments in (
+        "-m mchp_pypsa --help",
+        "-c __import__('pypsa')",
+        "-m mchp_pypsa price borokhov-8",
+    ):
+        times = []
+        for _ in range(5):
+            started = time.perf_counter()
+            subprocess.run([sys.executable, *arguments.split()], capture_output=True, check=True)
+            times.append(time.perf_counter() - started)
+        show(arguments, {"seconds": min(times)})
+
+
+SUITES: dict[str, Callable[[Bench], None]] = {
+    suite.__name__: suite for suite in (startup, pglib, peers, nodal, modified, scaling, plugins)
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder of public test systems")
+    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}; all by default")
+    parser.add_argument("--egret", help="the Python of an environment with gridx-egret and highspy")
+    parser.add_argument("--seconds", type=float, default=300, help="cap on each job's time")
+    parser.add_argument("--gigabytes", type=float, default=12, help="cap on each job's memory")
+    given = parser.parse_args()
+    if unknown := set(given.suites) - set(SUITES):
+        parser.error(f"unknown suite {unknown.pop()}")
+    for name in given.suites or SUITES:
+        print(f"{name}: {SUITES[name].__doc__}", flush=True)
+        SUITES[name](Bench(given.data, given.egret, given.seconds, given.gigabytes))
+
+
+if __name__ == "__main__":
+    main()
