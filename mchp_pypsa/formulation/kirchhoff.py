@@ -44,7 +44,9 @@ def add_voltage_law(model: linopy.Model, n: pypsa.Network) -> None:
         flows[:, kinds == kind] = table.labels(f"{kind}-s")
         if kind == "Transformer":
             shifts[:, kinds == kind] = table.labels("Transformer-phase_shift")
-            angles[:, kinds == kind] = attributes.dense(n, kind, "phase_shift", names[kinds == kind])
+            angles[:, kinds == kind] = attributes.dense(
+                n, kind, "phase_shift", names[kinds == kind]
+            )
     if (shifts != ABSENT).any() or angles.any():
         turns = np.radians(n.cycle_matrix(apply_weights=False).loc[cycles.index].to_numpy())
 

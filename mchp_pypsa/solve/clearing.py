@@ -24,19 +24,45 @@ def clear(own: OwnSets, hull: Callable[[], DualSolution], gap: float, clock: Clo
     search = _Search(market, gap, clock)
     if market.is_status.sum() <= SMALL:
         search.gap = 0.0
-        search.run(market.whole, whole=True, **EXACT)
+        search.run(market.whole, math.inf, **EXACT)
         return search.dispatch()
     prices = hull()
     search.bound = prices.value
     for spread in SPREADS if prices.mix else ():
         settled, statuses = _settled_statuses(own, prices, spread)
-        search.run(market.whole.fixing(settled, statuses), whole=False, mip_rel_gap=gap / 5)
+        search.run(market.whole.fixing(settled, statuses), -math.inf, mip_rel_gap=gap / 5)
         if search.done:
             return search.dispatch()
         if search.best is not None and search.reached <= 1.5 * gap:
             break  # A higher bound will close the rest sooner than a cheaper dispatch.
-    search.run(market.whole, whole=True, mip_rel_gap=gap)
+    program, outside = market.whole, math.inf
+    if search.best is not None:
+        program, outside = _within_reach(own, prices, search.best, gap)
+    search.run(program, outside, mip_rel_gap=gap)
     return search.dispatch()
+
+
+def _within_reach(
+    own: OwnSets, hull: DualSolution, best: Solution, gap: float
+) -> tuple[Program, float]:
+    """The part of the market in which the gap could still be open, and the least cost outside.
+
+    A dispatch costs the dual value plus every participant's lost profit (4). So a status whose
+    reversal loses too much is the same in all dispatches that beat the best one by the gap.
+    """
+    market, fast = own.market, own.on_fast_path
+    margins, lost = market.margins(hull.duals), np.zeros(market.program.size)
+    free = own.best(margins, fast)
+    for t in range(len(market.hours)):
+        now = market.is_status & (market.snapshot == t) & fast[market.owner]
+        flipped = np.where(now, 1 - free.x, -np.inf), np.where(now, 1 - free.x, np.inf)
+        lost[now] = (free.best_profit - own.best(margins, fast, flipped).best_profit)[
+            market.owner[now]
+        ]
+    needed = best.value - gap * abs(best.value) - hull.value
+    fixed = (lost > needed + 1e-6) & (free.x == best.x)
+    outside = hull.value + lost[fixed].min(initial=math.inf)
+    return market.whole.fixing(fixed, free.x[fixed]), outside
 
 
 def _settled_statuses(own: OwnSets, hull: DualSolution, spread: float) -> tuple[Array, Array]:
@@ -67,12 +93,12 @@ class _Search:
     def done(self) -> bool:
         return self.best is not None and (self.reached <= self.gap or self.clock.expired)
 
-    def run(self, program: Program, whole: bool, **options: Any) -> None:
-        """Only a search over the whole program proves a bound."""
-        clock = self.clock if whole else self.clock.share(0.5)
+    def run(self, program: Program, outside: float, **options: Any) -> None:
+        """`outside` is the least that a dispatch which the program leaves out can cost."""
+        clock = self.clock if outside > -math.inf else self.clock.share(0.5)
 
         def stop(value: float, bound: float) -> bool:
-            gap = _gap(value, max(self.bound, bound) if whole else self.bound)
+            gap = _gap(value, max(self.bound, min(bound, outside)))
             self.clock.report(f"gap {gap:.3%}" if gap < math.inf else "seeking a dispatch")
             return gap <= self.gap or (clock.expired and value < math.inf)
 
@@ -84,8 +110,8 @@ class _Search:
             raise InputError("The market is unbounded: something can earn without limit.")
         if found.found and (self.best is None or found.value < self.best.value):
             self.best = found
-        if whole and found.status is not Status.INFEASIBLE:
-            self.bound = max(self.bound, found.bound)
+        if found.status is not Status.INFEASIBLE:
+            self.bound = max(self.bound, min(found.bound, outside))
 
     def dispatch(self) -> Dispatch:
         """The best commitment with its cheapest outputs, free of the MILP's tolerances."""

@@ -65,7 +65,9 @@ class Master:
         flows = np.zeros(program.size, bool)
         flows[: self._columns.sum()] = (market.owner == market.grid)[self._columns]
         if flows.sum() > LARGE_GRID:
-            determined = (program.row_lower == program.row_upper) & (abs(program.matrix) @ flows > 0)
+            determined = (program.row_lower == program.row_upper) & (
+                abs(program.matrix) @ flows > 0
+            )
             self.solver.start_with(flows, ~determined)
 
     def add(self, schedules: Iterable[tuple[int, Array]]) -> int:
