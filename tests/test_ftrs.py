@@ -120,7 +120,17 @@ def test_terms_classes_and_hubs(day):
     np.testing.assert_allclose(mchp.settle(n, prices, ftrs=SAMPLE).ftr_payout[0], owed)
     miso = pd.DataFrame(
         [(7, "X", "hills", "coast", "OBL", "SELL", "01/15/2030", "01/31/2030", 2)],
-        columns="FTRID MarketParticipant Source Sink HedgeType Type StartDate EndDate MW".split(),
+        columns=[
+            "FTRID",
+            "MarketParticipant",
+            "Source",
+            "Sink",
+            "HedgeType",
+            "Type",
+            "StartDate",
+            "EndDate",
+            "MW",
+        ],
     )
     result = mchp.settle(
         n, prices, ftrs=miso.assign(ClearingPrice=50), hubs={"coast": {"port": 3, "island": 1}}
