@@ -123,13 +123,21 @@ def curves(result: xr.Dataset) -> go.Figure:
                     np.r_[load, x, edges[-1]],
                     np.r_[10 * top, y, min(0, steps.curve_price.min())],
                 )
+            else:
+                x, y = np.r_[x, edges[-1]], np.r_[y, 10 * top]
             if plain is None or plain.shape != y.shape or not np.allclose(plain, y):
                 line = {"color": colour, "dash": dash, "width": 2.5}
                 drawn.add_scatter(x=x, y=y, name=name + suffix, mode="lines", line=line)
             plain = y
-    for (name, _, rule_line), price in zip(style.by_rule(result), cleared):
+    for k, ((name, _, rule_line), price) in enumerate(zip(style.by_rule(result), cleared)):
         drawn.add_scatter(
-            x=[0, reach], y=[price] * 2, name=name, mode="lines", line={**rule_line, "width": 1.5}
+            x=np.linspace(0, reach, 31),
+            y=[price] * 31,
+            name=name,
+            mode="lines+markers",
+            line={**rule_line, "width": 1},
+            # Staggered markers keep equal prices apart, and apart from the curves.
+            marker={"size": 9 * (np.arange(31) % 6 == (1 + 2 * k) % 6), "opacity": 1},
         )
     drawn.update_xaxes(range=[0, reach])
     return drawn.update_yaxes(range=[min(0, 1.1 * cleared.min()), top])

@@ -57,7 +57,7 @@ def price_map(
         hoverinfo="text",
         showlegend=False,
     )
-    low, high = float(means["price"].min()), float(means["price"].max())  # one scale for all rules
+    low, high = float(price.min()), float(price.max())
     drawn.add_scatter(
         x=xy[0],
         y=xy[1],
@@ -71,7 +71,8 @@ def price_map(
         hoverinfo="text",
         showlegend=False,
         marker={
-            **{"color": price, "colorscale": "Cividis", "cmin": low, "cmax": max(high, low + 1e-3)},
+            **{"color": price, "colorscale": "Cividis", "cmin": low, "cmax": max(high, low + 0.01)},
+            "line": {"color": "#1c2430", "width": 0.5},
             **{"size": 22 if len(buses) <= NAMED else 11 if len(buses) < 300 else 5},
             "colorbar": {"title": {"text": style.PRICE, "side": "right"}, "thickness": 10},
         },

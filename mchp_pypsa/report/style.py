@@ -62,7 +62,7 @@ def figure(x: str, y: str, height: int = 380) -> go.Figure:
 
 def bars(table: pd.DataFrame, title: str, names: list[str]) -> go.Figure:
     """Horizontal bars, a group for each row and a colour for each column."""
-    drawn = figure(title, "", 130 + len(table) * (14 + 11 * table.shape[1]))
+    drawn = figure(title, "", 110 + 20 * table.shape[1] + len(table) * (14 + 11 * table.shape[1]))
     rows = list(range(len(table)))
     for k, column in enumerate(table):
         marker = {"color": COLOURS[k % len(COLOURS)]}

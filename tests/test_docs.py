@@ -1,0 +1,50 @@
+"""The manual's examples run, and its links lead somewhere."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+from typer.testing import CliRunner
+
+from mchp_pypsa.cli import app
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
+
+
+def examples(page):
+    """Commands that install, or need outside data, are marked `console` and left out."""
+    return [block for block in BLOCK.findall(page.read_text("utf-8")) if block[0] != "console"]
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, monkeypatch, own_plugins):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "example"}
+    for language, title, text in examples(page):
+        if title:
+            Path(title).write_text(text, "utf-8")
+        elif language == "python":
+            exec(compile(text, page.name, "exec"), names)
+        else:
+            assert language == "sh"
+            for program, *arguments in map(shlex.split, text.splitlines()):
+                ran = CliRunner().invoke(app, arguments)
+                assert (program, ran.exit_code) == ("mchp", 0), (arguments, ran.output)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.is_file(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.+)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_tutorial_is_the_template():
+    shown = examples(ROOT / "docs/plugins.md")[0][2]
+    assert shown == (ROOT / "plugins/template/mchp_template.py").read_text("utf-8")
