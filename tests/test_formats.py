@@ -150,6 +150,17 @@ def test_mistakes_in_a_folder_name_the_file_and_row(tmp_path, file, old, new, me
         mchp.read(folder)
 
 
+def test_dates_saved_as_day_numbers_are_refused(tmp_path):
+    (path := tmp_path / "offers.csv").write_text(HEADER + "a;offer;1;3;47498.354")
+    with pytest.raises(mchp.InputError, match=r"row 2, column 'snapshot': .* day number"):
+        mchp.read(path)
+
+
+def test_remarks_and_padding_change_nothing(tmp_path):
+    (path := tmp_path / "offers.csv").write_text("name,side,mw,price,Remarks\na\0,offer,1,3,new")
+    assert mchp.read(path).generators.marginal_cost.to_dict() == {"a": 3}
+
+
 def test_a_table_of_offers_and_bids(tmp_path):
     n = mchp.read(SAMPLES / "offers.csv")
     result = mchp.price(n)

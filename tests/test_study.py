@@ -173,3 +173,17 @@ def test_a_local_cluster_starts_by_itself_and_takes_a_rule_along(in_one_process)
     hull = mchp.Rule(HULL + "_too", lambda market: market.minimise_uplift())
     study = mchp.study(long_network(), 6, 3, [hull], workers=2)
     np.testing.assert_allclose(study.price[0], in_one_process.price.sel(rule=HULL))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"", "holds no scenarios"),
+        (b"# S\xfcd\n[scenarios.a]", "saved as UTF-8"),
+        (b"[scenarios.a]\nbid_price = 30", "needs a bid_share"),
+    ],
+)
+def test_a_scenario_file_that_cannot_be_meant_is_refused(tmp_path, content, message):
+    (path := tmp_path / "scenarios.toml").write_bytes(content)
+    with pytest.raises(mchp.InputError, match=message):
+        mchp.study(mchp.read("borokhov-9"), scenarios=path, workers=0)

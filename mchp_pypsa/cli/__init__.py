@@ -1,5 +1,7 @@
 """The `mchp` command. PyPSA takes seconds to import, so each command imports what it needs."""
 
+import gc
+
 from mchp_pypsa.cli import inspecting, networks, pricing
 from mchp_pypsa.cli.shell import app, register
 
@@ -9,4 +11,9 @@ register(networks.check, networks.convert, networks.examples, networks.rules)
 
 
 def main() -> None:
-    app(prog_name="mchp")
+    # The imports make so many objects that collecting among them slows both start and exit.
+    gc.set_threshold(200_000)
+    try:
+        app(prog_name="mchp")
+    finally:
+        gc.freeze()

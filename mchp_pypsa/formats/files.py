@@ -61,7 +61,7 @@ def read_text(path: Path, encoding: str | None = None, errors: str = "strict") -
             "its encoding with the option encoding, such as encoding=cp1252."
         ) from None
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    return unicodedata.normalize("NFC", text.lstrip("\ufeff").rstrip("\x1a\x00"))
+    return unicodedata.normalize("NFC", text.replace("\x00", "").lstrip("\ufeff").rstrip("\x1a"))
 
 
 def check_output(path: Path, inputs: Iterable[Path], folder: bool = False) -> None:

@@ -34,6 +34,8 @@ SIDES = {
     **dict.fromkeys(("bid", "buy", "demand"), "bid"),
     "load": "load",
 }
+# Any other column might be meant to change the market, so it is refused.
+REMARKS = [word + end for word in ("note", "comment", "remark", "description") for end in ("", "s")]
 PER_PARTICIPANT = ("block", "start_up_cost", "min_up_time", "min_down_time", "on_before")
 
 
@@ -67,7 +69,7 @@ def _rows(sheet: sheets.Sheet, known: list[str]) -> pd.DataFrame:
     for name in ("name", "side", "mw", "price"):
         sheet.need(name, *COLUMNS[name])
     for heading in sheet.header:
-        if heading and key(heading) not in map(key, [*known, "note", "notes", "comment"]):
+        if heading and key(heading) not in map(key, [*known, *REMARKS]):
             raise InputError(f"{sheet.source}: {unknown('column', heading, COLUMNS)}")
     if not len(sheet):
         raise InputError(f"{sheet.source}: has no rows below its header.")

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 import pypsa
+import tables
 import xarray as xr
 from pypsa.network.io import _ImporterHDF5, _ImporterNetCDF
 
@@ -23,17 +24,24 @@ def read_netcdf(path: Path) -> pypsa.Network:
         raise InputError(f"{path}: not a netCDF file, or a damaged one.") from None
     if is_result:
         raise InputError(f"{path}: holds a result, not a network.")
-    if size > MOST_BYTES:
-        raise InputError(f"{path}: its arrays pass the limit of {MOST_BYTES // 2**30} GB.")
+    _check_size(path, size)
     return _imported(path, _ImporterNetCDF(path))
 
 
 def read_hdf5(path: Path) -> pypsa.Network:
     """PyPSA HDF5 file."""
-    with path.open("rb") as file:
-        if file.read(4) != b"\x89HDF":
-            raise InputError(f"{path}: not an HDF5 file.")
+    try:
+        with tables.open_file(path) as file:
+            size = sum(int(leaf.size_in_memory) for leaf in file.walk_nodes("/", "Leaf"))
+    except tables.HDF5ExtError:
+        raise InputError(f"{path}: not an HDF5 file, or a damaged one.") from None
+    _check_size(path, size)
     return _imported(path, _ImporterHDF5(path))
+
+
+def _check_size(path: Path, size: int) -> None:
+    if size > MOST_BYTES:
+        raise InputError(f"{path}: its arrays pass the limit of {MOST_BYTES // 2**30} GB.")
 
 
 def _imported(path: Path, importer: Any) -> pypsa.Network:

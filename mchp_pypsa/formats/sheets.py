@@ -135,6 +135,10 @@ class Sheet:
             return pd.Index([int(re.split("[.,]", each)[0]) for each in texts])
         if any(cells.looks_like_date(cell) for cell in self._table[:, column]):
             return self.moments(column)[0][rows]
+        # Taken as names, these would lose the snapshots' length.
+        serial = [bool(re.fullmatch(r"\d{5}[.,]\d+", each)) for each in self.texts(column)]
+        cause = "'{}' is a spreadsheet's day number. Format the column as dates"
+        self.refuse(np.array(serial), column, cause)
         return pd.Index(texts, dtype=object)
 
     @cached_property

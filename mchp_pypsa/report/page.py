@@ -109,7 +109,9 @@ def _uplifts(page: "_Page", result: xr.Dataset) -> None:
     uplift = _wide(result["uplift"])
     uplift = uplift.sort_values(list(uplift)[::-1], ascending=False)
     paid = int((uplift >= 0.005).any(axis=1).sum())
-    page.section("Uplift", f"{paid:,} of {len(uplift):,} participants are owed uplift under some rule.")
+    page.section(
+        "Uplift", f"{paid:,} of {len(uplift):,} participants are owed uplift under some rule."
+    )
     if paid:
         page.plot("", {"": figures.uplifts(result)})
     page.add('<input id="filter" type="search" placeholder="Find a name" aria-label="Find a name">')

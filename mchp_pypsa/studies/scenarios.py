@@ -64,12 +64,16 @@ def _change(scenario: Any) -> Change:
 def _from_toml(path: Path) -> dict[str, dict[str, Any]]:
     """Each table under `scenarios`, at each combination of the lists under `grid`."""
     try:
-        tables = tomllib.loads(files.read_text(path))
+        tables = tomllib.loads(files.read_text(path, errors="surrogateescape").encode().decode())
+    except UnicodeError:
+        raise InputError(f"{path}: TOML must be saved as UTF-8.") from None
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path}: not valid TOML: {error}.") from None
     tables = {name.lower(): table for name, table in tables.items()}
     named, grid = tables.pop("scenarios", {"": {}}), tables.pop("grid", {})
     valid = isinstance(named, dict) and isinstance(grid, dict)
+    if named == {"": {}} and not grid and not tables:
+        raise InputError(f"{path}: holds no scenarios.")
     if tables or not valid or not all(isinstance(each, dict) for each in named.values()):
         raise InputError(f"{path}: may hold only [grid] and [scenarios.NAME] tables.")
     axes = {key: each if isinstance(each, list) else [each] for key, each in _flat(grid)}
@@ -114,6 +118,8 @@ def _apply(n: pypsa.Network, settings: dict[str, Any]) -> None:
             prices = value
         else:
             _edit(n, key, rest, value, scale=setting == "scale")
+    if prices is not None and not shares:
+        raise InputError("bid_price needs a bid_share.")
     for share in filter(None, shares):  # last, so that it is a share of the scaled load
         _let_load_bid(n, share, prices)
 
