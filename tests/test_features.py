@@ -119,6 +119,22 @@ def test_a_solved_expansion_is_priced_at_its_capacities():
     assert float(result.total_cost) == pytest.approx(theirs.objective - 30 * built)
 
 
+@pytest.mark.parametrize(
+    "design", [{"x": 0.01, "s_nom": 10}, {"type": "160 MVA 380/110 kV", "s_max_pu": [1, 0.9, 0.8]}]
+)
+def test_an_expanded_transformer_keeps_the_reactance_that_it_was_solved_with(design):
+    n = base(convex=True)
+    n.add("Transformer", "new", bus0="a", bus1="c", s_nom_extendable=True, capital_cost=1, **design)
+    theirs = solved_by_pypsa(n)
+    built = theirs.transformers.s_nom_opt["new"]
+    assert abs(built - theirs.transformers.s_nom["new"]) > 1
+    result = mchp.price(theirs, MARGINAL)
+    flow = result.flow.sel(branch="Transformer:new")
+    assert flow.values == pytest.approx(theirs.transformers_t.p0["new"].values)
+    assert (result.flow_limit.sel(branch="Transformer:new") - abs(flow)).min() == pytest.approx(0)
+    assert result.total_uplift.item() == pytest.approx(0, abs=1e-4)
+
+
 def test_scenarios_and_periods_are_refused_by_name():
     stochastic, staged = base(convex=True), base(convex=True)
     stochastic.set_scenarios({"wet": 0.5, "dry": 0.5})

@@ -94,7 +94,7 @@ def test_a_study_and_a_market_that_was_not_cleared(opened):
 
 def test_the_hull_of_the_supply_curve_meets_demand_at_the_hull_price():
     figure = plots.curves(mchp.price(one_bus(producer=unit(100, 20, 1000), consumer=bid(40, 40))))
-    heights = {trace.name: max(trace.y) for trace in figure.data}
+    heights = {trace.name: trace.y[0] for trace in figure.data}
     assert (heights["supply"], heights["supply hull"], heights["convex_hull"]) == pytest.approx(
         (20, 30, 30)
     )

@@ -24,10 +24,16 @@ def network_copy(n: pypsa.Network) -> pypsa.Network:
 def fix_capacities(n: pypsa.Network) -> list[str]:
     """Hold a solved expansion at its optimum. Returns notices."""
     fixed, notices = [], []
+    if (n.c["Transformer"].static.type != "").any():
+        n.calculate_dependent_values()  # a standard type sets the rating
     for component, nominal in nominal_attrs.items():
         static = n.c[component].static
         chosen = static[f"{nominal}_extendable"]
-        static.loc[chosen, nominal] = static.loc[chosen, f"{nominal}_opt"].clip(lower=0)
+        built = static.loc[chosen, f"{nominal}_opt"].clip(lower=0)
+        if component == "Transformer":
+            _rerate_transformers(n, built)
+        else:
+            static.loc[chosen, nominal] = built
         fixed += [f"{component}:{name}" for name in static.index[chosen & static.active]]
         static[f"{nominal}_extendable"], static[f"{nominal}_set"] = False, float("nan")
     if fixed:
@@ -40,6 +46,16 @@ def fix_capacities(n: pypsa.Network) -> list[str]:
         notices.append(f"Capacities are fixed, so the limits {listed(on_capacity)} have no price.")
         n.remove("GlobalConstraint", on_capacity)
     return notices
+
+
+def _rerate_transformers(n: pypsa.Network, built: pd.Series) -> None:
+    """Reactance is per unit of s_nom, which PyPSA's expansion holds as it was."""
+    static, series = n.c["Transformer"].static, n.c["Transformer"].dynamic["s_max_pu"]
+    static.loc[built.index[static.s_nom[built.index] == 0], "s_nom"] = 1.0  # in no loop, then
+    factor = built / static.s_nom[built.index]
+    static.loc[built.index, "s_max_pu"] *= factor
+    for name in series.columns.intersection(built.index):
+        series[name] *= factor[name]
 
 
 def fixed_demand(n: pypsa.Network) -> pd.DataFrame:

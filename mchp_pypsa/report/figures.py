@@ -55,7 +55,7 @@ def commitment(result: xr.Dataset, scenario: str | None = None) -> go.Figure:
         zmin=0,
         zmax=100,
         ygap=2,
-        colorbar={"title": {"text": "Output (% of its peak)", "side": "right"}, "thickness": 10},
+        colorbar={"title": {"text": "% of peak", "side": "right"}, "thickness": 10},
     )
     drawn.update_xaxes(
         showgrid=False,

@@ -84,9 +84,7 @@ def _market(page: "_Page", result: xr.Dataset) -> None:
     chosen = f" Shown are {figures.MOST_UNITS} of {count:,}: first those that switch, by size." * (
         count > figures.MOST_UNITS
     )
-    page.section(
-        "Commitment", f"A blank cell is a snapshot in which the participant is off.{chosen}"
-    )
+    page.section("Commitment", f"Volume as a share of each one's peak, and blank when off.{chosen}")
     page.plot("", {"": figures.commitment(result)})
     _uplifts(page, result)
     if result.sizes["branch"]:

@@ -40,11 +40,12 @@ def headline(result: xr.Dataset) -> list[str]:
         return [*lines, f"Not cleared. No dispatch costs less than {shown(bound)}."]
     cost = float(result["total_cost"].sum())
     excess = cost - bound
+    total = "Total cost" + " over all scenarios" * ("scenario" in result.dims)
     if excess <= 1e-9 * abs(cost) + 1e-9:
-        return [*lines, f"Total cost {shown(cost)}, optimal."]
+        return [*lines, f"{total} {shown(cost)}, optimal."]
     gap = f"{shown(excess)} (a gap of {excess / max(abs(cost), 1e-9):.3%})"
     caveat = "Whatever it exceeds the optimum by is part of every total uplift."
-    return [*lines, f"Total cost {shown(cost)}, within {gap} of the optimum. {caveat}"]
+    return [*lines, f"{total} {shown(cost)}, within {gap} of the optimum. {caveat}"]
 
 
 def print_result(console: Console, result: xr.Dataset) -> None:
