@@ -17,9 +17,11 @@ def relaxation(path: str) -> dict:
     model.dual = pyomo.Suffix(direction=pyomo.Suffix.IMPORT)
     pyomo.SolverFactory("appsi_highs").solve(model)
     times = list(model.TimePeriods)
-    energy = [[model.dual[model.TransmissionBlock[t].eq_p_balance]] for t in times]
     required = model.EnforceReserveRequirements
     reserve = [abs(model.dual[required[t]]) if t in required else 0.0 for t in times]
+    # Demand stands in Egret's reserve row too, so a MW of it costs both duals.
+    balance = [model.dual[model.TransmissionBlock[t].eq_p_balance] for t in times]
+    energy = [[sum(duals)] for duals in zip(balance, reserve)]
     return {"seconds": time.perf_counter() - started, "energy": energy, "reserve": reserve}
 
 

@@ -41,11 +41,16 @@ class Dual:
     """Maximises the dual function over given opportunity sets, keeping its columns."""
 
     def __init__(
-        self, market: Market, respond: Respond, written_out: Array, twin: Array | None = None
+        self,
+        market: Market,
+        respond: Respond,
+        written_out: Array,
+        twin: Array | None = None,
+        cut: Array | None = None,
     ) -> None:
         self.market, self._respond = market, respond
         twin = np.arange(market.grid + 1) if twin is None else twin
-        self.master = Master(market, written_out, twin)
+        self.master = Master(market, written_out, twin, cut)
         self._couplings = len(market.demand)
         self._face: Face | None = None  # kept while no column is added
 

@@ -14,7 +14,7 @@ KEPT_STEPS = 6  # the last steps, whose schedules become the master's first colu
 def hull_dual(own: OwnSets) -> tuple[Dual, Array]:
     """The dual problem, and duals to start it from."""
     market = own.market
-    dual = Dual(market, own.respond, market.convex, own.twin)
+    dual = Dual(market, own.respond, market.convex, own.twin, own.on_fast_path)
     duals = merit_order(market)
     fast, slow = own.on_fast_path.sum(), (~market.convex & ~own.on_fast_path).sum()
     if fast < 10 or slow > fast / 20:  # little to gain, or too many MILPs to pay for it

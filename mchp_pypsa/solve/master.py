@@ -1,6 +1,6 @@
 """The Dantzig–Wolfe master: the cheapest mix of known schedules that balances the market."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +10,7 @@ from mchp_pypsa.clock import Clock
 from mchp_pypsa.market.market import Market
 from mchp_pypsa.market.program import Array, Matrix, Program, marked, picking
 from mchp_pypsa.solve.highs import PRIMAL_SIMPLEX, Solution, Solver
+from mchp_pypsa.solve.pieces import Cutter, Piece, joined
 
 LARGE_GRID = 10_000  # flows over all snapshots
 USED = 1e-8  # a weight or slack above this is not rounding
@@ -27,10 +28,11 @@ class Share:
 class Master:
     """Rows: the coupling rows, a convexity row per generated block, the written-out blocks' own.
 
-    Columns: the written-out blocks', two slacks per boxed row, then the schedules.
+    Columns: the written-out blocks', two slacks per boxed row, then the schedules. Where schedules
+    are cut into pieces, a row for each state at a cut makes the weights into and out of it equal.
     """
 
-    def __init__(self, market: Market, written_out: Array, twin: Array) -> None:
+    def __init__(self, market: Market, written_out: Array, twin: Array, cut: Array | None) -> None:
         self.market, self.written_out, self.twin = market, written_out, twin
         self.count = np.bincount(twin[~written_out], minlength=market.grid + 1)
         self.generated = np.flatnonzero(self.count)
@@ -56,8 +58,9 @@ class Master:
         self._slacks = np.arange(own.size, program.size)
         self._convexity = np.zeros(market.grid + 1, int)
         self._convexity[self.generated] = couplings + np.arange(len(self.generated))
-        self._schedules: list[tuple[int, Array]] = []
-        self._known: set[tuple[int, bytes]] = set()
+        self._cutter, self._pieces = Cutter(market, cut), list[Piece]()
+        self._known: set[Hashable] = set()
+        self._state_rows: dict[Hashable, int] = {}
 
     def _start_with_free_flows(self, program: Program) -> None:
         """Most flows end within their limits, and bringing each in would take a pivot."""
@@ -71,27 +74,42 @@ class Master:
             self.solver.start_with(flows, ~determined)
 
     def add(self, schedules: Iterable[tuple[int, Array]]) -> int:
-        """Add the schedules that are new, and count them."""
+        """Add the schedules, or pieces of them, that are new, and count them."""
         new = []
         for block, x in schedules:
-            key = (block, (x.round(9) + 0.0).tobytes())
-            if self.count[block] and key not in self._known:
-                self._known.add(key)
-                new.append((block, x.copy()))
+            for piece in self._cutter.pieces(block, x) if self.count[block] else ():
+                if (key := piece.key) not in self._known:
+                    self._known.add(key)
+                    new.append(piece)
         if not new:
             return 0
-        market, blocks = self.market, np.array([block for block, _ in new])
-        at = np.concatenate([np.arange(*market.column_starts[i : i + 2]) for i in blocks])
-        starts = np.r_[0, np.cumsum([len(x) for _, x in new])]
-        values = np.concatenate([x for _, x in new])
+        market, links = self.market, self._links(new)
+        at = np.concatenate([market.column_starts[piece.block] + piece.at for piece in new])
+        starts = np.r_[0, np.cumsum([len(piece.x) for piece in new])]
+        values = np.concatenate([piece.x for piece in new])
         each = sparse.csc_array((values, at, starts), shape=(market.program.size, len(new)))
         each.eliminate_zeros()
         entries = self._coupling @ each
-        entries.resize((self.solver.shape[0], len(new)))
-        entries += picking(self._convexity[blocks], self.solver.shape[0]).T
-        self.solver.add_columns(each.T @ market.program.cost, entries)
-        self._schedules += new
+        entries.resize(links.shape)
+        self.solver.add_columns(each.T @ market.program.cost, entries + links)
+        self._pieces += new
         return len(new)
+
+    def _links(self, pieces: list[Piece]) -> Matrix:
+        """The pieces' entries in the convexity and state rows, of which it adds the missing."""
+        (count, width), rows = self.solver.shape, self._state_rows
+        states = dict.fromkeys(piece.after for piece in pieces)
+        fresh = [state for state in states if state is not None and state not in rows]
+        if fresh:
+            rows.update((state, count + k) for k, state in enumerate(fresh))
+            self.solver.add_rows(Matrix((len(fresh), width)), *np.zeros((2, len(fresh))))
+        cells = [
+            (1.0, self._convexity[piece.block] if piece.before is None else rows[piece.before], k)
+            for k, piece in enumerate(pieces)
+        ]
+        cells += [(-1.0, rows[p.after], k) for k, p in enumerate(pieces) if p.after is not None]
+        signs, *places = zip(*cells)
+        return Matrix((signs, tuple(places)), shape=(count + len(fresh), len(pieces)))
 
     def add_from(self, x: Array, blocks: Iterable[int]) -> int:
         return self.add((block, x[self.market.columns(block)]) for block in blocks)
@@ -122,10 +140,10 @@ class Master:
         x[self._columns] = solution.x[: self._columns.sum()]
         x = market.program.completed(x)
         shares = [Share(i, 1.0, x[market.columns(i)]) for i in marked(self.written_out)]
-        for used in np.flatnonzero(solution.x[first:] > USED * 1e-3):
-            block, schedule = self._schedules[used]
-            weight = solution.x[first + used] / self.count[block]
-            shares += [Share(i, weight, schedule) for i in marked(self.twin == block)]
+        weights = solution.x[first:]
+        for block, weight, schedule in joined(self._pieces[: len(weights)], weights):
+            each = weight / self.count[block]
+            shares += [Share(i, each, schedule) for i in marked(self.twin == block)]
         return shares
 
     def optimal_face(self) -> Solver:
