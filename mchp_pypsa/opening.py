@@ -15,6 +15,7 @@ from mchp_pypsa.case import Case
 from mchp_pypsa.checks import ensure_valid
 from mchp_pypsa.clock import Clock
 from mchp_pypsa.errors import InputError, MarketWarning
+from mchp_pypsa.formats.draft import NOTICES
 from mchp_pypsa.formulation.compile import Compiled, compile_market
 from mchp_pypsa.formulation.held import held_tables
 from mchp_pypsa.formulation.model import ExtraFunctionality, ModelOptions, formulate
@@ -88,7 +89,7 @@ def open_market(
     notices = ensure_valid(n)
     clock.share(1, "model").report("building")
     compiled = compile_market(formulate(n, options), extra)
-    opened = Opened(n, compiled, Case(compiled.market), list(n.meta.get("reader_notices", [])))
+    opened = Opened(n, compiled, Case(compiled.market), list(n.meta.get(NOTICES, [])))
     for notice in (*notices, *compiled.formulation.notices):
         opened.notify(notice)
     return opened

@@ -5,7 +5,6 @@ from typing import Any
 
 import pandas as pd
 import pypsa
-import tables
 import xarray as xr
 from pypsa.network.io import _ImporterHDF5, _ImporterNetCDF
 
@@ -30,6 +29,8 @@ def read_netcdf(path: Path) -> pypsa.Network:
 
 def read_hdf5(path: Path) -> pypsa.Network:
     """PyPSA HDF5 file."""
+    import tables  # here, so that other formats do not wait for it
+
     try:
         with tables.open_file(path) as file:
             size = sum(int(leaf.size_in_memory) for leaf in file.walk_nodes("/", "Leaf"))

@@ -67,6 +67,14 @@ def mean_price(result: xr.Dataset) -> xr.DataArray:
     return result["price"].weighted(_weights(result)).mean("bus")
 
 
+def summed(values: xr.DataArray, dim: str) -> pd.DataFrame:
+    """By (dim, rule), summed over every other dimension."""
+    total = values.sum([each for each in values.dims if each not in (dim, "rule")])
+    return pd.DataFrame(
+        total.transpose(dim, "rule").values, values[dim].values, values["rule"].values
+    )
+
+
 def shown(value: Any, name: str = "") -> str:
     """A figure as tables print it."""
     if isinstance(value, bool | np.bool_):

@@ -12,7 +12,7 @@ from plotly.offline import get_plotlyjs
 
 from mchp_pypsa.formats import files
 from mchp_pypsa.report import figures, study_figures
-from mchp_pypsa.report.comparison import LABELS, compare, shown
+from mchp_pypsa.report.comparison import LABELS, compare, shown, summed
 from mchp_pypsa.report.grid_map import price_map
 from mchp_pypsa.report.terminal import headline
 
@@ -97,14 +97,15 @@ def _market(page: "_Page", result: xr.Dataset) -> None:
             page.plot("", {"": limits})
     if "holder" in result.dims:
         page.add(
-            "<p>Owed to each holder</p>" + _table(_wide(result["holder_payout"]), "Holder", True)
+            "<p>Owed to each holder</p>"
+            + _table(summed(result["holder_payout"], "holder"), "Holder", True)
         )
     page.section("Who pays and who is paid", "Receipts are positive. Each column sums to zero.")
-    page.add(_table(_wide(result["statement"]), ""))
+    page.add(_table(summed(result["statement"], "party"), ""))
 
 
 def _uplifts(page: "_Page", result: xr.Dataset) -> None:
-    uplift = _wide(result["uplift"])
+    uplift = summed(result["uplift"], "participant")
     uplift = uplift.sort_values(list(uplift)[::-1], ascending=False)
     paid = int((uplift >= 0.005).any(axis=1).sum())
     page.section(
@@ -131,14 +132,6 @@ def _study(page: "_Page", result: xr.Dataset) -> None:
         each(study_figures.gains)
     if len(scenarios) == 1:
         _uplifts(page, result)
-
-
-def _wide(values: xr.DataArray) -> pd.DataFrame:
-    values = values.sum("day") if "day" in values.dims else values
-    rows = next(dim for dim in values.dims if dim != "rule")
-    return pd.DataFrame(
-        values.transpose(rows, "rule").values, values[rows].values, values["rule"].values
-    )
 
 
 def _table(table: pd.DataFrame, corner: str, sortable: bool = False) -> str:

@@ -9,6 +9,7 @@ import plotly.graph_objects as go
 import xarray as xr
 
 from mchp_pypsa.errors import unknown
+from mchp_pypsa.report.comparison import summed
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Dashes repeat the cue.
 COLOURS = ("#E69F00", "#0072B2", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
@@ -78,9 +79,6 @@ def bars(table: pd.DataFrame, title: str, names: list[str]) -> go.Figure:
 
 def largest(values: xr.DataArray, dim: str) -> pd.DataFrame:
     """By (dim, rule), summed over time: the few rows that matter most."""
-    summed = values.sum([each for each in values.dims if each not in (dim, "rule")])
-    table = pd.DataFrame(
-        summed.transpose(dim, "rule").values, values[dim].values, values["rule"].values
-    )
+    table = summed(values, dim)
     size = table.abs().max(axis=1)
     return table.loc[size[size >= 0.005].nlargest(MOST_BARS).index]

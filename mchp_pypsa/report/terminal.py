@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from rich import box
 from rich.console import Console
@@ -11,7 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from mchp_pypsa.errors import printable
-from mchp_pypsa.report.comparison import LABELS, compare, mean_price, shown
+from mchp_pypsa.report.comparison import LABELS, compare, mean_price, shown, summed
 
 MOST_ROWS = 12
 PAID_MOST = 5
@@ -95,7 +94,7 @@ def _side_by_side(result: xr.Dataset) -> Table:
             "Range of optimal prices" + " (the first)" * (ends[0].sizes["at"] > MOST_ROWS), spans
         )
     if "uplift" in result:
-        uplift = _summed(result["uplift"], "participant")
+        uplift = summed(result["uplift"], "participant")
         paid = uplift[uplift.max(axis=1) >= 0.005]
         leaders = {
             name
@@ -107,19 +106,14 @@ def _side_by_side(result: xr.Dataset) -> Table:
         if len(order):
             section("Paid the most uplift", zip(order.index, order.to_numpy()))
     if "holder_payout" in result:
-        owed = _summed(result["holder_payout"], "holder")
+        owed = summed(result["holder_payout"], "holder")
         owed = owed.loc[owed.abs().max(axis=1).nlargest(PAID_MOST).index]
         section("Owed to FTR holders", zip(owed.index, owed.to_numpy()))
     if "statement" in result:
-        flows = _summed(result["statement"], "party")
+        flows = summed(result["statement"], "party")
         flows = flows[(flows.abs() >= 0.005).any(axis=1)]
         section("Received (+) and paid (-)", zip(flows.index, flows.to_numpy()))
     return table
-
-
-def _summed(values: xr.DataArray, dim: str) -> pd.DataFrame:
-    values = values.sum("day") if "day" in values.dims else values
-    return values.transpose(dim, "rule").to_pandas()  # type: ignore[return-value]
 
 
 def _prices(result: xr.Dataset) -> tuple[str, list[tuple[object, Iterable[object]]]]:

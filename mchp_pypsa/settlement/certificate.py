@@ -7,8 +7,7 @@ import xarray as xr
 
 from mchp_pypsa.case import Outcome
 from mchp_pypsa.market.market import Market
-from mchp_pypsa.market.program import Array
-from mchp_pypsa.settlement.variables import READINGS, dataset
+from mchp_pypsa.settlement.variables import READINGS, dataset, text
 
 
 def certificate(market: Market, outcomes: dict[str, Outcome]) -> xr.Dataset:
@@ -40,11 +39,7 @@ def certificate(market: Market, outcomes: dict[str, Outcome]) -> xr.Dataset:
     for name in (*names, "flow") if witnesses else ():
         values[f"witness_{name}"] = np.array([market.read(name, z) for _, z in witnesses])
     labels = {
-        "mix_rule": ("mix", _text([rule for rule, _ in shares])),
-        "mix_participant": ("mix", _text(market.labels.participants[blocks])),
+        "mix_rule": ("mix", text([rule for rule, _ in shares])),
+        "mix_participant": ("mix", text(market.labels.participants[blocks])),
     }
     return dataset(values).assign_coords(labels)
-
-
-def _text(labels: Any) -> Array:
-    return np.array(list(labels), dtype=str)

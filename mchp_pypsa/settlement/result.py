@@ -4,7 +4,6 @@ import json
 from importlib.metadata import version
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pypsa
 import xarray as xr
@@ -19,7 +18,7 @@ from mchp_pypsa.settlement.curves import curves
 from mchp_pypsa.settlement.rights import coordinates, feasibility, payouts
 from mchp_pypsa.settlement.statement import PARTIES, statement
 from mchp_pypsa.settlement.uplift import dispatch_values, rule_values
-from mchp_pypsa.settlement.variables import FORMAT_VERSION, dataset
+from mchp_pypsa.settlement.variables import FORMAT_VERSION, dataset, text
 
 PACKAGES = ("mchp-pypsa", "pypsa", "linopy", "highspy", "numba", "xarray")
 
@@ -78,10 +77,6 @@ class Settlement:
                 value if isinstance(value, str) else json.dumps(value, default=_plain)
             )
         return result
-
-
-def text(labels: Any) -> Any:
-    return np.array(list(labels), dtype=str)
 
 
 def _plain(value: Any) -> Any:

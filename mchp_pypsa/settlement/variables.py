@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 FORMAT_VERSION = 1
@@ -85,3 +86,7 @@ def dataset(values: dict[str, Any]) -> xr.Dataset:
         dims, units, long_name = VARIABLES[name]
         variables[name] = xr.Variable(dims, value, {"units": units, "long_name": long_name})
     return xr.Dataset(variables)
+
+
+def text(labels: Any) -> Any:
+    return np.array(list(labels), dtype=str)

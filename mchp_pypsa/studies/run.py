@@ -22,6 +22,7 @@ import xarray as xr
 from mchp_pypsa import api, registry
 from mchp_pypsa.clock import Clock
 from mchp_pypsa.errors import InfeasibleError, InputError, MarketWarning, SolverError
+from mchp_pypsa.formats.draft import NOTICES
 from mchp_pypsa.formulation.fingerprint import fingerprint
 from mchp_pypsa.hookspecs import Rule
 from mchp_pypsa.opening import check_number, start_clock
@@ -64,7 +65,7 @@ def study(
             raise InputError(f"{name} must be a whole number from {least} up, not {value!r}.")
     chosen, options = _checked(rules, options)
     changes = scenario_changes.changes(n, scenarios)
-    prints, notices = dict[str, str](), list(n.meta.get("reader_notices", []))
+    prints, notices = dict[str, str](), list(n.meta.get(NOTICES, []))
 
     def days_of(name: str) -> Days:
         changed = scenario_changes.applied(n, name, changes[name])
