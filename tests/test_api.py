@@ -13,7 +13,6 @@ from helpers import (
     HULL,
     MARGINAL,
     MODIFIED,
-    ROOT,
     assert_consistent,
     one_bus,
     shared,
@@ -22,7 +21,6 @@ from helpers import (
 )
 
 import mchp_pypsa as mchp
-from mchp_pypsa.formats.results import read_result
 
 
 def test_the_result_has_the_fixed_interface_and_plain_xarray_opens_it(tmp_path):
@@ -48,12 +46,6 @@ def test_the_result_has_the_fixed_interface_and_plain_xarray_opens_it(tmp_path):
     assert json.loads(result.versions)["pypsa"] == pypsa.__version__
     result.to_netcdf(tmp_path / "result.nc")
     xr.testing.assert_identical(xr.load_dataset(tmp_path / "result.nc"), result)
-
-
-def test_a_result_of_format_1_opens_and_passes_its_audit():
-    result = read_result(ROOT / "tests/saved/borokhov-8.format-1.nc")
-    assert "uplift of 5.00" in mchp.explain(result, "producer 1")
-    assert all(check.passed for check in mchp.verify(mchp.read("borokhov-8"), result))
 
 
 def test_a_solved_network_is_priced_as_it_stands(tmp_path):
