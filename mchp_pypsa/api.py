@@ -10,7 +10,14 @@ import xarray as xr
 from mchp_pypsa import options as declared
 from mchp_pypsa import registry
 from mchp_pypsa.clock import Clock
-from mchp_pypsa.errors import InfeasibleError, InputError, PluginError, SolverError, unknown
+from mchp_pypsa.errors import (
+    InfeasibleError,
+    InputError,
+    PluginError,
+    SolverError,
+    unknown,
+    within_memory,
+)
 from mchp_pypsa.formats.cells import Spelling
 from mchp_pypsa.formats.ftrs import read_portfolio
 from mchp_pypsa.formulation.fingerprint import fingerprint
@@ -35,6 +42,7 @@ BUILT_IN = ("marginal", "convex_hull", "modified_convex_hull")
 SPELLING = ("encoding", "decimal", "day_first")
 
 
+@within_memory()
 def price(
     n: pypsa.Network,
     rules: Iterable[str | Rule] | str | None = None,
@@ -77,7 +85,7 @@ def price(
     if ftrs is not None:
         rights = read_portfolio(ftrs, hubs, labels.buses, labels.snapshots, _spelling(**spelling))
     settlement = Settlement(opened.compiled.formulation, opened.case, rights, reference_bus)
-    for notice in (*settlement.notices, *registry.rules().problems):
+    for notice in registry.rules().problems:
         opened.notify(notice)
     clock.share(1, "model").report("checking each unit (the first run compiles code, once)")
     own = opened.case.own
@@ -94,6 +102,8 @@ def price(
     }
     failures = _run_rules(opened, settlement, chosen, clock)
     _add_ranges_and_notices(opened, settlement, rows, clock)
+    for notice in settlement.notices:
+        opened.notify(notice)
     record["narrowed_sets"] = [
         name for name, outcome in settlement.outcomes.items() if outcome.out_of_reach is not None
     ]
@@ -123,6 +133,7 @@ def settle(
     return price(n, [Rule("given", lambda market: given)], **options)
 
 
+@within_memory()
 def assign(
     n: pypsa.Network,
     result: xr.Dataset,
@@ -181,18 +192,16 @@ def _run_rules(
         timer, case.hull_reused = clock.share(1.0, rule.name), 0.0
         timer.report("pricing")
         try:
-            answer = rule.price(
-                ClearedMarket(opened.network, opened.compiled, case, timer), **options
-            )
-            outcome = outcome_of(case, answer)
+            with within_memory():
+                view = ClearedMarket(opened.network, opened.compiled, case, timer)
+                outcome = outcome_of(case, rule.price(view, **options))
+                seconds = timer.elapsed + case.hull_reused
+                settlement.add(rule.name, outcome)["seconds"] = seconds
         except Exception as error:
             our_bug = rule.name in BUILT_IN and not isinstance(error, InputError | SolverError)
             if our_bug or (isinstance(error, InfeasibleError) and case.cleared is None):
                 raise
             failures[f"The rule '{rule.name}' failed: {registry.cause(error)}"] = error
-            continue
-        seconds = timer.elapsed + case.hull_reused
-        settlement.add(rule.name, outcome)["seconds"] = seconds
     return failures
 
 

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from mchp_pypsa.case import Case, Outcome
 from mchp_pypsa.clock import Clock
-from mchp_pypsa.errors import InputError, listed
+from mchp_pypsa.errors import InputError, listed, within_memory
 from mchp_pypsa.formulation.fingerprint import fingerprint
 from mchp_pypsa.formulation.model import ExtraFunctionality
 from mchp_pypsa.market.market import Responses, money_size
@@ -47,6 +47,7 @@ class Check:
     detail: str = ""
 
 
+@within_memory()
 def verify(
     n: pypsa.Network,
     result: xr.Dataset,

@@ -1,7 +1,8 @@
 """What can go wrong, in terms that a user can act on."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import Any
 
@@ -24,6 +25,27 @@ class InfeasibleError(RuntimeError):
 
 class SolverError(RuntimeError):
     """HiGHS gave no answer that can be trusted."""
+
+
+class OutOfMemoryError(SolverError, MemoryError):
+    """The machine's memory, or the process's share of it, ran out."""
+
+
+@contextmanager
+def within_memory() -> Iterator[None]:
+    """Libraries report a failed allocation in many ways. Also works as a decorator."""
+    try:
+        yield
+    except OutOfMemoryError:
+        raise
+    except (MemoryError, RuntimeError, OSError) as error:
+        words = ("bad_alloc", "Cannot allocate memory", "can't start new thread")
+        if not isinstance(error, MemoryError) and not any(word in str(error) for word in words):
+            raise
+        raise OutOfMemoryError(
+            "Out of memory. Take fewer snapshots at a time (as a study does), name fewer "
+            "outages, or use a machine with more memory."
+        ) from None
 
 
 class MarketWarning(UserWarning):

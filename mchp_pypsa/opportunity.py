@@ -10,6 +10,7 @@ import pypsa
 import xarray as xr
 
 from mchp_pypsa.clock import Clock
+from mchp_pypsa.errors import within_memory
 from mchp_pypsa.formulation.model import ExtraFunctionality
 from mchp_pypsa.market.labels import participant_number
 from mchp_pypsa.market.market import Market
@@ -147,6 +148,7 @@ class Opportunities:
         return reached() if bound <= reached() + SAME else bound, reached()
 
 
+@within_memory()
 def opportunities(
     n: pypsa.Network,
     participant: str,

@@ -10,7 +10,7 @@ import pypsa
 
 from mchp_pypsa import options as declared
 from mchp_pypsa import registry
-from mchp_pypsa.errors import InputError, MarketWarning, PluginError, unknown
+from mchp_pypsa.errors import InputError, MarketWarning, PluginError, unknown, within_memory
 from mchp_pypsa.formats.draft import NOTICES
 from mchp_pypsa.formats.examples import examples
 from mchp_pypsa.hookspecs import Reader
@@ -30,9 +30,9 @@ def read(source: str | os.PathLike[str], **options: Any) -> pypsa.Network:
         raise unknown(f"option for {path}:", name, known)
     chosen = declared.chosen(reader.read, f"The reader '{reader.name}'", options)
     try:
-        with quiet_pypsa():
+        with quiet_pypsa(), within_memory():
             n = reader.read(path, **chosen)
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except Exception as error:  # PyPSA and the libraries under it raise all sorts on bad files
         raise InputError(f"{path}: cannot be read as {reader.name}: {error}") from error

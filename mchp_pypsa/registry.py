@@ -13,7 +13,7 @@ from typing import Any, Generic, TypeVar
 import pluggy
 
 from mchp_pypsa import hookspecs
-from mchp_pypsa.errors import InputError, PluginError, unknown
+from mchp_pypsa.errors import InfeasibleError, InputError, PluginError, SolverError, unknown
 from mchp_pypsa.hookspecs import PROJECT, Reader, Rule, hookimpl
 
 Offer = TypeVar("Offer", Rule, Reader)
@@ -102,7 +102,8 @@ def load_file(path: Path) -> None:
 
 
 def cause(error: Exception) -> str:
-    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+    ours = isinstance(error, InputError | InfeasibleError | SolverError)
+    return str(error) if ours else f"{type(error).__name__}: {error}"
 
 
 class _Single:

@@ -15,7 +15,14 @@ from typing import TYPE_CHECKING, Annotated, Any, ParamSpec, TypeVar
 import typer
 
 from mchp_pypsa.clock import progress
-from mchp_pypsa.errors import InfeasibleError, InputError, MarketWarning, SolverError, printable
+from mchp_pypsa.errors import (
+    InfeasibleError,
+    InputError,
+    MarketWarning,
+    SolverError,
+    printable,
+    within_memory,
+)
 
 if TYPE_CHECKING:
     import pypsa
@@ -63,11 +70,14 @@ def _guarded(function: Callable[Arguments, None]) -> Callable[Arguments, None]:
         warnings.simplefilter("ignore", MarketWarning)  # results carry them as notices
         warnings.simplefilter("ignore", FutureWarning)
         try:
-            function(*args, **kwargs)
+            with within_memory():
+                function(*args, **kwargs)
         except (InputError, InfeasibleError, SolverError) as error:
             say(f"Error: {error}", err=True)
-            codes: dict[type, int] = {InfeasibleError: INFEASIBLE, SolverError: FAILED}
-            raise typer.Exit(codes.get(type(error), BAD_INPUT)) from None
+            if isinstance(error, InfeasibleError):
+                raise typer.Exit(INFEASIBLE) from None
+            solver = isinstance(error, SolverError) or isinstance(error.__cause__, SolverError)
+            raise typer.Exit(FAILED if solver else BAD_INPUT) from None
 
     return guarded
 

@@ -203,7 +203,7 @@ def from_workbook(path: Path, spelling: Spelling) -> dict[str, Opener]:
         finally:
             for book in books:
                 book.close()
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except Exception as error:  # openpyxl raises all sorts on a damaged file
         raise InputError(f"{path}: not an Excel workbook that can be read ({error}).") from None

@@ -18,5 +18,5 @@ IN_WORDS = {
         "Feasible dispatches have it, but each gains by cutting volumes or switching units off, "
         "so no central dispatch would keep it."
     ),
-    Reason.UNKNOWN: "No witness has it. Time ran out before the cause was found.",
+    Reason.UNKNOWN: "No witness has it. The cause was not found.",
 }

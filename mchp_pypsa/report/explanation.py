@@ -119,17 +119,8 @@ def _price(now: xr.Dataset, when: Any, bus: int) -> list[str]:
             if f"price_{part}" in here
         )
         lines = [f"Under {rule} it is {shown(here['price'], 'price')} per MWh ({split})."]
-        setters = under["participant_bus"].to_series()[under["sets_price"].values.astype(bool)]
-        local = under["price"].to_series().reindex(setters).to_numpy()
-        names = [
-            f"{setters.index[k]} (bus {setters.iloc[k]}, at {shown(local[k], 'price')})"
-            for k in np.argsort(abs(local - here["price"]), kind="stable")
-        ]
-        lines.append(
-            f"It is set by {_some(names)}, whose best choice changes if prices move at all."
-            if names
-            else "No participant is indifferent here: a range of prices would serve as well."
-        )
+        if "sets_price" in under:
+            lines.append(_setters(under, here["price"]))
         shadow = under["shadow_price"].to_series().abs().sort_values(ascending=False)
         limits = [
             f"{name} (shadow price {shown(value, 'price')})"
@@ -139,6 +130,19 @@ def _price(now: xr.Dataset, when: Any, bus: int) -> list[str]:
             lines.append(f"Prices differ between buses because of the limits of {_some(limits)}.")
         parts.append(" ".join(lines))
     return parts
+
+
+def _setters(under: xr.Dataset, price: float) -> str:
+    """Those whose own bus has the nearest price come first."""
+    buses = under["participant_bus"].to_series()[under["sets_price"].values.astype(bool)]
+    local = under["price"].to_series().reindex(buses).to_numpy()
+    names = [
+        f"{buses.index[k]} (bus {buses.iloc[k]}, at {shown(local[k], 'price')})"
+        for k in np.argsort(abs(local - price), kind="stable")
+    ]
+    if not names:
+        return "No participant is indifferent here: a range of prices would serve as well."
+    return f"It is set by {_some(names)}, whose best choice changes if prices move at all."
 
 
 def _some(names: list[str]) -> str:

@@ -31,9 +31,11 @@ class Congestion:
         np.minimum.at(most, self.grid.at.start + limits.column[own], limits.level[own])
         return market.read("flow", most)
 
-    def rule_values(self, duals: Array, cleared: Array | None) -> dict[str, Any]:
+    def rule_values(
+        self, duals: Array, best: tuple[Array, Array] | None, cleared: Array | None
+    ) -> dict[str, Any]:
+        """`best` is the answer of `Grid.most_rent`. What depends on it is NaN where it has none."""
         market, limits, at = self.market, self.grid.limits, self.grid.at
-        best = self.grid.most_rent(duals)
         flows, worth = best or (
             np.full(at.stop - at.start, np.nan),
             np.full(len(limits.level), np.nan),

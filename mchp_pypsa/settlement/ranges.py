@@ -8,7 +8,7 @@ import pandas as pd
 
 from mchp_pypsa.case import Outcome
 from mchp_pypsa.clock import Clock
-from mchp_pypsa.errors import InputError
+from mchp_pypsa.errors import InputError, SolverError
 from mchp_pypsa.market.labels import position
 from mchp_pypsa.market.market import Market
 from mchp_pypsa.market.program import Array
@@ -37,6 +37,7 @@ def price_ranges(
 ) -> tuple[dict[str, Array], list[str]]:
     """NaN wherever a range was not asked for or not proved. Also returns notices."""
     ends, done = np.full((2, len(market.demand)), np.nan), 0
+    cause = "the rule gives none" if outcome.extreme is None else "they were not proved in time"
     if outcome.extreme is not None and outcome.converged:
         try:
             for row in rows if not clock.expired else ():
@@ -48,7 +49,8 @@ def price_ranges(
                     break
         except TimeoutError:
             pass
+        except SolverError as error:
+            cause = str(error).rstrip(".")
     low, high = (by_bus(market, end * market.price_scale) for end in ends)
-    cause = "the rule gives none" if outcome.extreme is None else "they were not proved in time"
     notices = [f"{len(rows) - done} price ranges are NaN: {cause}"] if done < len(rows) else []
     return {"price_min": low, "price_max": high}, notices

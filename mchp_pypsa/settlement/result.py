@@ -1,6 +1,8 @@
 """Assembling the result Dataset."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.metadata import version
 from typing import Any
 
@@ -9,6 +11,7 @@ import pypsa
 import xarray as xr
 
 from mchp_pypsa.case import Case, Outcome
+from mchp_pypsa.errors import SolverError
 from mchp_pypsa.formats.ftrs import Portfolio
 from mchp_pypsa.formulation.model import Formulation
 from mchp_pypsa.market.market import Labels, Responses
@@ -17,7 +20,7 @@ from mchp_pypsa.settlement.congestion import Congestion
 from mchp_pypsa.settlement.curves import curves
 from mchp_pypsa.settlement.rights import coordinates, feasibility, payouts
 from mchp_pypsa.settlement.statement import PARTIES, statement
-from mchp_pypsa.settlement.uplift import dispatch_values, rule_values
+from mchp_pypsa.settlement.uplift import dispatch_values, indifferent, rule_values
 from mchp_pypsa.settlement.variables import FORMAT_VERSION, dataset, text
 
 PACKAGES = ("mchp-pypsa", "pypsa", "linopy", "highspy", "numba", "xarray")
@@ -36,14 +39,23 @@ class Settlement:
         self.notices: list[str] = []
         self._shared: dict[str, Any] = {"flow_limit": self._congestion.flow_limit()}
         if rights is not None:
-            tested, notices = feasibility(rights, self._congestion)
-            self._shared, self.notices = self._shared | tested, rights.notices + notices
+            self.notices += rights.notices
+            self._shared["ftr_mw"] = rights.mw
+            self._shared["ftr_purchase_cost"] = rights.mw * rights.purchase_price
+            with self._optional("The rights were not tested for feasibility"):
+                tested, notices = feasibility(rights, self._congestion)
+                self._shared, self.notices = self._shared | tested, self.notices + notices
 
     def add(self, rule: str, outcome: Outcome, own: Responses | None = None) -> dict[str, Any]:
         """`own` is the best under own constraints, if the caller has it."""
         case, market = self._case, self._case.market
         x = None if case.cleared is None else case.cleared.x
-        values = rule_values(case, outcome, own) | self._congestion.rule_values(outcome.duals, x)
+        values, most_rent = rule_values(case, outcome, own), None
+        with self._optional(f"{rule}: the branches' shadow prices are NaN"):
+            most_rent = self._congestion.grid.most_rent(outcome.duals)
+        values |= self._congestion.rule_values(outcome.duals, most_rent, x)
+        with self._optional(f"{rule}: who sets each price is not known, so sets_price is missing"):
+            values["sets_price"] = indifferent(market, outcome)
         if x is not None:
             if self._rights is not None:
                 rent = values["congestion_rent"].sum()
@@ -52,11 +64,21 @@ class Settlement:
         self.outcomes[rule], self.values[rule] = outcome, values
         return values
 
+    @contextmanager
+    def _optional(self, loss: str) -> Iterator[None]:
+        """An extra that the solver fails on costs a notice, and not the result."""
+        try:
+            yield
+        except SolverError as error:
+            self.notices.append(f"{loss}. {error}")
+
     def result(self, attributes: dict[str, Any]) -> xr.Dataset:
         case, market, labels = self._case, self._case.market, self._case.market.labels
         shared = dispatch_values(case) | self._shared
+        by_rule = [dataset(values) for values in self.values.values()]
+        in_all = [name for name in by_rule[0] if all(name in each for each in by_rule)]
         parts = [
-            xr.concat([dataset(values) for values in self.values.values()], "rule"),
+            xr.concat([each[in_all] for each in by_rule], "rule"),
             dataset(shared),
             certificate(market, self.outcomes),
         ]

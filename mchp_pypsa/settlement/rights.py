@@ -54,23 +54,18 @@ def feasibility(rights: Portfolio, congestion: Congestion) -> tuple[dict[str, An
     loading = _option_loading(congestion, ends, optional * ~across)
     excess = congestion.grid.overloads(((firm + optional * across) @ ends).ravel(), loading)
 
-    values = {"ftr_mw": rights.mw, "ftr_purchase_cost": rights.mw * rights.purchase_price}
     overload = np.full((len(market.hours), len(market.labels.branches)), np.nan)
     if excess is None:
         stranded = listed(rights.name[across[of_right]])
         notice = f"The rights are not feasible: no lossless path joins the ends of {stranded}."
-        return {**values, "ftr_overload": overload, "ftr_feasible": False}, [notice]
+        return {"ftr_overload": overload, "ftr_feasible": False}, [notice]
     worst = np.zeros(market.program.size)
     columns = congestion.grid.at.start + congestion.grid.limits.column
     np.maximum.at(worst, columns, np.where(excess > OVERLOAD, excess, 0.0))
     overload = market.read("flow", worst)
     over = market.labels.branches[np.argsort(-overload.max(axis=0))[: overload.any(axis=0).sum()]]
     notices = [f"The rights are not simultaneously feasible. They overload {listed(over, 10)}."]
-    return {
-        **values,
-        "ftr_overload": overload,
-        "ftr_feasible": not worst.any(),
-    }, notices * worst.any().item()
+    return {"ftr_overload": overload, "ftr_feasible": not worst.any()}, notices * worst.any().item()
 
 
 def _option_loading(congestion: Congestion, ends: Matrix, mw: Array) -> Array:

@@ -49,7 +49,6 @@ def rule_values(case: Case, outcome: Outcome, own: Responses | None) -> dict[str
         "load_payment": duals[: market.balances] @ market.demand[: market.balances] * money,
         "converged": bool(outcome.converged and best.exact),
     }
-    values["sets_price"] = _indifferent(market, outcome)
     if market.has_reserve:
         values["reserve_price"] = prices[market.reserve_rows]
     if len(market.labels.constraints):
@@ -89,7 +88,7 @@ def rule_values(case: Case, outcome: Outcome, own: Responses | None) -> dict[str
     }
 
 
-def _indifferent(market: Market, outcome: Outcome) -> Array:
+def indifferent(market: Market, outcome: Outcome) -> Array:
     """By snapshot and participant: whose choice changes when prices move a little."""
     changes = np.zeros((len(market.hours), market.grid), bool)
     participants = np.arange(market.grid + 1) < market.grid

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from mchp_pypsa.errors import InfeasibleError, InputError, SolverError
 from mchp_pypsa.market.market import Dispatch, Market
 from mchp_pypsa.market.program import Array, Program
 from mchp_pypsa.solve.dual import DualSolution
-from mchp_pypsa.solve.highs import EXACT, Solution, Status, solve
+from mchp_pypsa.solve.highs import BROKEN, EXACT, Solution, Status, solve
 from mchp_pypsa.solve.responses import OwnSets
 
 SMALL = 100  # with no more statuses than this, the search runs to the optimum
@@ -26,19 +27,24 @@ def clear(own: OwnSets, hull: Callable[[], DualSolution], gap: float, clock: Clo
         search.gap = 0.0
         search.run(market.whole, math.inf, **EXACT)
         return search.dispatch()
-    prices = hull()
-    search.bound = prices.value
-    for spread in SPREADS if prices.mix else ():
-        settled, statuses = _settled_statuses(own, prices, spread)
-        search.run(market.whole.fixing(settled, statuses), -math.inf, mip_rel_gap=gap / 5)
-        if search.done:
-            return search.dispatch()
-        if search.best is not None and search.reached <= 1.5 * gap:
-            break  # A higher bound will close the rest sooner than a cheaper dispatch.
     program, outside = market.whole, math.inf
-    if search.best is not None:
-        program, outside = _within_reach(own, prices, search.best, gap)
-    search.run(program, outside, mip_rel_gap=gap)
+    with suppress(SolverError):  # the prices only speed the search up
+        prices = hull()
+        search.bound = prices.value
+        for spread in SPREADS if prices.mix else ():
+            settled, statuses = _settled_statuses(own, prices, spread)
+            search.run(market.whole.fixing(settled, statuses), -math.inf, mip_rel_gap=gap / 5)
+            if search.done:
+                return search.dispatch()
+            if search.best is not None and search.reached <= 1.5 * gap:
+                break  # A higher bound will close the rest sooner than a cheaper dispatch.
+        if search.best is not None:
+            program, outside = _within_reach(own, prices, search.best, gap)
+    try:
+        search.run(program, outside, mip_rel_gap=gap)
+    except SolverError:
+        if search.best is None:
+            raise
     return search.dispatch()
 
 
@@ -117,10 +123,11 @@ class _Search:
         """The best commitment with its cheapest outputs, free of the MILP's tolerances."""
         if self.best is None:
             raise InfeasibleError("The market is infeasible.")
-        whole = self.market.whole
-        exact = solve(whole.fixing(whole.integer, self.best.x[whole.integer]).relaxed())
-        best = exact if exact.optimal else self.best
-        if whole.violation(best.x) > 1e-4:
+        whole, best = self.market.whole, self.best
+        with suppress(SolverError):
+            exact = solve(whole.fixing(whole.integer, best.x[whole.integer]).relaxed())
+            best = exact if exact.optimal else best
+        if whole.violation(best.x) > BROKEN:
             raise SolverError("HiGHS returned a dispatch that breaks the market's constraints.")
         return Dispatch(best.x, best.value, min(self.bound, best.value))
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -69,7 +70,12 @@ class Dual:
         while True:
             # The first round always finishes, so that there are prices to report.
             limit = clock if value > -math.inf else None
-            point = self.master.solve(centre, width, math.inf, limit)
+            try:
+                point = self.master.solve(centre, width, math.inf, limit)
+            except SolverError:
+                if limit is None:
+                    raise
+                break
             if point.status is Status.STOPPED:
                 break
             if not point.optimal:
@@ -93,7 +99,10 @@ class Dual:
         if proof is None:
             return DualSolution(centre, value, math.inf, [], False)
         found = DualSolution(centre, value, max(ceiling, value), self.master.mix(proof), False)
-        return self._nearest_zero(found, clock) if select and found.converged else found
+        if select and found.converged:
+            with suppress(SolverError):
+                return self._nearest_zero(found, clock)
+        return found
 
     def nearest(self, target: Array, pull: float, clock: Clock) -> Array:
         """The optimal duals nearest `target`. Slopes of the dual below `pull` count as flat."""

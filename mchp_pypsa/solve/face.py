@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.optimize import nnls
 
 from mchp_pypsa.clock import Clock
+from mchp_pypsa.errors import SolverError
 from mchp_pypsa.market.program import Array, picking
 from mchp_pypsa.solve.highs import Solver, Status
 
@@ -48,7 +49,10 @@ class Face:
             prices = self._prices(duals)
             if not prices.any():
                 return duals, True
-            corner = self.farthest(-prices, clock)
+            try:
+                corner = self.farthest(-prices, clock)
+            except SolverError:
+                break
             if corner is None:
                 break
             if prices @ (prices - self._prices(corner)) <= 1e-12 * (prices @ prices) + 1e-9:

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from mchp_pypsa.clock import Clock
 from mchp_pypsa.errors import SolverError
-from mchp_pypsa.market.program import Array, Matrix, Program
+from mchp_pypsa.market.program import FEASIBLE, Array, Matrix, Program
 from mchp_pypsa.market.reduce import reduced
 
 # For the many small MILPs whose bounds we rely on. HiGHS 1.16's presolve has called wrong
@@ -30,6 +30,14 @@ EXACT: dict[str, Any] = {
     "mip_heuristic_run_root_reduced_cost": False,
 }
 PRIMAL_SIMPLEX: dict[str, Any] = {"simplex_strategy": 4}
+# Tried in turn, from scratch, when HiGHS ends without an answer. A way that is for linear programs
+# leaves a MILP with another seed, which is enough to change its search.
+RETRIES: tuple[dict[str, Any], ...] = (
+    {"presolve": "off", "simplex_strategy": 1, "random_seed": 1},
+    {"presolve": "off", **PRIMAL_SIMPLEX, "random_seed": 2},
+    {"presolve": "off", "solver": "ipm", "random_seed": 3, "mip_feasibility_tolerance": 1e-6},
+)
+BROKEN = 100 * FEASIBLE  # a MILP's answer that misses a row by more is not believed
 SQUARE_ERROR = 2e-9  # how far tangents may lie below a quadratic cost at the solution
 FIRST_TANGENTS = (-1e5, -100.0, -10.0, 0.0, 10.0, 30.0, 100.0, 300.0, 1e3, 1e5)
 TANGENT_ROUNDS = 100
@@ -89,6 +97,7 @@ class Solver:
         self._integer = bool(program.integer.any())
         self._squares = program.squares.tocoo()
         self._highs = highspy.Highs()
+        self._stop: Callable[[float, float], bool] = lambda value, bound: True
         self.set_options(output_flag=False, threads=1, **options)
         matrix = program.matrix
         passed = self._highs.passModel(
@@ -148,6 +157,7 @@ class Solver:
         def check(event: Any) -> None:
             event.interrupt(stop(event.data_out.mip_primal_bound, event.data_out.mip_dual_bound))
 
+        self._stop = stop
         self._highs.cbMipInterrupt.subscribe(check)
 
     def solve(self, clock: Clock | None = None, start: Array | None = None) -> Solution:
@@ -215,18 +225,15 @@ class Solver:
             value, duals = self._offset, np.zeros(self.shape[0])
             empty = Solution(Status.OPTIMAL, np.empty(0), value, value, duals)
             return empty if holds else _nothing(Status.INFEASIBLE)
-        if start is not None:
-            highs.setSolution(len(start), np.arange(len(start)), start)
-        status = self._attempt(clock)
-        if status is None:
-            # Stalled on a stale basis, or presolve cannot tell infeasible from unbounded.
-            highs.clearSolver()
-            self.set_options(presolve="off", simplex_strategy=1)
-            status = self._attempt(clock)
+        status = self._attempt(clock, start)
+        for way in RETRIES:
+            if status is None:
+                status = self._retry(way, clock, start)
         if status is None and highs.getModelStatus() == _Model.kUnboundedOrInfeasible:
             status = Status.UNBOUNDED
         if status is None:
-            raise SolverError(f"HiGHS failed: {highs.modelStatusToString(highs.getModelStatus())}.")
+            cause = highs.modelStatusToString(highs.getModelStatus())
+            raise SolverError(f"HiGHS failed in {len(RETRIES) + 1} ways, the last with: {cause}.")
         info = highs.getInfo()
         value = info.objective_function_value
         bound = info.mip_dual_bound if self._integer else -math.inf
@@ -239,12 +246,31 @@ class Solver:
             return Solution(status, x, value, min(bound, value), np.empty(0))
         return Solution(status, x, value, value, np.array(found.row_dual))
 
-    def _attempt(self, clock: Clock) -> Status | None:
+    def _attempt(self, clock: Clock, start: Array | None) -> Status | None:
+        """None if HiGHS gave no answer."""
+        highs = self._highs
+        if start is not None:
+            highs.setSolution(len(start), np.arange(len(start)), start)
         # A linear program's limit counts all its earlier runs; a MILP's does not.
-        spent = 0.0 if self._integer else self._highs.getRunTime()
+        spent = 0.0 if self._integer else highs.getRunTime()
         self.set_options(time_limit=spent + max(clock.left, 1e-3))
-        self._highs.run()
-        return _STATUS.get(self._highs.getModelStatus())
+        # HiGHS refuses to run with another thread count than its last run in this thread had,
+        # so neither the user's runs nor ours may leave one behind.
+        highs.resetThreadScheduler(True)
+        highs.run()
+        highs.resetThreadScheduler(True)
+        if highs.getModelStatus() == _Model.kMemoryLimit:
+            raise MemoryError
+        return _STATUS.get(highs.getModelStatus())
+
+    def _retry(self, way: dict[str, Any], clock: Clock, start: Array | None) -> Status | None:
+        way = {name: way[name] for name in way if name != "solver" or not self._integer}
+        before = {name: self._highs.getOptionValue(name)[1] for name in way}
+        self._highs.clearSolver()
+        self.set_options(**way)
+        status = self._attempt(clock, start)
+        self.set_options(**before)
+        return status
 
     def _add_tangents(self, which: Array, at: Array) -> None:
         squares, count = self._squares, len(which)
@@ -271,13 +297,17 @@ class Solver:
             bound = max(bound, solution.bound)
             commitment = solution.x[program.integer].round()
             fixed = solve(program.fixing(program.integer, commitment).relaxed())
-            fixed = replace(fixed, value=fixed.value + self._offset)
-            best = min(best, fixed, key=lambda found: found.value)
+            x = fixed.x if fixed.found else program.completed(solution.x)
+            value = float(program.cost @ x) + self._offset
+            if value < best.value:
+                best = replace(solution, x=x, value=value)
             closed = best.value - bound <= gap * abs(best.value) + 1e-6
-            if closed or not solution.optimal or commitment.tobytes() in seen or not fixed.found:
+            # The search saw only the tangents' cost, so its wish to stop is put to the true one.
+            stopped = not solution.optimal and (clock.expired or self._stop(best.value, bound))
+            if closed or stopped or commitment.tobytes() in seen:
                 break
             seen.add(commitment.tobytes())
-            self._add_tangents(np.arange(self._squares.nnz), fixed.x[self._squares.col])
+            self._add_tangents(np.arange(self._squares.nnz), x[self._squares.col])
             self._refine(solution.x)
             solution = self._run(clock, best.x)
         status = Status.STOPPED if solution.status is Status.STOPPED else Status.OPTIMAL
@@ -296,18 +326,22 @@ def solve(
     small = reduced(program)
     if (small.program.lower > small.program.upper).any():
         return _nothing(Status.INFEASIBLE)
-    solver = Solver(small.program, small.fixed_cost, **options)
-    if small.program.integer.any():
-        solver.set_options(objective_bound=cutoff)
-    if stop:
-        solver.watch(stop)
-    found = solver.solve(clock, None if start is None else start[small.free])
-    if found.status is Status.INFEASIBLE and "presolve" not in options:
-        solver.set_options(presolve="off")  # it takes narrow bounds for crossed ones
-        found = solver.solve(clock)
-    if not found.found:
-        return found
-    x = small.expand(found.x)
-    x = program.completed(np.where(program.integer, x.round(), x))
-    value = float(program.cost @ x)
-    return Solution(found.status, x, value, min(found.bound, value), np.empty(0))
+    start = None if start is None else start[small.free]
+    # Presolve takes narrow bounds for crossed ones, so only a run without it proves infeasibility.
+    for way in (options, options | {"presolve": "off", "random_seed": 1}):
+        solver = Solver(small.program, small.fixed_cost, **way)
+        if small.program.integer.any():
+            solver.set_options(objective_bound=cutoff)
+        if stop:
+            solver.watch(stop)
+        found = solver.solve(clock, start)
+        if found.status is Status.INFEASIBLE and "presolve" not in way:
+            continue
+        if not found.found:
+            return found
+        if not small.program.integer.any() or small.program.violation(found.x) <= BROKEN:
+            x = small.expand(found.x)
+            x = program.completed(np.where(program.integer, x.round(), x))
+            value = float(program.cost @ x)
+            return Solution(found.status, x, value, min(found.bound, value), np.empty(0))
+    raise SolverError("HiGHS twice returned a solution that breaks the constraints.")

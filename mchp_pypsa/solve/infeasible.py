@@ -1,12 +1,13 @@
 """Saying why a market has no dispatch."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
 from mchp_pypsa.clock import Clock
-from mchp_pypsa.errors import InfeasibleError
+from mchp_pypsa.errors import InfeasibleError, SolverError
 from mchp_pypsa.market.market import Market
 from mchp_pypsa.market.program import picking
 from mchp_pypsa.solve.highs import solve
@@ -27,18 +28,21 @@ def diagnosis(own: OwnSets) -> InfeasibleError:
     elastic = replace(whole, cost=np.zeros(whole.size)).with_columns(
         np.tile(weight, 2), 0.0, np.inf, sparse.hstack([slack, -slack])
     )
-    found = solve(elastic, Clock(SECONDS), mip_rel_gap=0.01)
-    if not found.found:
-        return InfeasibleError("The market is infeasible, and no cause was found in time.")
+    found = None
+    with suppress(SolverError):
+        found = solve(elastic, Clock(SECONDS), mip_rel_gap=0.01)
+    if found is None or not found.found:
+        return InfeasibleError("The market is infeasible, and no cause was found.")
     short = -np.diff(found.x[whole.size :].reshape(2, -1), axis=0)[0]
     missed = np.flatnonzero(abs(short) > 1e-7)
     worst = np.sort(missed[np.argsort(-abs(short[missed]), kind="stable")[:LINES]])
     lines = [_describe(market, row, short[row] * market.row_scale[row]) for row in worst]
     if len(missed) > LINES:
         lines.append(f"and {len(missed) - LINES} smaller imbalances")
-    advice = "\nTo price scarcity instead, give a value of lost load." * bool(
-        (short[: market.balances] > 1e-7).any()
-    )
+    # Lost load can stand in only for fixed load, and only where it is not on offer already.
+    can_shed = (short > 1e-7) & (market.demand > 0) & ("lost load" not in market.labels.carriers)
+    advice = "\nTo price scarcity instead, give value_of_lost_load (--value-of-lost-load)."
+    advice *= bool(can_shed[: market.balances].any())
     listing = "".join(f"\n  {line}" for line in lines)
     return InfeasibleError(
         f"The market is infeasible. The nearest dispatch leaves:{listing}{advice}"

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from mchp_pypsa.clock import Clock
-from mchp_pypsa.errors import InfeasibleError, SolverError
+from mchp_pypsa.errors import InfeasibleError
 from mchp_pypsa.market.market import Market, Responses
 from mchp_pypsa.market.program import FEASIBLE, Array, Program, marked, uncrossed
 from mchp_pypsa.solve.dynamic import schedule_units
@@ -129,7 +129,4 @@ class OwnSets:
         program = replace(own, cost=whole.cost[at], lower=whole.lower[at], upper=whole.upper[at])
         if self.market.convex[block]:
             return solve(program)
-        found = solve(program, Clock(MILP_SECONDS), **EXACT)
-        if found.found and program.violation(found.x) > 100 * FEASIBLE:
-            raise SolverError(f"HiGHS gave {self.market.name(block)} an infeasible schedule.")
-        return found
+        return solve(program, Clock(MILP_SECONDS), **EXACT)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mchp_pypsa.clock import Clock
+from mchp_pypsa.errors import SolverError
 from mchp_pypsa.market.market import Market
 from mchp_pypsa.market.program import Array, Program
 from mchp_pypsa.market.reasons import Reason
@@ -25,11 +26,15 @@ def reason(market: Market, block: int, x: Array, clock: Clock) -> Reason:
         held, lower=np.where(grid, -np.inf, held.lower), upper=np.where(grid, np.inf, held.upper)
     ).part(slice(None), ~limits)
     unlimited = unlimited.fixing(grid & market.is_loss, 0.0)
-    return Reason.GRID if grid.any() and _feasible(unlimited, clock) else Reason.BALANCE
+    possible = _feasible(unlimited, clock) if grid.any() else False
+    return Reason.UNKNOWN if possible is None else Reason.GRID if possible else Reason.BALANCE
 
 
 def _feasible(program: Program, clock: Clock) -> bool | None:
-    found = solve(program.relaxed(), clock)
-    if found.found:
-        found = solve(program, clock, mip_max_improving_sols=1, presolve="off")
+    try:
+        found = solve(program.relaxed(), clock)
+        if found.found:
+            found = solve(program, clock, mip_max_improving_sols=1, presolve="off")
+    except SolverError:
+        return None
     return True if found.found else False if found.status is Status.INFEASIBLE else None

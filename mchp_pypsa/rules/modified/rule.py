@@ -8,7 +8,7 @@ import numpy as np
 
 from mchp_pypsa.case import Case, Outcome
 from mchp_pypsa.clock import Clock
-from mchp_pypsa.errors import InputError, unknown
+from mchp_pypsa.errors import InputError, SolverError, unknown
 from mchp_pypsa.market.market import Market, money_size
 from mchp_pypsa.market.program import Array, marked
 from mchp_pypsa.market.reasons import Reason
@@ -41,7 +41,11 @@ def modified_convex_hull(
         return max(COST_GAP * money_size(dispatch.cost), uplift_gap * uplift)
 
     search = Search(case, known, case.hull(clock.share(0.5))[1], allowed)
-    search.run(clock)
+    notices = []
+    try:
+        search.run(clock)
+    except SolverError as error:  # both bounds hold at every step
+        notices.append(f"the search ended early. {str(error).rstrip('.')}")
     best = search.best
     evidence = {k for share in search.mix for k in known.evidence(share.block, share.x)}
     return Outcome(
@@ -51,7 +55,7 @@ def modified_convex_hull(
         ceiling=search.ceiling,
         mix=search.mix,
         witnesses=[known.pool.witnesses[k] for k in sorted(evidence)],
-        notices=[] if search.limit_proved else [NOT_THE_LIMIT],
+        notices=notices + [NOT_THE_LIMIT] * (not search.limit_proved),
         extreme=Ranges(search).extreme,
         choices=[partial(known.inner, epsilon=epsilon) for epsilon in (0.0, EPSILON)],
         out_of_reach=_out_of_reach(case, best, Clock(min(clock.left, 5.0) + 1.0)),

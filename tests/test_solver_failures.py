@@ -1,0 +1,129 @@
+"""A solver that stumbles, and a machine that runs out of memory."""
+
+from itertools import count, product
+
+import highspy
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import HULL, MARGINAL, MODIFIED, assert_consistent, one_bus, shared, unit
+from scipy.optimize import minimize
+from typer.testing import CliRunner
+
+import mchp_pypsa as mchp
+from mchp_pypsa.cli import app
+from mchp_pypsa.solve import clearing
+from mchp_pypsa.solve.highs import Solver
+
+RIGHTS = pd.DataFrame({"source": ["node 2"], "sink": ["node 1"], "mw": [100]})
+
+
+def test_a_solve_that_fails_is_tried_another_way(monkeypatch):
+    attempt, calls = Solver._attempt, count()
+    monkeypatch.setattr(
+        Solver, "_attempt", lambda *given: attempt(*given) if next(calls) % 4 == 3 else None
+    )
+    monkeypatch.setenv("MCHP_THREADS", "1")
+    result = mchp.price(mchp.read("borokhov-8"))
+    np.testing.assert_allclose(result.total_uplift, [1020, 515, 0], atol=0.01)
+    assert result.notices == ""
+
+
+def test_a_solve_that_fails_in_every_way_costs_no_more_than_what_needs_it(monkeypatch):
+    n, run, notices = mchp.read("borokhov-8"), Solver._run, ""
+    monkeypatch.setenv("MCHP_THREADS", "1")
+    for failing in (0, 2, 3, 4, 5, 6, 7, 8, 12, 20, 30):
+        calls = count()
+
+        def stumble(*given, calls=calls, failing=failing):
+            if next(calls) == failing:
+                raise mchp.SolverError("HiGHS failed.")
+            return run(*given)
+
+        monkeypatch.setattr(Solver, "_run", stumble)
+        try:
+            result = mchp.price(n, ftrs=RIGHTS)
+        except mchp.PluginError as error:
+            result = error.result
+        assert result.sizes["rule"] >= 2
+        for rule, true in {MARGINAL: 1020, HULL: 515, MODIFIED: 0}.items():
+            if rule in result.rule:
+                found = result.sel(rule=rule)
+                assert found.total_uplift_lower_bound - 0.01 <= true <= found.total_uplift + 0.01
+                assert not found.converged or found.total_uplift <= true + 0.01
+        assert "Under" in mchp.explain(result, bus="node 1")
+        notices += result.notices
+    for lost in ("not tested for feasibility", "shadow prices are NaN", "the search ended early"):
+        assert lost in notices
+
+
+def test_who_sets_a_price_may_be_missing(monkeypatch):
+    def fail(*_):
+        raise mchp.SolverError("HiGHS failed.")
+
+    monkeypatch.setattr("mchp_pypsa.settlement.result.indifferent", fail)
+    result = mchp.price(mchp.read("borokhov-8"), HULL)
+    assert "sets_price" not in result
+    assert "who sets each price is not known" in result.notices
+    assert "indifferent" not in mchp.explain(result, bus="node 1")
+
+
+def test_the_dual_simplex_stalls_on_a_battery_that_is_nearly_indifferent():
+    result = mchp.price(mchp.read(shared("data/islands/battery")), MARGINAL, mip_gap=0)
+    assert float(result.total_cost) == pytest.approx(162_926.29, abs=0.01)
+    assert "sets_price" in result
+
+
+def test_the_users_own_threaded_highs_runs_before_and_after():
+    def own(threads):
+        highs = highspy.Highs()
+        highs.silent()
+        highs.setOptionValue("threads", threads)
+        highs.addConstr(highs.addVariable(0, 1) >= 0.5)
+        return highs.run()
+
+    n = mchp.read("borokhov-8")
+    for threads in (2, 3):
+        assert float(mchp.price(n, MARGINAL).total_cost) == pytest.approx(2270)
+        assert own(threads) == highspy.HighsStatus.kOk
+    highspy.Highs.resetGlobalScheduler(True)
+
+
+def test_running_out_of_memory_is_an_error_without_a_traceback(monkeypatch):
+    monkeypatch.setattr(Solver, "_attempt", lambda *_: np.ones(2**55))
+    with pytest.raises(mchp.SolverError, match="Out of memory"):
+        mchp.price(mchp.read("borokhov-8"))
+    ran = CliRunner().invoke(app, ["price", "borokhov-8"], catch_exceptions=False)
+    assert (ran.exit_code, ran.output[:20]) == (1, "Error: Out of memory")
+
+
+def least_cost_by_enumeration(size, linear, square, no_load, load):
+    costs = []
+    for on in map(np.array, product((0, 1), repeat=len(size))):
+        if 0.2 * size @ on <= load <= size @ on:
+            best = minimize(
+                lambda p: linear @ p + square @ p**2,
+                size * on * load / (size @ on),
+                bounds=np.c_[0.2 * size * on, size * on],
+                constraints={"type": "eq", "fun": lambda p: p.sum() - load},
+                options={"ftol": 1e-11},
+            )
+            costs.append(best.fun + no_load @ on)
+    return min(costs)
+
+
+@pytest.mark.parametrize("small", [100, 0], ids=["in one search", "guided by the hull"])
+@pytest.mark.parametrize("seed", range(3))
+def test_quadratic_costs_with_commitment_are_cleared_to_the_optimum(seed, small, monkeypatch):
+    monkeypatch.setattr(clearing, "SMALL", small)
+    data = np.array([[200, 100, 100], [19, 25, 17], [0.05, 0.1, 0.1], [400, 100, 600]])
+    data *= np.random.default_rng(seed).uniform(0.9, 1.1, data.shape) if seed else 1
+    plants = {
+        f"unit {k}": unit(size, a, 0, 0.2 * size, marginal_cost_quadratic=b, stand_by_cost=c)
+        for k, (size, a, b, c) in enumerate(data.T)
+    }
+    result = mchp.price(one_bus(1, 190, **plants), MARGINAL, mip_gap=0)
+    assert_consistent(result)
+    assert float(result.total_cost) == pytest.approx(
+        least_cost_by_enumeration(*data, 190), abs=0.01
+    )
