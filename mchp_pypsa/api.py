@@ -31,7 +31,7 @@ from mchp_pypsa.opening import (
     check_number,
     model_options,
     open_market,
-    recorded_options,
+    reopen,
     start_clock,
 )
 from mchp_pypsa.settlement.ranges import Request, price_ranges, requested_rows
@@ -54,12 +54,13 @@ def price(
     price_ranges: Request = False,
     ftrs: Any = None,
     extra_functionality: ExtraFunctionality | None = None,
-    clear: bool = True,
+    clear: bool | Literal["afresh"] = True,
     hubs: Any = None,
     reference_bus: str | None = None,
     transmission_losses: bool | dict[str, Any] = False,
     branch_outages: Sequence[str] | bool = False,
     value_of_lost_load: float | None = None,
+    ignore: Sequence[str] = (),
     **options: Any,
 ) -> xr.Dataset:
     """Clear the market, unless `n` is solved, and price it under each rule. `n` is not changed.
@@ -69,6 +70,8 @@ def price(
     """
     clock = start_clock(time_limit)
     check_number("mip_gap", mip_gap, "from 0 to 1", 0, 1)
+    if isinstance(clear, str) and clear != "afresh":
+        raise InputError(f"clear must be True, False or 'afresh', not {clear!r}.")
     if rules is None:
         rules = BUILT_IN if clear else ["convex_hull"]
     spelling = declared.chosen(_spelling, "ftrs", options)
@@ -78,8 +81,8 @@ def price(
     if hubs is not None and ftrs is None:
         raise InputError("hubs serve as sources and sinks of FTRs, but no ftrs were given.")
     chosen = chosen_rules(rules, options, {"sets": sets, "stay_out": stay_out})
-    model = model_options(transmission_losses, branch_outages, value_of_lost_load)
-    opened = open_market(n, model, extra_functionality, clock)
+    model = model_options(transmission_losses, branch_outages, value_of_lost_load, ignore)
+    opened = open_market(n, model, extra_functionality, clock, bool(clear) and clear != "afresh")
     labels, rights = opened.case.market.labels, None
     rows = requested_rows(opened.case.market, price_ranges)
     if ftrs is not None:
@@ -144,7 +147,7 @@ def assign(
     """Write the result's dispatch and one rule's prices into `n`, which then counts as solved."""
     if rule not in result["rule"].values:
         raise unknown("rule in this result", rule, result["rule"].values)
-    opened = open_market(n, recorded_options(result), extra_functionality, Clock())
+    opened = reopen(n, result, extra_functionality, Clock())
     labels, chosen = opened.case.market.labels, result.sel(rule=rule)
     prices = aligned(chosen["price"], "The prices", snapshot=labels.snapshots, bus=labels.buses)
     write_solution(n, opened.compiled, opened.dispatch_in(result).x, prices)
@@ -166,7 +169,7 @@ def chosen_rules(
         raise InputError("Name at least one rule.")
     known = {name for rule in unique for name in declared.declared(rule.price)}
     for name in set(options) - known:
-        raise unknown("option", name, sorted({*known, *price.__kwdefaults__}))  # type: ignore[misc]
+        raise unknown("option", name, sorted({*known, *declared.declared(price)}))
     given = {**options, **fixed}
     return [
         (rule, declared.chosen(rule.price, f"The rule '{rule.name}'", given)) for rule in unique

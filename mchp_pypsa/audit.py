@@ -18,7 +18,7 @@ from mchp_pypsa.formulation.model import ExtraFunctionality
 from mchp_pypsa.market.market import Responses, money_size
 from mchp_pypsa.market.program import Array, Program
 from mchp_pypsa.market.units import Units
-from mchp_pypsa.opening import Opened, open_market, recorded_options, start_clock
+from mchp_pypsa.opening import Opened, reopen, start_clock
 from mchp_pypsa.rules.modified.cuts import MARGIN
 from mchp_pypsa.rules.modified.proof import Proof
 from mchp_pypsa.rules.modified.rule import COST_GAP, modified_sets
@@ -66,7 +66,7 @@ def verify(
         raise InputError("The result has no dispatch to check, since the market was not cleared.")
     same = fingerprint(n) == result.attrs["fingerprint"]
     checks = [Check("the network is the one that was priced", same)]
-    opened = open_market(n, recorded_options(result), extra_functionality, clock)
+    opened = reopen(n, result, extra_functionality, clock)
     # With no unit on the fast path, every best response is a MILP.
     opened.case = Case(
         replace(opened.case.market, units=Units.none(), unit_blocks=np.empty(0, int))
@@ -167,9 +167,11 @@ class _Auditor:
         sets = modified_sets(self.case, chosen["sets"], chosen["stay_out"], chosen["keep_own_sets"])
         stored = [name for name in (*READINGS, "flow") if f"witness_{name}" in self.result]
         for k in range(self.result.sizes.get("witness", 0)):
-            z = complete(
-                market, {name: self.result[f"witness_{name}"].values[k] for name in stored}
-            ).x
+            tables = {name: self.result[f"witness_{name}"].values[k] for name in stored}
+            if (whole := complete(market, tables)) is None:
+                forged.append(k)
+                continue
+            z = whole.x
             cleared = np.allclose(z[market.is_volume], self.case.dispatch.x[market.is_volume])
             if cleared or sets.redispatch.witness(z, self.clock) is z:
                 sets.pool.add(z)

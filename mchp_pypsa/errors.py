@@ -64,6 +64,11 @@ def listed(names: Iterable[object], most: int = 5) -> str:
     return ", ".join(quoted[:most]) + rest
 
 
+def if_meant(name: object) -> str:
+    """How to wave through what looks like a mistake."""
+    return f"To price without it, give ignore=['{name}'] (--ignore '{name}')."
+
+
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among the known ones."""
     choices = list(known)

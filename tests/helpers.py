@@ -51,6 +51,12 @@ def solved_by_pypsa(n, **options):
     return solved if status == "ok" else None
 
 
+def cost(source, **options):
+    """The least cost of a network or file, to compare with a number."""
+    n = source if isinstance(source, pypsa.Network) else mchp.read(source)
+    return pytest.approx(mchp.price(n, MARGINAL, mip_gap=0, **options).total_cost.item(), abs=0.01)
+
+
 def price_or_skip(n, **options):
     try:
         return mchp.price(n, **options)

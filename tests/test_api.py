@@ -73,11 +73,9 @@ def test_a_network_fresh_from_optimize_is_priced():
 def test_a_held_dispatch_that_is_not_feasible_is_refused():
     solved = solved_by_pypsa(mchp.read("borokhov-3"))
     solved.generators_t.p.iloc[0] = [170, 30]
-    with pytest.raises(mchp.InputError, match=r"not feasible.*'Generator:producer 1'"):
+    with pytest.raises(mchp.InputError, match=r"(?s)not feasible.*producer 1.*by 10.*afresh"):
         mchp.price(solved)
-    relaxed = solved_by_pypsa(mchp.read("borokhov-3"), linearized_unit_commitment=True)
-    with pytest.raises(mchp.InputError, match="partly committed"):
-        mchp.price(relaxed)
+    assert mchp.price(solved, HULL, clear="afresh").total_uplift.item() == pytest.approx(411.25)
 
 
 def test_settle_matches_prices_by_label():

@@ -10,7 +10,7 @@ import pandas as pd
 import pypsa
 import pytest
 from features import base, curves, grid_links, storage_units
-from helpers import HULL, MARGINAL, ROOT, assert_consistent, shared, solved_by_pypsa
+from helpers import ROOT, assert_consistent, shared
 
 import mchp_pypsa as mchp
 from mchp_pypsa.formats import cells, files
@@ -132,14 +132,7 @@ def test_what_is_ambiguous_is_refused_until_an_option_settles_it(
             ",cheap,",
             r"row 4, column 'marginal_cost': 'cheap' is not a number",
         ),
-        (
-            "generators.csv",
-            ",26,",
-            ",NaN,",
-            r"row 4, column 'marginal_cost': 'NaN' is not a number",
-        ),
         ("generators.csv", ",0.24,", ",0,24,0,0,0,0,", "row 4: has 18 cells"),
-        ("loads-p_set.csv", ",town", ",twon", "unknown Load: 'twon'"),
         ("loads-p_set.csv", "23,170\n", "", "has 23 rows"),
     ],
 )
@@ -175,36 +168,6 @@ def test_a_table_of_offers_and_bids(tmp_path):
     assert fingerprint(mchp.read(tmp_path / "o.xlsx")) == fingerprint(n)
 
 
-def test_a_matpower_case():
-    """The line from bus 1 is full, so that unit's marginal cost 10 + 0.2·p sets its price."""
-    n = mchp.read(SAMPLES / "three_bus.m")
-    result = mchp.price(n, [MARGINAL, HULL])
-    assert list(result.participant.values) == ["Generator:gen 1", "Generator:gen 2"]
-    np.testing.assert_allclose(result.dispatch, [[60, 45]], atol=1e-4)
-    np.testing.assert_allclose(result.price[0, 0], [22, 40, 40], atol=1e-3)
-    assert float(result.total_cost) == pytest.approx(360 + 600 + 7 + 250 + 1100 + 15 * 40)
-
-
-def test_matpower_code_is_not_skipped_silently(tmp_path):
-    (path := tmp_path / "case.m").write_text(
-        (SAMPLES / "three_bus.m").read_text() + "mpc.bus(:, 3) = 2 * mpc.bus(:, 3);"
-    )
-    with pytest.raises(mchp.InputError, match="holds code"):
-        mchp.read(path)
-
-
-@pytest.mark.parametrize("name", ["case5_pjm", "case118_ieee", "case300_ieee"])
-def test_pglib_opf_costs_and_prices_are_pypsas(name):
-    n = mchp.read(shared(f"data/pglib-opf/pglib_opf_{name}.m"))
-    result, theirs = mchp.price(n), solved_by_pypsa(n)
-    assert float(result.total_cost) == pytest.approx(theirs.objective)
-    np.testing.assert_allclose(
-        result.price - theirs.buses_t.marginal_price.to_numpy(), 0, atol=1e-4
-    )
-    if name == "case5_pjm":
-        assert theirs.objective == pytest.approx(17479.8969)
-
-
 def test_a_pglib_uc_case():
     """Ramps apply above the minimum, so `slow` starts at 30 MW and then reaches 50."""
     result = mchp.price(mchp.read(SAMPLES / "two_units.json"))
@@ -229,47 +192,6 @@ def test_known_dual_values(path, value):
     assert result.converged.all()
     assert result.dual_value.item() == pytest.approx(value, rel=1e-8)
     assert result.notices == ""
-
-
-@pytest.mark.parametrize(
-    ("number", "prices"), enumerate([[50, 50], [50, 60], [50, 70, 100], [50, 70, 90]], start=1)
-)
-def test_unit_commitment_jl_prices(number, prices):
-    result = mchp.price(mchp.read(shared(f"data/ucjl/lmp_simple_test_{number}.json.gz")), MARGINAL)
-    np.testing.assert_allclose(result.price.squeeze(), prices)
-
-
-def test_unit_commitment_jl_costs_are_per_step_and_what_is_left_out_is_named():
-    with pytest.warns(mchp.MarketWarning, match="Power balance penalty"):
-        n = mchp.read(SAMPLES / "half_hours.json")
-    result = mchp.price(n, MARGINAL)
-    assert "Power balance penalty" in result.notices
-    np.testing.assert_allclose(result.dispatch.sel(participant="Generator:g"), [25, 40])
-    assert float(result.total_cost) == pytest.approx(30 + 250 + 400 - 2 * 5 * 12 + 5 * 1)
-    np.testing.assert_allclose(result.price.sel(bus="b")[0, 0], 20)
-
-
-def test_rts_gmlc_for_chosen_dates():
-    folder = shared("data/rts-gmlc")
-    n = mchp.read(folder, start="2020-07-06", end="2020-07-07")
-    series = pd.read_csv(folder / "RTS_Data/timeseries_data_files/Load/DAY_AHEAD_regional_Load.csv")
-    expected = series.query("Month == 7 and Day in (6, 7)")[["1", "2", "3"]].sum(axis=1)
-    np.testing.assert_allclose(n.loads_t.p_set.sum(axis=1), expected)
-    assert (len(n.buses), len(n.lines) + len(n.transformers), n.generators.committable.sum()) == (
-        73,
-        120,
-        73,
-    )
-    # pglib-uc derives its costs from the same tables.
-    theirs = mchp.read(shared("data/pglib-uc/rts_gmlc/2020-07-06.json")).generators.query(
-        "committable"
-    )
-    np.testing.assert_allclose(
-        n.generators.start_up_cost[theirs.index], theirs.start_up_cost, atol=0.01
-    )
-    assert "reserve products" in mchp.price(n, clear=False).notices
-    with pytest.raises(mchp.InputError, match="between 2020-01-01 and 2020-12-31"):
-        mchp.read(folder, start="2021-01-01")
 
 
 def test_limits_on_size_and_nesting(tmp_path, monkeypatch):

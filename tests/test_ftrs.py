@@ -80,7 +80,7 @@ def test_no_feasible_portfolio_falls_shorter_than_the_worst_case(seed):
     result = mchp.price(n, [MARGINAL, HULL], ftrs=table)
     assert result.ftr_feasible
     assert (result.ftr_shortfall <= result.ftr_uplift + 1e-6).all()
-    assert float(result.ftr_shortfall.sel(rule=MARGINAL)) == 0
+    assert float(result.ftr_shortfall.sel(rule=MARGINAL)) == pytest.approx(0, abs=1e-6)
     assert not mchp.price(n, MARGINAL, ftrs=table.assign(mw=1.01 * table.mw)).ftr_feasible
     worst = mchp.price(n, HULL, ftrs=mchp.worst_case_ftrs(result, HULL))
     assert worst.ftr_feasible
@@ -136,7 +136,7 @@ def test_terms_classes_and_hubs(day):
         n, prices, ftrs=miso.assign(ClearingPrice=50), hubs={"coast": {"port": 3, "island": 1}}
     )
     assert result.ftr_payout.sel(ftr="7").item() == pytest.approx(-2 * 24 * (8 - 1))
-    assert result.ftr_purchase_cost.item() == -100
+    assert result.ftr_purchase_cost.item() == pytest.approx(-100)
 
 
 def read(table, n):

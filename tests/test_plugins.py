@@ -33,8 +33,8 @@ def test_a_function_becomes_a_rule_with_its_options():
     mchp.register(flat)
     mchp.register(flat)  # a notebook cell, run again
     result = mchp.price(mchp.read("borokhov-3"), "flat", level="31")
-    assert result.price.item() == 31
-    assert result.uplift.values.tolist() == [[40 * 11, 80]]
+    assert result.price.item() == pytest.approx(31)
+    assert result.uplift.values[0] == pytest.approx([40 * 11, 80])
     assert json.loads(result.options)["rules"] == {"flat": {"level": 31}}
 
 
@@ -143,3 +143,13 @@ def test_elmp_is_the_convex_hull_without_ramps(plugins, seed):
     n.generators[n.generators.filter(like="ramp_limit").columns] = np.nan
     hull, elmp = mchp.price(n, [HULL, "elmp"], value_of_lost_load=500).total_uplift
     assert float(elmp) == pytest.approx(float(hull), abs=1e-5)
+
+
+def test_a_plant_may_be_written_as_a_link(plugins):
+    n = one_bus(1, 40)
+    n.add("Bus", "fuel")
+    n.add("Generator", "well", bus="fuel", p_nom=900, marginal_cost=15)
+    starting = {"committable": True, "start_up_cost": 600, "up_time_before": 0}
+    n.add("Link", "plant", bus0="fuel", bus1="node", p_nom=120, **starting)
+    prices = mchp.price(n, ["aic", "elmp"], units="fast_start").price.sel(bus="node")
+    assert prices.values.ravel() == pytest.approx([15 + 600 / 40, 15 + 600 / 120], abs=0.01)

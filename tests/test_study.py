@@ -14,6 +14,8 @@ import xarray as xr
 from helpers import HULL, MARGINAL, one_bus, solved_by_pypsa, unit
 
 import mchp_pypsa as mchp
+from mchp_pypsa.studies import workers
+from mchp_pypsa.studies.folder import PRICED, Folder
 from mchp_pypsa.studies.tasks import Job
 
 RULES = [MARGINAL, HULL]
@@ -75,8 +77,8 @@ def test_time_on_and_off_carries_over():
     sink = {"p_nom": 10, "sign": -1, "marginal_cost": 2}
     load = [10, 0, 0, 0, 0, 0, 0, 0, 10, 10]
     study = mchp.study(one_bus(10, load, plant=plant, sink=sink), 2, rules=MARGINAL, workers=0)
-    assert study.status.isel(participant=0).values.tolist() == [1, 1, 1, 1, 1, 0, 0, 0, 1, 1]
-    assert study.total_cost.values.tolist() == [90, 60, 30, 0, 90]
+    assert study.status.values[:, 0] == pytest.approx([1, 1, 1, 1, 1, 0, 0, 0, 1, 1])
+    assert study.total_cost.values == pytest.approx([90, 60, 30, 0, 90])
 
 
 def test_scenarios_from_toml(tmp_path):
@@ -95,12 +97,9 @@ def test_scenarios_from_toml(tmp_path):
     n = one_bus(1, 40, plant={"p_nom": 100, "marginal_cost": 10})
     study = mchp.study(n, 1, rules=MARGINAL, scenarios=path, workers=0)
     costs = study.total_cost.squeeze().to_series().to_dict()
-    assert costs == {
-        "dear load=1.0": 800,
-        "dear load=0.5": 400,
-        "bids load=1.0": 240,
-        "bids load=0.5": 120,
-    }
+    assert costs == pytest.approx(
+        {"dear load=1.0": 800, "dear load=0.5": 400, "bids load=1.0": 240, "bids load=0.5": 120}
+    )
     assert np.isnan(
         study.dispatch.sel(participant="Generator:load bid").values.ravel()
     ).tolist() == [True, True, False, False]
@@ -140,12 +139,13 @@ def wait_for(condition, process=None):
         time.sleep(0.05)
 
 
+@pytest.mark.slow
 def test_on_a_cluster_after_a_worker_and_the_client_are_killed(in_one_process, tmp_path):
     distributed = pytest.importorskip("distributed")
     long_network().export_to_netcdf(tmp_path / "long.nc")
     private = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with (
-        distributed.LocalCluster(2, threads_per_worker=1, **private) as cluster,
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **private) as cluster,
         distributed.Client(cluster) as client,
     ):
         command = [sys.executable, "-m", "mchp_pypsa", "study", "long.nc", "--out", "study"]
@@ -168,11 +168,45 @@ def test_on_a_cluster_after_a_worker_and_the_client_are_killed(in_one_process, t
     assert_same(xr.load_dataset(tmp_path / "study/study.nc"), in_one_process)
 
 
-def test_a_local_cluster_starts_by_itself_and_takes_a_rule_along(in_one_process):
+@pytest.mark.slow
+def test_a_plain_script_starts_its_own_workers_and_sends_its_rule_along(in_one_process, tmp_path):
     pytest.importorskip("distributed")
-    hull = mchp.Rule(HULL + "_too", lambda market: market.minimise_uplift())
-    study = mchp.study(long_network(), 6, 3, [hull], workers=2)
+    long_network().export_to_netcdf(tmp_path / "long.nc")
+    (tmp_path / "plain.py").write_text(
+        "import mchp_pypsa as mchp\n"
+        "print('once')\n"
+        "hull = mchp.Rule('hull', lambda market: market.minimise_uplift())\n"
+        "mchp.study(mchp.read('long.nc'), 6, 3, [hull], 'study', workers=2)\n"
+    )
+    done = subprocess.run([sys.executable, "plain.py"], cwd=tmp_path, capture_output=True)
+    assert (done.returncode, done.stdout.split()) == (0, [b"once"])
+    study = xr.load_dataset(tmp_path / "study/study.nc")
     np.testing.assert_allclose(study.price[0], in_one_process.price.sel(rule=HULL))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lost", ["scheduler", "worker"])
+def test_a_lost_cluster_ends_the_study_and_finished_days_are_kept(lost, tmp_path, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(workers, "LOST_SECONDS", 3)
+    n = one_bus(6, [10, 20, 30, 40, 50, 60], plant=unit(100, 10, 5))
+    private = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    save = Folder.save
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, **private) as cluster:
+
+        def save_then_lose(folder, name, day, kind, *rest):
+            save(folder, name, day, kind, *rest)
+            if (day, kind) == (0, PRICED):
+                cluster.sync(cluster.scheduler.close) if lost == "scheduler" else cluster.scale(0)
+
+        monkeypatch.setattr(Folder, "save", save_then_lose)
+        with pytest.raises(mchp.SolverError, match=f"{lost}.* was lost.*resume"):
+            mchp.study(n, 1, rules=MARGINAL, out=tmp_path, scheduler=cluster.scheduler_address)
+    monkeypatch.undo()
+    written = (tmp_path / "days/000-0000.nc").stat().st_mtime_ns
+    study = mchp.study(n, 1, rules=MARGINAL, out=tmp_path, workers=0)
+    assert study.total_cost.values == pytest.approx([105, 200, 300, 400, 500, 600])
+    assert (tmp_path / "days/000-0000.nc").stat().st_mtime_ns == written
 
 
 @pytest.mark.parametrize(

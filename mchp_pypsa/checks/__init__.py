@@ -1,31 +1,38 @@
 """Everything that is wrong with a network, found at once and before any solve."""
 
+from collections.abc import Collection
+
 import pypsa
 
-from mchp_pypsa.checks import commitment, names, scope, values
+from mchp_pypsa.checks import commitment, grid, names, scope, spelling, values
 from mchp_pypsa.checks.findings import Findings
 from mchp_pypsa.errors import InputError
+from mchp_pypsa.formulation.prepare import network_copy
 from mchp_pypsa.quiet import quiet_pypsa
 
 
 @quiet_pypsa()
-def check(n: pypsa.Network) -> Findings:
-    found = Findings()
-    if scope.can_be_examined(n, found):
-        readable = names.check(n, found)
-        scope.check(n, found)
-        if readable:
+def check(n: pypsa.Network, ignore: Collection[str] = ()) -> Findings:
+    """The findings hold a copy of the network, rid of what pricing would trip over and not use."""
+    found = Findings(n := network_copy(n))
+    if scope.can_be_examined(n, found) and names.are_unique(n, found):
+        spelling.check(n, found, ignore)
+        connected = names.check_buses(n, found)
+        if values.are_numbers(n, found):
+            scope.check(n, found)
             values.check(n, found)
             commitment.check(n, found)
+            if connected:
+                grid.check(n, found)
     return found
 
 
-def ensure_valid(n: pypsa.Network) -> list[str]:
-    """Raise one error for all that is wrong, or else return the warnings."""
-    found = check(n)
+def ensure_valid(n: pypsa.Network, ignore: Collection[str] = ()) -> Findings:
+    """Raises one error for all that is wrong."""
+    found = check(n, ignore)
     if len(found.errors) == 1:
         raise InputError(found.errors[0])
     if found.errors:
         listing = "".join(f"\n  {error}" for error in found.errors)
         raise InputError(f"The network has {len(found.errors)} problems:{listing}")
-    return found.warnings
+    return found

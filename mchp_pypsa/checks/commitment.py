@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from mchp_pypsa.checks import usage
 from mchp_pypsa.checks.findings import Findings
 from mchp_pypsa.formulation import attributes
+from mchp_pypsa.formulation.attributes import CONTROLLABLE
 from mchp_pypsa.formulation.limits import unit_limits
-from mchp_pypsa.formulation.ownership import CONTROLLABLE
 
 NEEDS_COMMITMENT = (
     *("start_up_cost", "shut_down_cost", "stand_by_cost", "min_up_time", "min_down_time"),
@@ -29,27 +30,28 @@ def check(n: pypsa.Network, found: Findings) -> None:
 def _check_unit(n: pypsa.Network, component: str, static: pd.DataFrame, found: Findings) -> None:
     names, committable = static.index, static.committable.to_numpy(bool)
     for attribute in NEEDS_COMMITMENT:
+        if not usage.is_input(n.c[component], attribute):
+            continue
         given = np.nan_to_num(attributes.dense(n, component, attribute, names)).any(axis=0)
         cause = f"{attribute} has no effect, because committable is not set"
         found.warn(component, names, given & ~committable, cause)
     found.error(component, names, committable & np.isinf(static.p_nom), "p_nom must be finite")
 
     up, down, before = static.up_time_before, static.down_time_before, static.p_init
-    both = committable & (down > 0)
-    cause = "up_time_before and down_time_before contradict each other. Set one to 0"
-    found.error(component, names, both & (up > 1), cause)
     cause = "down_time_before contradicts up_time_before, which is 1 by default. It starts off"
-    found.warn(component, names, both & (up == 1), cause)
+    found.warn(component, names, committable & (down > 0) & (up > 0), cause)
     off = committable & ((down > 0) | (up == 0))
-    cause = "p_init is not 0, but up_time_before or down_time_before says that it was off"
-    found.error(component, names, off & (before.fillna(0) != 0), cause)
+    cause = "p_init is taken as 0, since up_time_before or down_time_before says that it was off"
+    found.warn(component, names, off & (before.fillna(0) != 0), cause)
     reach = np.abs([attributes.dense(n, component, f"p_{end}_pu", names) for end in ("min", "max")])
     capacity = static.p_nom.where(~static.p_nom_extendable, np.inf) * reach.max(axis=(0, 1)).clip(1)
-    found.error(component, names, before.abs() > capacity * (1 + 1e-6), "p_init is above p_nom")
+    found.error(component, names, np.isinf(before), "p_init is infinite")
+    found.warn(component, names, before.abs() > capacity * (1 + 1e-6), "p_init is above p_nom")
 
 
 def _check_extensions(n: pypsa.Network, static: pd.DataFrame, found: Findings) -> None:
     names, (lags, costs) = static.index, attributes.start_tiers(static)
+    lags[~static.committable], costs[~static.committable] = np.nan, np.nan
     given = ~np.isnan(lags)
     unpaired = (given != ~np.isnan(costs)).any(axis=1) | (np.diff(given * 1) > 0).any(axis=1)
     cause = "each start tier from 2 up needs both start_up_lag_N and start_up_cost_N"
@@ -64,20 +66,25 @@ def _check_extensions(n: pypsa.Network, static: pd.DataFrame, found: Findings) -
     found.error("Generator", names, disordered.any(axis=1), cause)
 
     must_run, reserve = (attributes.flag(static, name) for name in ("must_run", "spinning_reserve"))
-    floorless = ~attributes.flag(static, "ramp_floors")
-    single = names.isin(attributes.single_units(n))
+    told = attributes.dense(n, "Generator", "status_set", names)
+    fixed, single = ~np.isnan(told).all(axis=0), names.isin(attributes.single_units(n))
+    cause = "status_set has no effect, because committable is not set"
+    found.warn("Generator", names, fixed & ~static.committable, cause)
+    strange = ~np.isnan(told) & (told != 0) & (told != 1)
+    found.error("Generator", names, strange & single, "status_set must be 0, 1 or NaN")
     cause = (
-        "must_run, spinning_reserve, ramp_floors and start tiers cannot be combined with "
-        "p_nom_mod or maintainable"
+        "must_run, status_set, spinning_reserve, ramp_floors and start tiers cannot be combined "
+        "with p_nom_mod or maintainable"
     )
-    special = static.maintainable | (static.committable & ~single)
-    found.error(
-        "Generator", names, special & (must_run | reserve | floorless | given.any(axis=1)), cause
-    )
+    extended = must_run | fixed | ~attributes.flag(static, "ramp_floors") | given.any(axis=1)
+    reserving = reserve & attributes.reserve_requirement(n).any()
+    special = static.committable & ~single
+    bad = (special & (extended | reserving)) | (static.maintainable & reserving)
+    found.error("Generator", names, bad, cause)
     held_off = (static.down_time_before > 0) & (static.down_time_before < static.min_down_time)
     cause = "must_run contradicts min_down_time, which keeps it off at first"
     found.error("Generator", names, must_run & single & held_off, cause)
-    found.error("Generator", names, reserve & (static.sign <= 0), "spinning_reserve needs sign 1")
+    found.error("Generator", names, reserving & (static.sign <= 0), "spinning_reserve needs sign 1")
     if attributes.reserve_requirement(n).any() and not reserve.any():
         found.errors.append(
             "A load has a reserve_requirement, but no generator has spinning_reserve."
@@ -85,7 +92,8 @@ def _check_extensions(n: pypsa.Network, static: pd.DataFrame, found: Findings) -
 
 
 def _check_floors(n: pypsa.Network, static: pd.DataFrame, found: Findings) -> None:
-    limits = unit_limits(n, attributes.single_units(n))
+    names = attributes.single_units(n)
+    limits = unit_limits(n, names[~static.p_nom_extendable[names]])
     slack = 1e-6 * static.p_nom[limits.names].to_numpy()
     for floor, above, switch, run in (
         ("start", limits.start_least - limits.least, "shut_down", "down"),

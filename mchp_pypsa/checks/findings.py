@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pypsa
 
 from mchp_pypsa.errors import listed
 
@@ -13,15 +14,27 @@ from mchp_pypsa.errors import listed
 class Findings:
     """An error stops pricing. A warning is repeated in the result's notices."""
 
+    network: pypsa.Network
     errors: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    _warnings: list[str] = field(default_factory=list)
+    _unused: dict[str, dict[str, None]] = field(default_factory=dict)
+
+    @property
+    def warnings(self) -> list[str]:
+        """All that is merely unused shares one line."""
+        unused = "; ".join(f"{what} {listed(names, 3)}" for what, names in self._unused.items())
+        return self._warnings + [f"Pricing does not use: {unused}."] * bool(unused)
 
     def error(self, component: str, names: pd.Index, bad: Any, cause: str) -> None:
         """`bad` marks names, or (snapshot, name) cells."""
         self.errors += _describe(component, names, bad, cause)
 
     def warn(self, component: str, names: pd.Index, bad: Any, cause: str) -> None:
-        self.warnings += _describe(component, names, bad, cause)
+        self._warnings += _describe(component, names, bad, cause)
+
+    def unused(self, what: str, names: Any) -> None:
+        if len(names):
+            self._unused.setdefault(what, {}).update(dict.fromkeys(names))
 
 
 def _describe(component: str, names: pd.Index, bad: Any, cause: str) -> list[str]:

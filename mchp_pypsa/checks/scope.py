@@ -6,7 +6,8 @@ from pypsa.descriptors import nominal_attrs
 
 from mchp_pypsa.checks.findings import Findings
 from mchp_pypsa.errors import listed
-from mchp_pypsa.formulation import attributes, ownership, prepare
+from mchp_pypsa.formulation import attributes
+from mchp_pypsa.formulation.expansion import OPERATIONAL_LIMITS
 
 CAPACITY_LIMITS = (
     "transmission_volume_expansion_limit",
@@ -35,43 +36,42 @@ def can_be_examined(n: pypsa.Network, found: Findings) -> bool:
 
 
 def check(n: pypsa.Network, found: Findings) -> None:
-    if all(attributes.active(n, kind).empty for kind in ownership.TRADERS):
+    if all(attributes.active(n, kind).empty for kind in attributes.TRADERS):
         found.errors.append("The network has no active generator or storage to set a price.")
     for component, nominal in nominal_attrs.items():
         static = attributes.active(n, component)
-        found.error(
-            component,
-            static.index,
-            static[f"{nominal}_extendable"] & (not n.is_solved),
+        chosen, pinned = static[f"{nominal}_extendable"], static[f"{nominal}_set"].notna()
+        cause = (
             f"{nominal}_extendable is set, but the expansion is unsolved. Run n.optimize() "
-            "first, or fix the capacity",
+            "first, or fix the capacity"
         )
-        pinned = static[f"{nominal}_set"].notna() & ~static[f"{nominal}_extendable"]
-        cause = f"{nominal}_set is for expansion. Set {nominal} instead"
-        found.error(component, static.index, pinned, cause)
+        found.error(component, static.index, chosen & ~pinned & (not n.is_solved), cause)
+        cause = f"{nominal}_set is for expansion, so {nominal} holds"
+        found.warn(component, static.index, pinned & ~chosen, cause)
     shunts = attributes.active(n, "ShuntImpedance")
-    cause = "g draws active power, which PyPSA's optimisation ignores. Enter it as a Load"
-    found.error("ShuntImpedance", shunts.index, shunts.g != 0, cause)
+    cause = "g draws active power, which PyPSA's optimisation ignores. To count it, add a Load"
+    found.warn("ShuntImpedance", shunts.index, shunts.g != 0, cause)
+    _check_limits(n, found)
 
-    limits = n.c["GlobalConstraint"].static
-    known = limits.type.isin((*prepare.OPERATIONAL_LIMITS, *CAPACITY_LIMITS))
-    found.warn("GlobalConstraint", limits.index, ~known, "PyPSA builds no row for this type")
-    cause = "sense must be <=, >= or =="
-    found.error(
-        "GlobalConstraint", limits.index, ~limits.sense.isin(("<=", ">=", "==", "=")), cause
-    )
-    found.error(
-        "GlobalConstraint", limits.index, ~np.isfinite(limits.constant), "constant is not finite"
-    )
-    cause = "investment_period is set, but the network has no periods"
-    found.error("GlobalConstraint", limits.index, limits.investment_period.notna(), cause)
-    carriers = n.c["Carrier"].static
-    counted = limits.carrier_attribute.isin(carriers.columns) | (limits.type != "primary_energy")
-    cause = "carrier_attribute is not an attribute of the carriers"
-    found.error("GlobalConstraint", limits.index, ~counted, cause)
 
-    for kind in ("Line", "Transformer"):
-        static = attributes.active(n, kind)
-        cause = "v_ang_min is ignored, as in PyPSA, where v_ang_max holds both ways"
-        lopsided = np.isfinite(static.v_ang_min) & (static.v_ang_min != -static.v_ang_max)
-        found.warn(kind, static.index, lopsided, cause)
+def _check_limits(n: pypsa.Network, found: Findings) -> None:
+    kind, limits = "GlobalConstraint", n.c["GlobalConstraint"].static.copy()
+    known = limits.type.isin((*OPERATIONAL_LIMITS, *CAPACITY_LIMITS))
+    found.warn(kind, limits.index, ~known, "PyPSA builds no row for this type")
+    endless = limits.constant == limits.sense.map({"<=": np.inf, ">=": -np.inf})
+    found.unused(f"the endless {kind}", limits.index[endless & known])
+    if (idle := endless | ~known).any():
+        n.remove(kind, limits.index[idle])
+
+    limits = limits[limits.type.isin(OPERATIONAL_LIMITS) & ~idle] if len(limits) else limits
+    counted = limits.carrier_attribute.isin(n.c["Carrier"].static.columns)
+    for bad, cause in (
+        (~limits.sense.isin(("<=", ">=", "==", "=")), "sense must be <=, >= or =="),
+        (~np.isfinite(limits.constant), "constant is not finite"),
+        (limits.investment_period.notna(), "investment_period is set, but there are no periods"),
+        (
+            ~counted & (limits.type == "primary_energy"),
+            "carrier_attribute is not an attribute of the carriers",
+        ),
+    ):
+        found.error(kind, limits.index, bad, cause)

@@ -1,17 +1,22 @@
-"""Numbers that are missing, endless or out of order."""
+"""Numbers that are missing, endless or out of order. Those that nothing uses are reset."""
+
+from typing import Any
 
 import numpy as np
 import pypsa
+from pypsa.descriptors import nominal_attrs
 
+from mchp_pypsa.checks import usage
 from mchp_pypsa.checks.findings import Findings
-from mchp_pypsa.checks.names import PRICED
+from mchp_pypsa.errors import if_meant
 from mchp_pypsa.formulation import attributes
+from mchp_pypsa.market.program import Array
 
 LARGEST = 1e15
 FINITE = (
     *("marginal_cost", "marginal_cost_quadratic", "marginal_cost_storage", "spill_cost"),
     *("start_up_cost", "shut_down_cost", "stand_by_cost", "sign", "inflow", "standing_loss"),
-    *("efficiency", "efficiency_store", "efficiency_dispatch", "x", "r", "phase_shift"),
+    *("efficiency", "efficiency_store", "efficiency_dispatch", "rate", "phase_shift"),
     *("tap_ratio", "state_of_charge_initial", "e_initial"),
     *("min_up_time", "min_down_time", "up_time_before", "down_time_before"),
 )
@@ -25,77 +30,96 @@ NOT_NEGATIVE = (
     *("min_up_time", "min_down_time", "up_time_before", "down_time_before"),
     *("ramp_limit_up", "ramp_limit_down", "ramp_limit_start_up", "ramp_limit_shut_down"),
 )
+NOT_ENDLESS = ("fixed_cost", attributes.REQUIREMENT)
 ORDERED = (("p_min_pu", "p_max_pu"), ("e_min_pu", "e_max_pu"), ("e_sum_min", "e_sum_max"))
+
+
+def are_numbers(n: pypsa.Network, found: Findings) -> bool:
+    before = len(found.errors)
+    for component in (n.c[kind] for kind in usage.PRICED):
+        numeric = component.defaults.typ.isin((float, int, bool))
+        for attribute in map(str, component.static.select_dtypes(exclude=["number", bool])):
+            if usage.is_input(component, attribute) and numeric.get(attribute, True):
+                _as_numbers(n, component, attribute, found)
+    return len(found.errors) == before
+
+
+def _as_numbers(n: pypsa.Network, component: Any, attribute: str, found: Findings) -> None:
+    static, default = component.static, usage.default(component, attribute)
+    if attribute.startswith("bus"):
+        return
+    values = attributes.optional(static, attribute, errors="coerce")
+    words = np.isnan(values) & static[attribute].notna() & (static[attribute] != "")
+    is_flag = isinstance(default, bool | np.bool_)
+    static[attribute] = np.nan_to_num(values, nan=default) > 0 if is_flag else values
+    needed = usage.used(n, component.name, attribute)
+    cause = f"{attribute} is not {'true or false' if is_flag else 'a number'}. "
+    found.error(component.name, static.index, words & needed, cause + if_meant(attribute)[:-1])
 
 
 def check(n: pypsa.Network, found: Findings) -> None:
     weights = n.snapshot_weightings
     usable = np.isfinite(weights).all(axis=1) & (weights.objective > 0)
     found.error("Snapshot", n.snapshots, ~usable, "the weightings must be finite and positive")
-    for component in PRICED:
-        if len(attributes.active(n, component)):
-            _check_component(n, component, found)
-    _check_impedances(n, found)
+    for kind in usage.PRICED:
+        if len(n.c[kind].static):
+            tables = _check_ranges(n, kind, found)
+            _check_order(n, kind, tables, found)
+            _check_curves(n, kind, found)
 
 
-def _check_component(n: pypsa.Network, component: str, found: Findings) -> None:
-    static = attributes.active(n, component)
-    names, has = static.index, {*static.columns, *n.c[component].dynamic}
-    finite = (*FINITE, "p_set") if component == "Load" else FINITE
-    wanted = has.intersection((*finite, *PRESENT, *NOT_NEGATIVE, "fixed_cost"))
-    tables = {name: attributes.dense(n, component, name, names) for name in sorted(wanted)}
-    for name, table in tables.items():
-        if name in finite or name in PRESENT:
-            found.error(component, names, np.isnan(table), f"{name} is NaN")
-        if name in finite or name in ("fixed_cost", attributes.REQUIREMENT):
-            found.error(component, names, abs(table) > LARGEST, f"{name} is infinite or too large")
-        if name in NOT_NEGATIVE:
-            found.error(component, names, table < 0, f"{name} is negative")
-    for least, most in ORDERED:
-        if least in tables and most in tables:
-            above = tables[least] > tables[most] + 1e-9
-            if "committable" in static:  # it stays off in those snapshots
-                found.warn(
-                    component,
-                    names,
-                    above & static.committable.to_numpy() & ~above.all(axis=0),
-                    f"{least} is above {most}, so the unit cannot run then",
-                )
-                above &= ~static.committable.to_numpy() | above.all(axis=0)
-            found.error(component, names, above, f"the minimum {least} is above the maximum {most}")
-    if "efficiency_dispatch" in tables:
-        found.error(
-            component, names, tables["efficiency_dispatch"] <= 0, "efficiency_dispatch is 0"
-        )
-    for attribute, curves in n.c[component].piecewise.items():
-        endless = np.isinf(curves.to_numpy(float)).any(axis=0)
+def _check_ranges(n: pypsa.Network, kind: str, found: Findings) -> dict[str, Array]:
+    """Returns the (snapshot, name) tables that it has checked."""
+    component, tables = n.c[kind], {}
+    names = component.static.index
+    finite = (*FINITE, "p_set") if kind == "Load" else FINITE
+    for name in sorted(map(str, {*component.static.columns, *component.dynamic})):
+        stem = port[1] if (port := usage.PORT.fullmatch(name)) else name
+        checked = stem in (*finite, *PRESENT, *NOT_NEGATIVE, *NOT_ENDLESS, "r")
+        if not checked or not usage.is_input(component, name):
+            continue
+        table = tables[name] = attributes.dense(n, kind, name, names)
+        faults = {
+            "is NaN": np.isnan(table) & (stem in (*finite, *PRESENT)),
+            "is infinite or too large": (abs(table) > LARGEST) & (stem in (*finite, *NOT_ENDLESS)),
+            "is negative": (table < 0) & (stem in NOT_NEGATIVE),
+            "is 0": (table <= 0) & (stem == "efficiency_dispatch"),
+        }
+        if name == "r":  # which only losses and DC loops need
+            found.warn(kind, names, np.isnan(table), "r is NaN, so it is taken as zero")
+            usage.reset(component, name, np.isnan(table))
+        if (bad := np.any(list(faults.values()), axis=0)).any():
+            needed = usage.used(n, kind, name)
+            for cause, cells in faults.items():
+                found.error(kind, names, cells & needed, f"{name} {cause}")
+            if (bad & ~needed).any():
+                usage.reset(component, name, bad & ~needed)
+                found.unused(f"bad values of {kind}", [name] * (port is None))
+    return tables
+
+
+def _check_order(n: pypsa.Network, kind: str, tables: dict[str, Array], found: Findings) -> None:
+    static = n.c[kind].static
+    for least, most in (pair for pair in ORDERED if tables.keys() >= set(pair)):
+        above = (tables[least] > tables[most] + 1e-9) & static.active.to_numpy()
+        if kind == "StorageUnit":  # whose two limits bound charging and dispatch apart
+            above &= (tables[least] > 0) | (tables[most] < 0)
+        if least.endswith("_pu"):
+            nominal = nominal_attrs[kind]
+            above &= ((static[nominal] > 0) | static[f"{nominal}_extendable"]).to_numpy()
+            optional = above & np.asarray(static.get("committable", False))
+            cause = f"{least} is above {most}, so the unit cannot run then"
+            found.warn(kind, static.index, optional, cause)
+            above &= ~optional
+        found.error(kind, static.index, above, f"the minimum {least} is above the maximum {most}")
+
+
+def _check_curves(n: pypsa.Network, kind: str, found: Findings) -> None:
+    static = attributes.active(n, kind)
+    for attribute, curves in n.c[kind].piecewise.items():
         owners = curves.columns.get_level_values(0)
-        found.error(component, owners, endless, f"the {attribute} curve is infinite")
-        unsized = names.isin(owners) & np.isinf(tables.get("p_nom", np.zeros((1, len(names)))))
-        found.error(component, names, unsized, f"the {attribute} curve needs a finite p_nom")
-
-
-def _check_impedances(n: pypsa.Network, found: Findings) -> None:
-    buses = n.c["Bus"].static
-    for kind in ("Line", "Transformer"):
-        static = attributes.active(n, kind)
-        typed, direct = static.type != "", static.bus0.map(buses.carrier) == "DC"
-        found.error(
-            kind, static.index, ~typed & ~direct & (static.x == 0), "the reactance x is zero"
-        )
-        found.error(
-            kind, static.index, ~typed & direct & (static.r == 0), "the resistance r is zero"
-        )
-        cause = "v_ang_max needs a positive reactance x. Limit the rating instead"
-        found.error(kind, static.index, (static.x < 0) & np.isfinite(static.v_ang_max), cause)
-        strange = typed & ~static.type.isin(n.c[f"{kind}Type"].static.index)
-        found.error(kind, static.index, strange, "its type is unknown")
-        found.error(kind, static.index, static.bus0 == static.bus1, "both ends are at one bus")
-    lines, transformers = attributes.active(n, "Line"), attributes.active(n, "Transformer")
-    cause = "it has a type but no length, so its reactance is zero"
-    found.error("Line", lines.index, (lines.type != "") & (lines.length == 0), cause)
-    size = transformers.s_nom.where(~transformers.s_nom_extendable, 1.0)
-    unsized = (transformers.type == "") & ((size == 0) | np.isinf(size))
-    cause = "s_nom must be finite and positive, since x is per unit of it. Set s_max_pu instead"
-    found.error("Transformer", transformers.index, unsized, cause)
-    found.error("Bus", buses.index, ~(buses.v_nom > 0), "v_nom is not positive")
+        if attribute != "capital_cost":
+            endless = np.isinf(curves.to_numpy(float)).any(axis=0) & owners.isin(static.index)
+            found.error(kind, owners, endless, f"the {attribute} curve is infinite")
+            unsized = static.index.isin(owners) & np.isinf(static[nominal_attrs[kind]])
+            found.error(kind, static.index, unsized, f"the {attribute} curve needs a finite size")

@@ -1,5 +1,6 @@
 """The commands that read a result."""
 
+import json
 import textwrap
 from pathlib import Path
 from typing import Annotated
@@ -39,7 +40,8 @@ def verify(
     from mchp_pypsa import audit
     from mchp_pypsa.formats.results import read_result
 
-    stored, (n, _) = read_result(result), shell.load(network, option, plugin)
+    stored = read_result(result)
+    n, _ = shell.load(network, option, plugin, json.loads(stored.attrs["options"]).get("ignore"))
     checks = shell.working(lambda: audit.verify(n, stored, time_limit=time_limit))
     for check in checks:
         detail = f": {check.detail}" if check.detail and not check.passed else ""

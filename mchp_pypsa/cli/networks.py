@@ -6,18 +6,20 @@ from typing import Annotated
 import typer
 
 from mchp_pypsa.cli import shell
-from mchp_pypsa.cli.shell import Network, Options, Plugins
+from mchp_pypsa.cli.shell import Ignore, Network, Options, Plugins
 from mchp_pypsa.formats.examples import description
 from mchp_pypsa.formats.examples import examples as shipped
 
 
-def check(network: Network, option: Options = None, plugin: Plugins = None) -> None:
+def check(
+    network: Network, ignore: Ignore = None, option: Options = None, plugin: Plugins = None
+) -> None:
     """Report everything that is wrong with a network, without solving it."""
     from mchp_pypsa import checks
     from mchp_pypsa.formats.draft import NOTICES
 
-    n, _ = shell.load(network, option, plugin)
-    found = checks.check(n)
+    n, _ = shell.load(network, option, plugin, ignore)
+    found = checks.check(n, ignore or ())
     warnings = [*n.meta.get(NOTICES, []), *found.warnings]
     for kind, lines in (("Error", found.errors), ("Warning", warnings)):
         for line in lines:
@@ -35,6 +37,7 @@ def convert(
     out: Annotated[
         Path | None, typer.Option(help="The destination, as in the other commands.")
     ] = None,
+    ignore: Ignore = None,
     option: Options = None,
     plugin: Plugins = None,
 ) -> None:
@@ -46,7 +49,7 @@ def convert(
     if (path := destination or out) is None or (destination and out):
         raise InputError("Name one destination, such as case.nc.")
     networks.check_destination(path, shell.inputs(network, *plugin or ()))
-    n, _ = shell.load(network, option, plugin)
+    n, _ = shell.load(network, option, plugin, ignore)
     networks.write_network(n, path)
     shell.notices(n.meta.get(NOTICES, []))
     shell.say(f"Wrote {path}")

@@ -8,7 +8,7 @@ import typer
 from typer import Option
 
 from mchp_pypsa.cli import shell
-from mchp_pypsa.cli.shell import Network, Options, Plugins, TimeLimit
+from mchp_pypsa.cli.shell import Ignore, Network, Options, Plugins, TimeLimit
 from mchp_pypsa.errors import InputError, PluginError
 
 if TYPE_CHECKING:
@@ -23,6 +23,10 @@ Sets = Annotated[str, Option(metavar="exact|limits", help="The modified rule's s
 StayOut = Annotated[str, Option(metavar="least_cost|least_volume", help="Its stay-out schedules.")]
 LostLoad = Annotated[
     float | None, Option(help="Shed load at this price rather than be infeasible.")
+]
+Losses = Annotated[bool, Option("--transmission-losses", help="Model line losses.")]
+Outages = Annotated[
+    list[str] | None, Option(help="Stay secure against the loss of this branch, or of 'all'.")
 ]
 Report = Annotated[Path | None, Option(help="Also write an HTML page.")]
 
@@ -43,6 +47,9 @@ def price(
     clear: Annotated[
         bool, Option(help="Without clearing, only convex hull prices are found.")
     ] = True,
+    afresh: Annotated[
+        bool, Option("--afresh", help="Clear the market even if the network is solved.")
+    ] = False,
     price_ranges: Annotated[
         bool, Option("--price-ranges", help="Find each price's least and greatest value.")
     ] = False,
@@ -54,12 +61,9 @@ def price(
         str | None, Option(help="The bus whose price is the energy part.")
     ] = None,
     value_of_lost_load: LostLoad = None,
-    transmission_losses: Annotated[
-        bool, Option("--transmission-losses", help="Model line losses.")
-    ] = False,
-    outage: Annotated[
-        list[str] | None, Option(help="Stay secure against the loss of this branch, or of 'all'.")
-    ] = None,
+    transmission_losses: Losses = False,
+    outage: Outages = None,
+    ignore: Ignore = None,
     option: Options = None,
     plugin: Plugins = None,
 ) -> None:
@@ -67,7 +71,8 @@ def price(
     where = {"bus": range_bus, "snapshot": range_snapshot}
     arguments: dict[str, Any] = {
         **{"sets": sets, "stay_out": stay_out, "mip_gap": mip_gap, "time_limit": time_limit},
-        **{"ftrs": ftrs, "hubs": hubs, "clear": clear, "reference_bus": reference_bus},
+        **{"ftrs": ftrs, "hubs": hubs, "reference_bus": reference_bus},
+        **{"clear": "afresh" if afresh and clear else clear, "ignore": ignore},
         **{"value_of_lost_load": value_of_lost_load, "transmission_losses": transmission_losses},
         "price_ranges": {dim: names for dim, names in where.items() if names} or price_ranges,
         "branch_outages": outage == ["all"] or outage or False,
@@ -82,7 +87,7 @@ def price(
             results.check_destination(out, sources)
         if report:
             files.check_page(report, [*sources, *filter(None, [out])])
-        n, options = shell.load(network, option, plugin, others=True)
+        n, options = shell.load(network, option, plugin, ignore, others=True)
         if ftrs:  # how files are spelt holds for this table too
             pairs = (pair.partition("=") for pair in option or ())
             options |= {name: value for name, _, value in pairs if name in api.SPELLING}
@@ -122,6 +127,9 @@ def study(
     sets: Sets = "exact",
     stay_out: StayOut = "least_cost",
     value_of_lost_load: LostLoad = None,
+    transmission_losses: Losses = False,
+    outage: Outages = None,
+    ignore: Ignore = None,
     option: Options = None,
     plugin: Plugins = None,
 ) -> None:
@@ -133,12 +141,15 @@ def study(
     files.check_output(out, sources, folder=True)
     if report:
         files.check_page(report, sources, within=out)
-    n, options = shell.load(network, option, plugin, others=True)
+    n, options = shell.load(network, option, plugin, ignore, others=True)
     arguments: dict[str, Any] = {
         **{"horizon": horizon, "lookahead": lookahead, "out": out, "scenarios": scenarios},
         **{"workers": workers, "scheduler": scheduler, "sets": sets, "stay_out": stay_out},
         **{"mip_gap": mip_gap, "time_limit": time_limit, "value_of_lost_load": value_of_lost_load},
+        **{"transmission_losses": transmission_losses, "ignore": ignore},
     }
+    if outage:  # else --option may name one
+        arguments["branch_outages"] = outage == ["all"] or outage
     result = shell.working(
         lambda: _call(run.study, n, rule, arguments, options),
         interrupted="Finished days are kept. Run the same command to resume.",
@@ -157,8 +168,11 @@ def _call(
     arguments: dict[str, Any],
     options: dict[str, Any],
 ) -> "xr.Dataset":
-    for name in options.keys() & {*arguments, "rules", "extra_functionality"}:
-        raise InputError(f"Give {name} with its own flag, not with --option.")
+    if "extra_functionality" in options:
+        raise InputError("extra_functionality is a function, so it can be given only in Python.")
+    for name in options.keys() & {*arguments, "rules"}:
+        flag = {"rules": "rule", "branch_outages": "outage"}.get(name, name.replace("_", "-"))
+        raise InputError(f"Give {name} with --{flag}, not with --option.")
     return function(n, rules=rules or None, **arguments, **options)
 
 

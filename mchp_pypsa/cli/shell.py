@@ -50,6 +50,10 @@ Options = Annotated[
         "--option", metavar="NAME=VALUE", help="An option of a rule or of the file's format."
     ),
 ]
+Ignore = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME", help="A column, series or table that is no misspelling."),
+]
 Plugins = Annotated[
     list[Path] | None, typer.Option("--plugin", help="A Python file with a rule or reader.")
 ]
@@ -145,7 +149,11 @@ class _Progress(logging.Handler):
 
 
 def load(
-    network: str, pairs: list[str] | None, plugins: list[Path] | None, others: bool = False
+    network: str,
+    pairs: list[str] | None,
+    plugins: list[Path] | None,
+    ignore: list[str] | None,
+    others: bool = False,
 ) -> tuple["pypsa.Network", dict[str, Any]]:
     """The network, and with `others` the options that its format does not take."""
     from mchp_pypsa import options, reading, registry
@@ -155,12 +163,14 @@ def load(
     for pair in pairs or ():
         if "=" not in pair:
             raise InputError(f"--option takes NAME=VALUE, not '{pair}'.")
-    given = {
+    given: dict[str, Any] = {
         name.strip().replace("-", "_"): value
         for name, _, value in (p.partition("=") for p in pairs or ())
     }
     taken = options.declared(reading.reader_for(reading.locate(network)).read)
     rest = {name: given.pop(name) for name in list(given) if others and name not in taken}
+    if ignore and "ignore" in taken:
+        given["ignore"] = ignore
     return reading.read(network, **given), rest
 
 

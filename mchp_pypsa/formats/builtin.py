@@ -1,6 +1,6 @@
 """The built-in readers, registered as any plugin's are."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Literal
 
@@ -42,12 +42,16 @@ def _ending(*endings: str) -> Callable[[Path], bool]:
 
 
 def _read_workbook(
-    path: Path, *, decimal: Literal[".", ","] | None = None, day_first: bool | None = None
+    path: Path,
+    *,
+    decimal: Literal[".", ","] | None = None,
+    day_first: bool | None = None,
+    ignore: Sequence[str] = (),
 ) -> pypsa.Network:
     """PyPSA Excel workbook, or a table of offers and bids."""
     tables = sheets.from_workbook(path, Spelling(None, decimal, day_first))
     if "buses" in (name.strip().lower() for name in tables):
-        return pypsa_tables.read_workbook(path, tables)
+        return pypsa_tables.read_workbook(path, tables, ignore)
     return offers.read(path, decimal=decimal, day_first=day_first)
 
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -14,7 +15,10 @@ MISSING = {"nan", "na", "n/a", "#n/a", "null", "none", "-"}
 TRUE = {"true", "t", "yes", "y", "1", "1.0", "1,0", "wahr", "vrai", "verdadero"}
 FALSE = {"false", "f", "no", "n", "0", "0.0", "0,0", "falsch", "faux", "falso"}
 
-_NOISE = str.maketrans({**dict.fromkeys(" \u00a0\u202f\u2009'’$€£"), "−": "-", "–": "-"})
+INVISIBLE = "\u00ad\u200b\u200c\u200d\u200e\u200f\u2060\ufeff"
+
+_UNSEEN = str.maketrans("", "", INVISIBLE)
+_NOISE = str.maketrans("−–", "--", INVISIBLE + " \u00a0\u202f\u2009'’$€£")
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is one and a bit, or over a thousand
 _DAY_MONTH = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d{2})(?!\d)")
@@ -35,7 +39,12 @@ class Spelling:
 
 def key(name: object) -> str:
     """A heading without its letter case, spaces and separators."""
-    return re.sub(r"[\s_\-]+", "", str(name)).casefold()
+    return re.sub(r"[\s_\-]+", "", as_seen(name)).casefold()
+
+
+def as_seen(name: object) -> str:
+    """One spelling for names that look alike: any run of spaces, of any kind, is one space."""
+    return " ".join(unicodedata.normalize("NFC", str(name)).translate(_UNSEEN).split())
 
 
 def text(cell: Any) -> str:
@@ -119,13 +128,17 @@ def day_comes_first(cells: Sequence[Any], given: bool | None) -> bool | None:
 
 def moment(cell: Any, day_first: bool | None) -> pd.Timestamp:
     """A date and time on the clock as written, whatever its time zone."""
+    return zoned_moment(cell, day_first).tz_localize(None)
+
+
+def zoned_moment(cell: Any, day_first: bool | None) -> pd.Timestamp:
     if not looks_like_date(cell):
         raise ValueError(f"'{cell}' is not a date")
     if part := _DAY_MONTH.match(str(cell)):
         if day_first is None and int(part[1]) != int(part[3]):
             raise ValueError(
-                f"'{cell}' is ambiguous: the day or the month may come first. Write dates as "
-                "2020-07-06, or give the option day_first=true or day_first=false"
+                f"'{cell}' is ambiguous: the day or the month may come first. Give the option "
+                "day_first=true or day_first=false, or write dates as 2020-07-06"
             )
         day, month = (part[1], part[3]) if day_first else (part[3], part[1])
         year = part[4] if len(part[4]) == 4 else f"20{part[4]}"
@@ -137,6 +150,6 @@ def moment(cell: Any, day_first: bool | None) -> pd.Timestamp:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return pd.Timestamp(spelt).tz_localize(None).round("s")
+            return pd.Timestamp(spelt).round("s")
     except (ValueError, OverflowError):
         raise ValueError(f"'{cell}' is not a date") from None

@@ -32,6 +32,7 @@ class Draft:
         self._static: dict[str, dict[str, dict[str, Any]]] = defaultdict(dict)
         self._series: dict[tuple[str, str], dict[str, Array]] = defaultdict(dict)
         self._curves: dict[str, Array] = {}
+        self._remarks: dict[str, list[str]] = defaultdict(list)
         self._cells = 0
 
     def add(self, component: str, name: str, **attributes: Any) -> None:
@@ -71,12 +72,17 @@ class Draft:
             series = pd.DataFrame(columns, n.snapshots).astype(float)
             n._import_series_from_df(series, component, attribute)
         set_cost_curves(n, self._curves)
-        note(n, self.path, self.notices)
+        remarks = [f"{what}, of {listed(names)}." for what, names in self._remarks.items()]
+        note(n, self.path, remarks + self.notices)
         return n
 
-    def leave_out(self, what: str, names: list[str]) -> None:
-        if names:
-            self.notices.append(f"Not honoured: {what}, of {listed(names)}.")
+    def remark(self, what: str, *names: str) -> None:
+        """One notice names all that the same is said of."""
+        for name in names:
+            self._remarks[what].append(name)
+
+    def leave_out(self, what: str, *names: str) -> None:
+        self.remark(f"Not honoured: {what}", *names)
 
 
 def set_cost_curves(n: pypsa.Network, curves: dict[str, Array]) -> None:

@@ -85,7 +85,7 @@ def read_portfolio(
     names = sheet.texts(at["name"])
     names = np.where(names == "", [f"ftr {k + 1}" for k in range(len(sheet))], names)
     sheet.refuse(pd.Index(names).duplicated(), at["name"], "the name '{}' is repeated")
-    holders = sheet.texts(at["holder"])
+    holders = sheet.names(at["holder"])
 
     holds = _terms(sheet, at, snapshots) & _classes(sheet, at["class"], snapshots)
     notices = []
@@ -126,7 +126,7 @@ def _places(hubs: Any, buses: pd.Index, spelling: Spelling) -> tuple[pd.Index, M
         rows = [(hub, bus, weight) for hub, of in parts.items() for bus, weight in of.items()]
         hubs = pd.DataFrame(rows, columns=["hub", "bus", "weight"])
     sheet = _sheet(hubs, "hubs", ["hub", "zone", "bus", "weight"], spelling)
-    names, given = sheet.texts(column := sheet.need("hub", "zone")), sheet.find("weight")
+    names, given = sheet.names(column := sheet.need("hub", "zone")), sheet.find("weight")
     sheet.refuse((names == "") | np.isin(names, buses), column, "'{}' is empty or names a bus")
     weight = np.ones(len(sheet)) if given is None else sheet.numbers(given)
     sheet.refuse(~(weight >= 0) | np.isinf(weight), given, "'{}' is not a weight of zero or more")

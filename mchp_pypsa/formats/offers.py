@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from mchp_pypsa.errors import InputError, unknown
+from mchp_pypsa.errors import InputError, listed, unknown
 from mchp_pypsa.formats import sheets
-from mchp_pypsa.formats.cells import Spelling, key
+from mchp_pypsa.formats.cells import Spelling, as_seen, key
 from mchp_pypsa.formats.draft import Draft
 from mchp_pypsa.market.program import Array
 
@@ -61,6 +61,10 @@ def read(
         members.setdefault(row.name, []).append(row)
     for name, own in members.items():
         _add(draft, sheet, name, own)
+    names = pd.Index(members)
+    if len(alike := names[names.map(as_seen).str.casefold().duplicated(keep=False)]):
+        draft.notices.append(f"{listed(alike)} differ only in letter case, and are kept apart.")
+    draft.notices += sheet.notices
     return draft.network()
 
 
@@ -73,14 +77,14 @@ def _rows(sheet: sheets.Sheet, known: list[str]) -> pd.DataFrame:
             raise InputError(f"{sheet.source}: {unknown('column', heading, COLUMNS)}")
     if not len(sheet):
         raise InputError(f"{sheet.source}: has no rows below its header.")
-    read = {"name": sheet.texts, "side": sheet.texts, "carrier": sheet.texts}
+    read = {"name": sheet.names, "side": sheet.texts, "carrier": sheet.names}
     read |= {"block": sheet.flags, "on_before": sheet.flags, "snapshot": sheet.texts}
     rows = pd.DataFrame({name: read.get(name, sheet.numbers)(at[name]) for name in COLUMNS})
     rows["side"] = rows.side.str.lower().map(SIDES)
     if at["snapshot"] is not None:
         timed = (rows.snapshot != "").to_numpy()
         labels = np.full(len(rows), None, object)
-        labels[timed] = sheet.labels(at["snapshot"], timed).to_list()
+        labels[timed] = sheet.labels(at["snapshot"], timed, evenly=True).to_list()
         rows["snapshot"] = pd.Series(labels, dtype=object)
     else:
         rows["snapshot"] = None

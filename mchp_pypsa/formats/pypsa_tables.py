@@ -1,7 +1,8 @@
 """PyPSA's CSV folders and Excel workbooks, read through our own tolerant tables."""
 
 import json
-from collections.abc import Collection, Iterable
+import re
+from collections.abc import Collection, Iterable, Sequence
 from difflib import get_close_matches
 from functools import partial
 from pathlib import Path
@@ -12,8 +13,9 @@ import pandas as pd
 import pypsa
 from pypsa.network.io import _get_safe_excel_sheet_name
 
-from mchp_pypsa.errors import InputError, listed
-from mchp_pypsa.formats import files, records, sheets
+from mchp_pypsa.checks import usage
+from mchp_pypsa.errors import InputError, if_meant, listed
+from mchp_pypsa.formats import files, gaps, records, sheets
 from mchp_pypsa.formats.cells import MISSING, Spelling, key
 from mchp_pypsa.formats.draft import note
 from mchp_pypsa.formats.sheets import Opener, Sheet
@@ -33,6 +35,7 @@ def read_folder(
     encoding: str | None = None,
     decimal: Literal[".", ","] | None = None,
     day_first: bool | None = None,
+    ignore: Sequence[str] = (),
 ) -> pypsa.Network:
     """PyPSA CSV folder."""
     spelling = Spelling(encoding, decimal, day_first)
@@ -44,16 +47,16 @@ def read_folder(
         name: records.load_json(file, encoding) if (file := path / f"{name}.json").is_file() else {}
         for name in ("meta", "crs")
     }
-    return _Importer(path, tables, extras).network()
+    return _Importer(path, tables, extras, ignore).network()
 
 
-def read_workbook(path: Path, tables: dict[str, Opener]) -> pypsa.Network:
+def read_workbook(path: Path, tables: dict[str, Opener], ignore: Sequence[str]) -> pypsa.Network:
     tables = {_get_safe_excel_sheet_name(name.strip().lower()): tables[name] for name in tables}
     extras: dict[str, Any] = {"meta": {}, "crs": {}}
     for name in extras:
         if name in tables and len((sheet := tables.pop(name)(("key", "value", "0"))).header) == 2:
             extras[name] = dict(zip(sheet.texts(0), map(_decoded, sheet.texts(1))))
-    return _Importer(path, tables, extras).network()
+    return _Importer(path, tables, extras, ignore).network()
 
 
 def _decoded(text: str) -> Any:
@@ -76,27 +79,43 @@ def _csv_files(folder: Path) -> dict[str, Path]:
 class _Importer:
     """Hands tables to PyPSA as its own importers do."""
 
-    def __init__(self, path: Path, tables: dict[str, Opener], extras: dict[str, Any]) -> None:
-        self._path, self._tables, self._extras = path, dict(tables), extras
+    def __init__(
+        self, path: Path, tables: dict[str, Opener], extras: dict[str, Any], ignore: Sequence[str]
+    ) -> None:
+        self._path, self._extras, self._given = path, extras, set(tables)
+        self._ignored = self._given.intersection(name.lower() for name in ignore)
         self._n = pypsa.Network(name=path.stem)
         self._notices: list[str] = []
+        self._gaps: gaps.Gaps = {}
         self._lists = {self._n.c[name].list_name: name for name in self._n.all_components}
+        self._tables = {name: tables[name] for name in tables if name not in self._ignored}
 
     def network(self) -> pypsa.Network:
         self._n._import_from_importer(self, basename=self._path.name)
         for name in self._tables:
-            owner = name.split("-")[0]
-            if close := get_close_matches(owner, [*self._lists, "snapshots"], n=1, cutoff=0.85):
-                cause = (
-                    f"there is no table '{owner}'" if close[0] == owner else f"is it '{close[0]}'?"
+            if (meant := self._meant(name)) is not None:
+                raise InputError(
+                    f"{self._path}: the table '{name}' is not PyPSA's. Did you mean '{meant}'? "
+                    + if_meant(name)
                 )
-                raise InputError(f"{self._path}: the table '{name}' cannot be used: {cause}")
-        if self._tables:
-            self._notices.append(
-                f"These tables are not PyPSA's, and not used: {listed(self._tables)}."
-            )
-        note(self._n, self._path, self._notices)
+        if unused := sorted([*self._tables, *self._ignored]):
+            self._notices.append(f"These tables are not used: {listed(unused)}.")
+        note(self._n, self._path, self._notices + gaps.notices(self._n, self._path, self._gaps))
         return self._n
+
+    def _meant(self, name: str) -> str | None:
+        """The missing table that an unused one is likely to be, if that would change the market."""
+        owner, dash, part = name.partition("-")
+        priced = [self._n.c[kind].list_name for kind in (*usage.PRICED, "GlobalConstraint")]
+        close = get_close_matches(owner, [*priced, "snapshots"], n=1, cutoff=0.85)
+        if not close or (meant := close[0] + dash + part) in self._given:
+            return None
+        if not dash:
+            return meant
+        kind, attribute = self._lists.get(close[0]), part.removesuffix("-pw")
+        return (
+            meant if kind in usage.PRICED and usage.used(self._n, kind, attribute).any() else None
+        )
 
     def get_meta(self) -> dict[str, Any]:
         return dict(self._extras["meta"])
@@ -128,6 +147,7 @@ class _Importer:
         column = sheet.find("snapshot", "timestep") or 0
         labels = sheet.labels(column)
         sheet.refuse(labels.duplicated() | labels.isna(), column, "'{}' is repeated or empty")
+        self._notices += sheet.notices
         weights = {name: sheet.numbers(at) for name in WEIGHTINGS if (at := sheet.find(name))}
         defaults = dict.fromkeys(WEIGHTINGS[:3], weights.pop("weightings", 1.0))
         return pd.DataFrame({"snapshot": labels, **defaults, **weights})
@@ -162,9 +182,13 @@ class _Importer:
 
     def get_series(self, list_name: str) -> Iterable[tuple[str, pd.DataFrame]]:
         component, snapshots = self._lists[list_name], self._n.snapshots
+        names = self._attribute_names(component)
         for name in self._parts(list_name, piecewise=False):
             attribute = name.split("-", 1)[1]
             known = self._n.c[component].static.index
+            if re.search(r"[ (]", attribute) and key(attribute) not in names:
+                continue  # such as a file manager's "loads-p_set - Copy"
+            attribute = names.get(key(attribute), attribute)
             sheet = self._tables.pop(name)([*known, "snapshot"])
             if len(sheet) != len(snapshots):
                 raise InputError(
@@ -172,13 +196,13 @@ class _Importer:
                     f"{len(snapshots)} snapshots."
                 )
             first = int(sheets.respelt(sheet.header[:1], known)[0] not in known)
-            labels = _matched(sheet, sheet.header[first:], known, component)
+            labels = _matched(sheet.header[first:], known)
             if labels.has_duplicates:
                 raise InputError(f"{sheet.source}: repeats {listed(labels[labels.duplicated()])}.")
             values = [sheet.numbers(first + k) for k in range(len(labels))]
             series = pd.DataFrame(np.reshape(values, (len(labels), len(sheet))).T, columns=labels)
             if len(labels):
-                yield attribute, series.iloc[self._order(sheet)] if first else series
+                yield attribute, series.iloc[self._order(name, sheet)] if first else series
 
     def get_piecewise(self, list_name: str) -> Iterable[tuple[str, pd.DataFrame]]:
         component = self._lists[list_name]
@@ -186,7 +210,7 @@ class _Importer:
         for name in self._parts(list_name, piecewise=True):
             attribute = name.split("-")[1]
             opener = self._tables.pop(name)
-            yield attribute, _curves(opener, known, component)
+            yield attribute, _curves(opener, known)
 
     def _take(self, name: str, known: Collection[str]) -> Sheet | None:
         return self._tables.pop(name)(known) if name in self._tables else None
@@ -195,14 +219,24 @@ class _Importer:
         own = [name for name in self._tables if name.startswith(f"{list_name}-")]
         return [name for name in own if name.endswith("-pw") == piecewise]
 
-    def _order(self, sheet: Sheet) -> Any:
+    def _order(self, name: str, sheet: Sheet) -> Any:
         """PyPSA goes by position. Rows that are labelled with the snapshots go by those."""
-        labels, snapshots = sheet.labels(0), self._n.snapshots
+        snapshots, order = self._n.snapshots, np.arange(len(sheet))
+        try:
+            labels = sheet.labels(0)
+        except InputError:
+            labels = pd.Index(sheet.texts(0))
         if labels.is_unique and labels.isin(snapshots).all():
-            return labels.get_indexer(snapshots)
-        if pd.api.types.is_integer_dtype(labels) and labels.is_unique:
-            return labels.argsort()
-        sheet.refuse(~labels.isin(snapshots) | labels.duplicated(), 0, "'{}' is not a new snapshot")
+            order = labels.get_indexer(snapshots)
+        elif pd.api.types.is_integer_dtype(labels) and labels.is_unique:
+            order = labels.argsort()
+        elif (sheet.texts(0) != "").any():
+            self._notices.append(
+                f"The rows of '{name}' are not labelled with the snapshots, so they count in order."
+            )
+        if (np.diff(order) < 0).any():
+            self._notices.append(f"The rows of '{name}' count by their labels, not in order.")
+        return order
 
     def _attribute_names(self, component: str) -> dict[str, str]:
         names = [*self._n.c[component].defaults.index, *attributes.OURS.get(component, ())]
@@ -234,30 +268,34 @@ class _Importer:
                 return sheet.numbers(column)
             except InputError:
                 return texts
-        values = sheet.numbers(column)
-        if kind is int:
+        try:
+            values = sheet.numbers(column)
+        except InputError:
+            if not usage.is_idle(self._n.c[component], stem):
+                raise
+            self._notices.append(f"The {component} column '{attribute}' holds text, and is unused.")
+            return np.full(len(sheet), np.nan)
+        if kind is int and not usage.is_idle(self._n.c[component], stem):
             sheet.refuse(np.nan_to_num(values, posinf=0.5) % 1 != 0, column, "'{}' is not whole")
-        if known and defaults.status[stem] != "Output" and not pd.isna(defaults.default[stem]):
-            spelt = np.isin(np.char.lower(texts.astype(str)), list(MISSING))
-            sheet.refuse(spelt & (component != "Bus"), column, "'{}' is not a number")
-            if attribute in ("marginal_cost", "p_nom", "s_nom") and np.isnan(values).any():
-                empty = listed(labels[np.isnan(values)])
-                self._notices.append(f"{attribute} is empty, so zero, for {component} {empty}.")
+        spelt = np.isin(np.char.lower(texts.astype(str)), list(MISSING))
+        if known and spelt.any():
+            self._gaps[component, attribute] = labels[spelt]
+        if attribute in ("marginal_cost", "p_nom", "s_nom") and (texts == "").any():
+            empty = listed(labels[texts == ""])
+            self._notices.append(f"{attribute} is empty, so zero, for {component} {empty}.")
         return values
 
 
-def _matched(sheet: Sheet, names: Iterable[str], known: pd.Index, component: str) -> pd.Index:
-    labels = pd.Index(sheets.respelt(names, known), dtype=object)
-    if len(strangers := labels.difference(known)):
-        raise InputError(f"{sheet.source}: names an unknown {component}: {listed(strangers)}.")
-    return labels
+def _matched(names: Iterable[str], known: pd.Index) -> pd.Index:
+    """Names that match none are kept, for the checks to judge."""
+    return pd.Index(sheets.respelt(names, known), dtype=object)
 
 
-def _curves(opener: Opener, known: pd.Index, component: str) -> pd.DataFrame:
+def _curves(opener: Opener, known: pd.Index) -> pd.DataFrame:
     """A CSV file has two header rows; a workbook has a row per breakpoint and attribute."""
     sheet = opener([*known, "name", "breakpoint"])
     if sheet.find("attribute") is not None:
-        labels = _matched(sheet, sheet.header[2:], known, component)
+        labels = _matched(sheet.header[2:], known)
         index = [sheet.numbers(0), [each.lower() for each in sheet.texts(1)]]
         index[0] = pd.Series(index[0]).ffill().astype(int)
         values = {name: sheet.numbers(2 + k) for k, name in enumerate(labels)}
@@ -267,7 +305,7 @@ def _curves(opener: Opener, known: pd.Index, component: str) -> pd.DataFrame:
         raise InputError(f"{sheet.source}: its second row must name the attribute of each column.")
     columns = range(1, len(sheet.header))
     parts = [sheet.texts(k)[0].lower().replace(" ", "_") for k in columns]
-    labels = _matched(sheet, sheet.header[1:], known, component)
+    labels = _matched(sheet.header[1:], known)
     body = sheet.only(points)
     table = np.array([body.numbers(k) for k in columns]).T
     return pd.DataFrame(table, columns=pd.MultiIndex.from_arrays([labels, parts]))

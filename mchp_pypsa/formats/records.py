@@ -91,6 +91,21 @@ class Record:
         except ValueError:
             raise self.error(name, "must be true or false") from None
 
+    def flags(self, name: str, count: int) -> Array:
+        """1 or 0 by snapshot, and NaN where nothing is said."""
+        given = self.raw(name, None)
+        cells = given if isinstance(given, list) else [given] * count
+        if len(cells) != count:
+            raise self.error(name, f"must be one value, or one for each of {count} snapshots")
+        try:
+            return np.array([flag(cell) for cell in cells])
+        except ValueError:
+            raise self.error(name, "must be true or false") from None
+
+    def names(self, name: str) -> list[str]:
+        given = self.raw(name, [])
+        return [str(each).strip() for each in (given if isinstance(given, list) else [given])]
+
     def numbers(self, name: str, default: Any = REQUIRED) -> Array:
         try:
             values = np.array(self.raw(name, default), float)

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from mchp_pypsa.errors import InputError
-from mchp_pypsa.formats import files
+from mchp_pypsa.formats import files, netcdf
 from mchp_pypsa.settlement.variables import FORMAT_VERSION
 
 SHEET_ROWS = 1_000_000
@@ -23,10 +23,7 @@ def read_result(path: Path) -> xr.Dataset:
         path = path / "study.nc"
     if not path.is_file():
         raise InputError(f"{path}: no such file.")
-    try:
-        result = xr.load_dataset(path, decode_timedelta=False)
-    except (OSError, ValueError):
-        raise InputError(f"{path}: not a netCDF file, or a damaged one.") from None
+    result = netcdf.load(path, limited=False, decode_timedelta=False)
     if "format_version" not in result.attrs or "price" not in result:
         raise InputError(f"{path}: not a result of mchp.")
     if result.attrs["format_version"] > FORMAT_VERSION:

@@ -17,7 +17,7 @@ import pandas as pd
 
 from mchp_pypsa.errors import InputError, listed
 from mchp_pypsa.formats import cells, files
-from mchp_pypsa.formats.cells import Spelling, key
+from mchp_pypsa.formats.cells import Spelling, as_seen, key
 from mchp_pypsa.market.program import Array
 
 SEPARATORS = ",;\t|"
@@ -61,6 +61,7 @@ class Sheet:
         used = (table != "").any(axis=0) | (np.array(top, object) != "")
         self.header = [cells.text(cell) for cell, kept in zip(top, used) if kept]
         self.lines = [line for line, _ in body]
+        self.notices: list[str] = []
         self._table = table[:, used]
 
     def __len__(self) -> int:
@@ -110,6 +111,13 @@ class Sheet:
     def texts(self, column: int | None) -> Array:
         return self._parsed(column, cells.text, "").astype(object)
 
+    def names(self, column: int | None) -> Array:
+        """Texts that look alike take the spelling of the first."""
+        first: dict[str, str] = {}
+        return self._parsed(
+            column, lambda cell: first.setdefault(as_seen(name := cells.text(cell)), name), ""
+        )
+
     def numbers(self, column: int | None) -> Array:
         """NaN where the cell is empty, or the column is None."""
         plain = self._separator == ","
@@ -120,21 +128,40 @@ class Sheet:
 
     def moments(self, *columns: int | None) -> list[pd.DatetimeIndex]:
         """Several date columns, which share one order of day and month. NaT where empty."""
+        return [_as_written(each) for each in self._zoned(*columns)]
+
+    def _zoned(self, *columns: int | None) -> list[Array]:
         every = self._table[:, [column for column in columns if column is not None]].ravel()
         first = cells.day_comes_first(list(set(every)), self._spelling.day_first)
 
         def parse(cell: Any) -> Any:
-            return pd.NaT if cell == "" else cells.moment(cell, first)
+            return pd.NaT if cell == "" else cells.zoned_moment(cell, first)
 
-        return [pd.DatetimeIndex(self._parsed(column, parse, pd.NaT)) for column in columns]
+        return [self._parsed(column, parse, pd.NaT) for column in columns]
 
-    def labels(self, column: int, rows: Array | slice = slice(None)) -> pd.Index:
-        """Snapshots: whole numbers, dates or names."""
-        texts = self.texts(column)[rows]
+    def _times(self, column: int, rows: Array | slice, evenly: bool) -> pd.DatetimeIndex:
+        """As written, unless a clock change repeats a time, or hides their even spacing."""
+        zoned = self._zoned(column)[0][rows]
+        written = _as_written(zoned)
+        zones = [each.tzinfo for each in zoned]
+        if None in zones or len(set(zones)) < 2:
+            return written
+        steady = _as_written([each.tz_convert(min(zoned).tzinfo) for each in zoned])
+        steps = steady.unique().sort_values().diff()[1:].unique()
+        if steady.nunique() == written.nunique() and not (evenly and len(steps) == 1):
+            return written
+        self.notices.append(f"The clock changes. All times are given in {min(zoned).tzinfo}.")
+        return steady
+
+    def labels(
+        self, column: int, rows: Array | slice = slice(None), evenly: bool = False
+    ) -> pd.Index:
+        """Snapshots: whole numbers, dates or names. `evenly` if their spacing is their length."""
+        texts = self.names(column)[rows]
         if all(re.fullmatch(r"-?\d+([.,]0+)?", each) for each in texts):
             return pd.Index([int(re.split("[.,]", each)[0]) for each in texts])
         if any(cells.looks_like_date(cell) for cell in self._table[:, column]):
-            return self.moments(column)[0][rows]
+            return self._times(column, rows, evenly)
         # Taken as names, these would lose the snapshots' length.
         serial = [bool(re.fullmatch(r"\d{5}[.,]\d+", each)) for each in self.texts(column)]
         cause = "'{}' is a spreadsheet's day number. Format the column as dates"
@@ -244,11 +271,15 @@ def single_table(path: Path, known: Collection[str], spelling: Spelling) -> Shee
 
 
 def respelt(names: Iterable[str], known: pd.Index) -> list[str]:
-    """Names as they were defined, where only the letter case differs."""
-    folded = pd.Series(known, known.astype(str).str.casefold())
+    """Names as they were defined, where only the letter case or unseen spaces differ."""
+    folded = pd.Series(known, [as_seen(name).casefold() for name in known])
     unique = folded[~folded.index.duplicated(keep=False)].to_dict()
     exact = set(known)
-    return [name if name in exact else unique.get(name.casefold(), name) for name in names]
+    return [n if n in exact else unique.get(as_seen(n).casefold(), n) for n in names]
+
+
+def _as_written(moments: Iterable[pd.Timestamp]) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex([each.tz_localize(None) for each in moments])
 
 
 def _sheet_rows(path: Path, values: Any, formulas: Any) -> list[Row]:
@@ -273,7 +304,10 @@ def _sheet_rows(path: Path, values: Any, formulas: Any) -> list[Row]:
 
 def _filled(rows: Iterable[Row]) -> Iterator[Row]:
     for line, row in rows:
-        row = [cell.strip().strip("\u200b") if isinstance(cell, str) else cell for cell in row]
+        row = [
+            cell.strip().strip(cells.INVISIBLE).strip() if isinstance(cell, str) else cell
+            for cell in row
+        ]
         while row and row[-1] == "":
             row.pop()
         if row:

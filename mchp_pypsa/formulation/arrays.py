@@ -52,6 +52,19 @@ def model_arrays(model: linopy.Model) -> ModelArrays:
     return ModelArrays(program, _positions(matrices.vlabels, model._xCounter), rows_of, squared)
 
 
+def row_places(
+    model: linopy.Model, arrays: ModelArrays, rows: Array
+) -> list[tuple[str, dict[str, object]]]:
+    """Each row's constraint, and its label along each of that constraint's dimensions."""
+    found = {}
+    for name, table in arrays.rows_of.items() if len(rows) else ():
+        labels = model.constraints[name].labels
+        for at in np.argwhere(np.isin(table, rows)):
+            place = {dim: labels.get_index(dim)[k] for dim, k in zip(labels.dims, at)}
+            found[table[tuple(at)]] = name, place
+    return [found[row] for row in rows]
+
+
 def _positions(labels: Array, count: int) -> Array:
     position = np.full(count + 1, -1)  # the last entry answers for the label -1
     position[labels] = np.arange(len(labels))

@@ -8,6 +8,10 @@ import pypsa
 
 from mchp_pypsa.market.program import Array
 
+TRADERS = ("Generator", "StorageUnit", "Store")
+CONTROLLABLE = ("Link", "Process")
+PASSIVE = ("Line", "Transformer")
+
 STOP_ROOM = "ramp_limit_shut_down_reserve"
 REQUIREMENT = "reserve_requirement"
 OURS = {
@@ -18,10 +22,10 @@ OURS = {
         "fixed_cost",
         STOP_ROOM,
         "reserve_init",
+        "status_set",
     ),
     "Load": (REQUIREMENT,),
-    "Line": ("contingency", "s_nom_emergency"),
-    "Transformer": ("contingency", "s_nom_emergency"),
+    **dict.fromkeys(PASSIVE, ("contingency", "s_nom_emergency", "v_ang_lower", "v_ang_upper")),
 }
 FLAGS = ("must_run", "spinning_reserve", "ramp_floors", "contingency")
 START_TIER = re.compile(r"start_up_(cost|lag)_([2-9]|[1-9]\d+)")
@@ -42,7 +46,7 @@ def dense(n: pypsa.Network, component: str, attribute: str, names: pd.Index) -> 
     """A (snapshot, name) table of an attribute that may vary over time. NaN where unset."""
     static = n.c[component].static
     table = np.empty((len(n.snapshots), len(names)))
-    table[:] = optional(static, attribute)[static.index.get_indexer(names)]
+    table[:] = optional(static, attribute, errors="coerce")[static.index.get_indexer(names)]
     series = n.c[component].dynamic.get(attribute)
     if series is not None and not series.empty:
         varies = names.isin(series.columns)
@@ -50,14 +54,14 @@ def dense(n: pypsa.Network, component: str, attribute: str, names: pd.Index) -> 
     return table
 
 
-def optional(static: pd.DataFrame, attribute: str) -> Array:
+def optional(static: pd.DataFrame, attribute: str, errors: str = "raise") -> Array:
     """A numeric column that may be absent. Files bring flags back as text."""
     if attribute not in static:
         return np.full(len(static), np.nan)
     column = static[attribute]
     if not pd.api.types.is_numeric_dtype(column):
         column = column.map(lambda cell: TRUTH.get(str(cell).strip().lower(), cell))
-    return pd.to_numeric(column).to_numpy(float, na_value=np.nan)
+    return pd.to_numeric(column, errors=errors).to_numpy(float, na_value=np.nan)
 
 
 def flag(static: pd.DataFrame, attribute: str) -> Array:
@@ -88,7 +92,17 @@ def reserve_requirement(n: pypsa.Network) -> Array:
 def single_units(n: pypsa.Network) -> pd.Index:
     """The committable generators that are one machine each, with no maintenance to place."""
     static = active(n, "Generator")
-    return static.index[static.committable & ~static.maintainable & (static.p_nom_mod == 0)]
+    single = static.committable & ~static.maintainable & (static.p_nom_mod == 0)
+    if static.p_nom_extendable.any():  # PyPSA lets an extendable unit consume while it is off
+        consumes = (dense(n, "Generator", "p_min_pu", static.index) < 0).any(axis=0)
+        single &= ~(static.p_nom_extendable & consumes)
+    return static.index[single]
+
+
+def ratings(n: pypsa.Network, kind: str, names: pd.Index) -> Array:
+    """MW by (snapshot, line or transformer)."""
+    share = dense(n, kind, "s_max_pu", names)
+    return share * np.where(share == 0, 0, n.c[kind].static.s_nom[names])
 
 
 def output_range(n: pypsa.Network, names: pd.Index) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ import pandas as pd
 import pypsa
 
 from mchp_pypsa.formulation import fast_path, prepare, reserves, scaling
-from mchp_pypsa.formulation.arrays import ModelArrays, model_arrays
+from mchp_pypsa.formulation.arrays import ModelArrays, model_arrays, row_places
 from mchp_pypsa.formulation.model import ExtraFunctionality, Formulation
 from mchp_pypsa.formulation.ownership import Columns, describe_columns, owners
 from mchp_pypsa.market.market import Labels, Market
@@ -180,13 +180,11 @@ def _row_owners(matrix: Matrix, owner: Array, grid: int) -> tuple[Array, Array]:
 
 
 def _row_names(model: linopy.Model, arrays: ModelArrays, rows: Array) -> pd.Index:
-    names = {}
-    for name, table in arrays.rows_of.items() if len(rows) else ():
-        labels = model.constraints[name].labels
-        for at in np.argwhere(np.isin(table, rows)):
-            place = ", ".join(str(labels.get_index(dim)[k]) for dim, k in zip(labels.dims, at))
-            names[table[tuple(at)]] = name.removeprefix(GLOBAL) + (f"[{place}]" if place else "")
-    return pd.Index([names[row] for row in rows], dtype=object)
+    names = [
+        name.removeprefix(GLOBAL) + (f"[{', '.join(map(str, place.values()))}]" if place else "")
+        for name, place in row_places(model, arrays, rows)
+    ]
+    return pd.Index(names, dtype=object)
 
 
 def _carrier(n: pypsa.Network, participant: str) -> str:

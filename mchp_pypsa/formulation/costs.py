@@ -37,7 +37,9 @@ def cost_curves(n: pypsa.Network) -> Curves:
         nothing = np.empty(0)
         return Curves(static.index[:0], nothing, nothing, *(np.empty((k, 0)) for k in (0, 0, 2)))
     given = given.dropna(how="all", axis=1)
-    names = static.index[static.index.isin(given.columns.unique("name"))]
+    # A module or a maintenance outage scales a unit's limits but not its curve: PyPSA keeps those.
+    plain = ~static.maintainable & ~(static.committable & (static.p_nom_mod > 0))
+    names = static.index[static.index.isin(given.columns.unique("name")) & plain]
     points, prices = (
         given.xs(column, level="attribute", axis=1)[names].to_numpy(float)
         for column in ("p_pu", "marginal_cost")
@@ -63,7 +65,8 @@ def withhold_from_pypsa(n: pypsa.Network, curves: Curves) -> None:
     if curves.names.empty:
         return
     generators, names = n.c["Generator"], curves.names
-    generators.piecewise["marginal_cost"] = generators.piecewise["marginal_cost"].iloc[:0, :0]
+    given = generators.piecewise["marginal_cost"]
+    generators.piecewise["marginal_cost"] = given.drop(columns=names, level="name")
     generators.static.loc[names, "marginal_cost"] = curves.slope
     series = generators.dynamic
     series["marginal_cost"] = series["marginal_cost"].drop(columns=names, errors="ignore")

@@ -3,11 +3,11 @@
 import hashlib
 
 import numpy as np
+import pandas as pd
 import pypsa
 
 from mchp_pypsa.formulation import attributes
-from mchp_pypsa.formulation.ownership import CONTROLLABLE, TRADERS
-from mchp_pypsa.formulation.security import PASSIVE
+from mchp_pypsa.formulation.attributes import CONTROLLABLE, PASSIVE, TRADERS
 
 COMPONENTS = ("Bus", "Carrier", "Load", "GlobalConstraint", *TRADERS, *PASSIVE, *CONTROLLABLE)
 WORDS = ("type", "sense", "carrier_attribute")
@@ -36,7 +36,7 @@ def fingerprint(n: pypsa.Network) -> str:
             given = attribute in defaults.index and defaults.status[attribute] != "Output"
             linked = attribute.rstrip("0123456789") == "bus" or attribute in WORDS
             if linked or (attribute == "carrier" and name in ("Bus", *TRADERS)):
-                words = static[attribute].fillna("")
+                words = static.get(attribute, pd.Series()).fillna("")
                 if (words != "").any():
                     add(f"{name} {attribute}", words.to_numpy(object))
             elif attributes.is_ours(name, attribute) or (

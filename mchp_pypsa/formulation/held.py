@@ -5,7 +5,6 @@ import pandas as pd
 import pypsa
 import xarray as xr
 
-from mchp_pypsa.errors import InputError, listed
 from mchp_pypsa.formulation import attributes
 from mchp_pypsa.formulation.compile import Compiled
 from mchp_pypsa.market.market import Labels
@@ -22,17 +21,23 @@ def held_tables(n: pypsa.Network, labels: Labels) -> dict[str, Array]:
     """By (snapshot, participant or branch), NaN where the network has nothing to say."""
     tables = {
         "dispatch": _table(n, labels.participants, _POWER, 0.0),
-        "status": _table(n, labels.participants, _STATUS, 1.0),
+        "status": _table(n, labels.participants, _STATUS, 1.0).round(),
         "state_of_charge": _table(n, labels.participants, _STORED, np.nan),
         "flow": _table(n, labels.branches, _CARRIED, 0.0),
     }
     if "reserve" in n.c["Generator"].dynamic:
         tables["reserve"] = _table(n, labels.participants, {"Generator": "reserve"}, np.nan)
-    status = tables["status"]
-    partial = (np.abs(status - status.round()) > 1e-4).any(axis=0)
-    if partial.any():
-        raise InputError(f"{listed(labels.participants[partial])} are only partly committed")
-    return {**tables, "status": status.round()}
+    return tables
+
+
+def partly_committed(n: pypsa.Network) -> list[str]:
+    """The units whose statuses are those of a relaxation."""
+    names = []
+    for kind in _STATUS:
+        status = n.c[kind].dynamic["status"]
+        fraction = (abs(status - status.round()) > 1e-4).any()
+        names += list(status.columns[fraction].intersection(n.c[kind].static.index))
+    return names
 
 
 def hold(n: pypsa.Network, tables: xr.Dataset) -> None:
@@ -88,7 +93,7 @@ def write_solution(n: pypsa.Network, compiled: Compiled, x: Array, prices: Array
     if market.has_reserve:
         reserve = work.c["Generator"].dynamic["reserve"]
         n.c["Generator"].dynamic["reserve"] = reserve.filter(n.c["Generator"].static.index)
-    n._objective, n._objective_constant = work.objective, 0.0
+    n._objective, n._objective_constant, n._linearized_uc = work.objective, 0.0, 0
 
 
 def _copy_outputs(work: pypsa.Network, n: pypsa.Network) -> None:
@@ -100,7 +105,10 @@ def _copy_outputs(work: pypsa.Network, n: pypsa.Network) -> None:
             ours = series.columns.isin(component.static.index) & (not attribute.startswith("mu_"))
             component.dynamic[attribute] = series.loc[:, ours].copy()
         for attribute in outputs.index[outputs.index.str.endswith("_nom_opt")]:
-            component.static[attribute] = solved.static[attribute]
+            static, nominal = component.static, attribute.removesuffix("_opt")
+            pinned = static[attribute] if n.is_solved else static[f"{nominal}_set"]
+            fixed = solved.static[attribute].reindex(static.index).fillna(static[nominal])
+            static[attribute] = pinned.where(static[f"{nominal}_extendable"], fixed)
 
 
 def _set_average_costs(n: pypsa.Network, compiled: Compiled, x: Array) -> None:
@@ -116,6 +124,7 @@ def _set_average_costs(n: pypsa.Network, compiled: Compiled, x: Array) -> None:
     generators = n.c["Generator"]
     average -= attributes.dense(n, "Generator", "marginal_cost", curves.names)  # which it adds
     table = pd.DataFrame(average, n.snapshots, curves.names)
+    table = table.combine_first(generators.dynamic["marginal_cost_piecewise_opt"])
     generators.dynamic["marginal_cost_piecewise_opt"] = table.reindex(
         columns=generators.static.index, fill_value=0.0
     )

@@ -1,4 +1,4 @@
-"""Kirchhoff's voltage law, with PyPSA's cycles and rows.
+"""Kirchhoff's voltage law, and limits on angles.
 
 PyPSA multiplies every flow by every cycle, which takes gigabytes on thousands of buses. These
 rows hold only the branches of each cycle.
@@ -13,10 +13,13 @@ import pandas as pd
 import pypsa
 
 from mchp_pypsa.formulation import attributes
+from mchp_pypsa.formulation.attributes import PASSIVE
+from mchp_pypsa.formulation.impedance import branch_labels, cycles, passive_branches
 from mchp_pypsa.formulation.rows import ABSENT, Table, Term
+from mchp_pypsa.market.program import Array
 
 NAME = "Kirchhoff-Voltage-Law"
-SCALE = 1e5  # PyPSA's, so that a user's changes to these rows mean the same
+SCALE = 1e5  # PyPSA's, so that these rows are of the size that its users expect
 
 
 @contextmanager
@@ -29,31 +32,42 @@ def withheld_from_pypsa(n: pypsa.Network) -> Iterator[None]:
 
 
 def add_voltage_law(model: linopy.Model, n: pypsa.Network) -> None:
-    """Around each cycle, flows times reactances and phase shifts add up to nothing."""
-    if all(attributes.active(n, kind).empty for kind in ("Line", "Transformer")):
+    """Around each cycle, flows times impedances and phase shifts add up to nothing."""
+    branches = passive_branches(n)
+    loops = cycles(branches)
+    if not loops.nnz:
         return
-    cycles = n.cycle_matrix(apply_weights=True)
-    if cycles.empty:
-        return
-    kinds, names = (cycles.index.get_level_values(level) for level in (0, 1))
-    flows, shifts = np.full((2, len(n.snapshots), len(cycles)), ABSENT)
-    angles, weights = np.zeros(flows.shape), cycles.to_numpy()
-    turns = np.zeros(weights.shape)
-    for kind in kinds.unique():
-        table = Table(model, names[kinds == kind])
-        flows[:, kinds == kind] = table.labels(f"{kind}-s")
-        if kind == "Transformer":
-            shifts[:, kinds == kind] = table.labels("Transformer-phase_shift")
-            angles[:, kinds == kind] = attributes.dense(
-                n, kind, "phase_shift", names[kinds == kind]
-            )
-    if (shifts != ABSENT).any() or angles.any():
-        turns = np.radians(n.cycle_matrix(apply_weights=False).loc[cycles.index].to_numpy())
-
+    flows, shifts = (branch_labels(model, n, name) for name in ("s", "phase_shift"))
+    impedance, lengths = branches.impedance.to_numpy(), np.diff(loops.indptr)
     terms: list[Term] = []
-    for factors, labels in ((weights, flows), (turns * (shifts[0] != ABSENT)[:, None], shifts)):
-        longest = int((factors != 0).sum(axis=0).max())
-        for branch in np.argsort(factors == 0, axis=0, kind="stable")[:longest]:
-            terms.append((SCALE * factors[branch, np.arange(len(branch))], labels[:, branch]))
-    fixed = -SCALE * (angles * (shifts == ABSENT)) @ turns
-    Table(model, cycles.columns).add_rows(NAME, terms, "=", fixed)
+    for k in range(lengths.max()):  # the kth branch of each cycle that is so long
+        at = loops.indptr[:-1] + k * (k < lengths)
+        branch, sign = loops.indices[at], SCALE * loops.data[at] * (k < lengths)
+        terms.append((sign * impedance[branch], flows[:, branch]))
+        if (shifts[0, branch] != ABSENT).any():
+            terms.append((np.radians(sign), shifts[:, branch]))
+    fixed = -SCALE * np.radians(_fixed_shifts(n, shifts)) @ loops.T
+    Table(model, pd.RangeIndex(len(lengths))).add_rows(NAME, terms, "=", fixed)
+
+
+def add_angle_limits(model: linopy.Model, n: pypsa.Network) -> None:
+    """Limits on the angle from bus0 to bus1 that differ by direction, which PyPSA's cannot."""
+    for side, sense in (("lower", ">="), ("upper", "<=")):
+        tables = [attributes.active(n, kind) for kind in PASSIVE]
+        limit = np.concatenate([attributes.optional(each, f"v_ang_{side}") for each in tables])
+        if np.isfinite(limit).any():
+            branches = passive_branches(n)
+            flows, shifts = (branch_labels(model, n, name) for name in ("s", "phase_shift"))
+            angle: list[Term] = [(np.degrees(branches.x_pu_eff.to_numpy()), flows), (1, shifts)]
+            room = limit - _fixed_shifts(n, shifts)
+            Table(model, branches.index).add_rows(
+                f"angle-{side}", angle, sense, room, np.isfinite(limit)
+            )
+
+
+def _fixed_shifts(n: pypsa.Network, variables: Array) -> Array:
+    """Degrees by (snapshot, branch), where the shift is not a variable."""
+    names = attributes.active(n, "Transformer").index
+    angles, first = np.zeros(variables.shape), variables.shape[-1] - len(names)
+    angles[:, first:] = attributes.dense(n, "Transformer", "phase_shift", names)
+    return angles * (variables == ABSENT)

@@ -58,7 +58,7 @@ def unit_limits(n: pypsa.Network, names: pd.Index) -> UnitLimits:
 
     def ramps(running: str, switching: str) -> tuple[Array, Array, Array]:
         run = attributes.dense(n, "Generator", running, names)
-        switch = static[switching].to_numpy()
+        switch = attributes.dense(n, "Generator", switching, names)
         applies = ~(np.isnan(run) & np.isnan(switch)) & ((t > 0) | ~np.isnan(output_before))
         run, switch = (np.nan_to_num(limit, nan=1.0, posinf=1e9) for limit in (run, switch))
         return (
@@ -75,6 +75,7 @@ def unit_limits(n: pypsa.Network, names: pd.Index) -> UnitLimits:
     cannot_stop |= committed > room[0] + slack
     min_up, min_down = static.min_up_time.to_numpy(), static.min_down_time.to_numpy()
     held_on = on_before & ((t < min_up - up_for) | ((t == 0) & cannot_stop))
+    told = attributes.dense(n, "Generator", "status_set", names)
     least_before, most_before = earlier(least, fill=0), earlier(most, fill=0)
     return UnitLimits(
         names=names,
@@ -87,8 +88,8 @@ def unit_limits(n: pypsa.Network, names: pd.Index) -> UnitLimits:
         stop_least=np.maximum(stop_least, least_before),
         stop_most=np.minimum(stop_most, most_before),
         stop_room=np.minimum(room, most_before),
-        must_be_on=held_on | attributes.flag(static, "must_run"),
-        must_be_off=(down_for > 0) & (t < min_down - down_for),
+        must_be_on=held_on | attributes.flag(static, "must_run") | (told == 1),
+        must_be_off=((down_for > 0) & (t < min_down - down_for)) | (told == 0),
         min_up=np.maximum(min_up, 1),
         min_down=np.maximum(min_down, 1),
         on_before=on_before,

@@ -9,7 +9,7 @@ import pandas as pd
 import pypsa
 
 from mchp_pypsa.errors import InputError
-from mchp_pypsa.formulation import attributes, commitment, costs, kirchhoff, prepare
+from mchp_pypsa.formulation import attributes, commitment, costs, expansion, kirchhoff, prepare
 from mchp_pypsa.formulation.limits import UnitLimits, unit_limits
 from mchp_pypsa.formulation.reserves import add_reserves
 from mchp_pypsa.formulation.rows import expression
@@ -26,6 +26,7 @@ class ModelOptions:
     transmission_losses: bool | int | dict[str, Any] = False
     branch_outages: Sequence[str] | bool = False
     value_of_lost_load: float | None = None
+    ignore: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -41,9 +42,10 @@ class Formulation:
 
 
 @quiet_pypsa()
-def formulate(given: pypsa.Network, options: ModelOptions) -> Formulation:
-    n = prepare.network_copy(given)
-    notices = prepare.fix_capacities(n)
+def formulate(n: pypsa.Network, options: ModelOptions) -> Formulation:
+    """Takes `n` for its own, as the working copy."""
+    prepare.drop_idle(n)
+    reach, notices = expansion.fix_capacities(n)
     if options.value_of_lost_load is not None:
         prepare.offer_lost_load(n, options.value_of_lost_load)
     curves = costs.cost_curves(n)
@@ -51,9 +53,14 @@ def formulate(given: pypsa.Network, options: ModelOptions) -> Formulation:
     limits = unit_limits(n, attributes.single_units(n))
     commitment.withhold_from_pypsa(n, limits)
 
-    with prepare.without_stranded_loads(n), kirchhoff.withheld_from_pypsa(n):
+    with (
+        prepare.without_stranded_loads(n),
+        kirchhoff.withheld_from_pypsa(n),
+        expansion.losses_as_solved(n, reach if options.transmission_losses else {}),
+    ):
         model = _pypsa_model(n, options)
     kirchhoff.add_voltage_law(model, n)
+    kirchhoff.add_angle_limits(model, n)
     if len(limits.names) == attributes.active(n, "Generator").committable.sum() > 0:
         model.remove_constraints(list(commitment.IMPLIED))
     add_reserves(model, n)
@@ -74,7 +81,7 @@ def _pypsa_model(n: pypsa.Network, options: ModelOptions) -> linopy.Model:
             consistency_check=False,
             include_objective_constant=False,
         )
-    except (ValueError, KeyError, NotImplementedError) as error:
+    except (ValueError, KeyError, TypeError, RuntimeError) as error:
         if not str(error).startswith("Objective function could not be created"):
             raise InputError(f"PyPSA cannot build a model of this network: {error}") from error
     # The objective comes last, so a market in which PyPSA sees no cost is otherwise complete.

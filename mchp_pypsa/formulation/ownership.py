@@ -9,11 +9,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from mchp_pypsa.formulation import attributes
-from mchp_pypsa.formulation.security import PASSIVE
+from mchp_pypsa.formulation.attributes import CONTROLLABLE, PASSIVE, TRADERS
 from mchp_pypsa.market.program import Array, Matrix
 
-TRADERS = ("Generator", "StorageUnit", "Store")
-CONTROLLABLE = ("Link", "Process")
 NOBODY = -1
 
 # Any of these makes a link a participant, with choices and costs of its own.

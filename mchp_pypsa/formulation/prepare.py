@@ -1,17 +1,16 @@
-"""The working copy of a network: capacities fixed, and lost load on offer if asked for."""
+"""The working copy of a network: its fixed loads, and lost load on offer if asked for."""
 
 import copy
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import pandas as pd
 import pypsa
-from pypsa.descriptors import nominal_attrs
 
-from mchp_pypsa.errors import listed
+from mchp_pypsa.errors import InputError
 from mchp_pypsa.formulation import attributes
 
-OPERATIONAL_LIMITS = ("primary_energy", "operational_limit")
 UNSERVING = ("Load", "ShuntImpedance", "GlobalConstraint")
 LOST_LOAD = "lost load at {}"
 
@@ -21,41 +20,14 @@ def network_copy(n: pypsa.Network) -> pypsa.Network:
     return copy.deepcopy(n, {id(n._model): None})
 
 
-def fix_capacities(n: pypsa.Network) -> list[str]:
-    """Hold a solved expansion at its optimum. Returns notices."""
-    fixed, notices = [], []
-    if (n.c["Transformer"].static.type != "").any():
-        n.calculate_dependent_values()  # a standard type sets the rating
-    for component, nominal in nominal_attrs.items():
-        static = n.c[component].static
-        chosen = static[f"{nominal}_extendable"]
-        built = static.loc[chosen, f"{nominal}_opt"].clip(lower=0)
-        if component == "Transformer":
-            _rerate_transformers(n, built)
-        else:
-            static.loc[chosen, nominal] = built
-        fixed += [f"{component}:{name}" for name in static.index[chosen & static.active]]
-        static[f"{nominal}_extendable"], static[f"{nominal}_set"] = False, float("nan")
-    if fixed:
-        notices.append(
-            f"Priced at the optimal capacities of {listed(fixed)}, without capital costs."
-        )
-    limits = n.c["GlobalConstraint"].static
-    on_capacity = limits.index[~limits.type.isin(OPERATIONAL_LIMITS)]
-    if len(on_capacity):
-        notices.append(f"Capacities are fixed, so the limits {listed(on_capacity)} have no price.")
-        n.remove("GlobalConstraint", on_capacity)
-    return notices
-
-
-def _rerate_transformers(n: pypsa.Network, built: pd.Series) -> None:
-    """Reactance is per unit of s_nom, which PyPSA's expansion holds as it was."""
-    static, series = n.c["Transformer"].static, n.c["Transformer"].dynamic["s_max_pu"]
-    static.loc[built.index[static.s_nom[built.index] == 0], "s_nom"] = 1.0  # in no loop, then
-    factor = built / static.s_nom[built.index]
-    static.loc[built.index, "s_max_pu"] *= factor
-    for name in series.columns.intersection(built.index):
-        series[name] *= factor[name]
+def drop_idle(n: pypsa.Network) -> None:
+    """PyPSA trips where every line, say, is inactive, and on an inactive unit's energy limits."""
+    units = n.c["Generator"].static
+    units.loc[~units.active, ["e_sum_min", "e_sum_max"]] = -math.inf, math.inf
+    for kind in (*attributes.TRADERS, *attributes.CONTROLLABLE, *attributes.PASSIVE):
+        static = n.c[kind].static
+        if len(static) and not static.active.any():
+            n.remove(kind, static.index)
 
 
 def fixed_demand(n: pypsa.Network) -> pd.DataFrame:
@@ -83,6 +55,8 @@ def offer_lost_load(n: pypsa.Network, value: float) -> None:
     demand = fixed_demand(n).clip(lower=0)
     demand = demand.loc[:, demand.max() > 0]
     names, peak = demand.columns.map(LOST_LOAD.format), demand.max().to_numpy()
+    for name in names.intersection(n.c["Generator"].static.index):
+        raise InputError(f"Lost load is offered as the Generator '{name}'. Rename yours.")
     if len(names):
         shape = demand.set_axis(names, axis=1) / peak
         n.add(

@@ -9,52 +9,78 @@ import pypsa
 
 from mchp_pypsa.errors import InputError, unknown
 from mchp_pypsa.formulation import attributes
+from mchp_pypsa.formulation.attributes import PASSIVE
+from mchp_pypsa.formulation.impedance import branch_labels, cycles, passive_branches
 from mchp_pypsa.formulation.rows import Table, Term
-
-PASSIVE = ("Line", "Transformer")
+from mchp_pypsa.market.program import Array
 
 
 def add_security(model: linopy.Model, n: pypsa.Network, outages: Sequence[str] | bool) -> None:
     """`outages` names branches, or is True for all whose loss leaves the grid in one piece."""
-    flow, rating, named = {}, {}, []
-    for kind in PASSIVE:
-        static = attributes.active(n, kind)
-        named += [f"{kind}:{name}" for name in static.index[attributes.flag(static, "contingency")]]
+    tables = {kind: attributes.active(n, kind) for kind in PASSIVE}
+    named = [
+        f"{kind}:{name}"
+        for kind, static in tables.items()
+        for name in static.index[attributes.flag(static, "contingency")]
+    ]
     if not outages and not named:
         return
-    for kind in PASSIVE:
-        static = attributes.active(n, kind)
-        labels = Table(model, static.index).labels(f"{kind}-s")
-        limits = attributes.dense(n, kind, "s_max_pu", static.index) * static.s_nom.to_numpy()
-        emergency = attributes.dense(n, kind, "s_nom_emergency", static.index)
-        limits = np.where(np.isnan(emergency), limits, emergency)
-        for j, name in enumerate(static.index):
-            flow[f"{kind}:{name}"], rating[f"{kind}:{name}"] = labels[:, j], limits[:, j]
-    named += [] if isinstance(outages, bool) else [_branch(name, list(flow)) for name in outages]
+    branches = passive_branches(n)
+    named += [] if isinstance(outages, bool) else [_branch(name, branches) for name in outages]
+    if branches.empty:
+        return
+    flows, losses = (branch_labels(model, n, name) for name in ("s", "loss"))
+    limits = np.hstack([_emergency_ratings(n, kind, tables[kind].index) for kind in PASSIVE])
+    loops = cycles(branches).T.toarray()
+    for name in branches.index[branches.index.isin(named) & ~loops.any(axis=1)]:
+        raise InputError(
+            f"The outage of '{name}' would split the grid. Leave it out of the outages, and "
+            "unset its attribute contingency."
+        )
+    chosen = loops.any(axis=1) if outages is True else branches.index.isin(named)
 
-    n.determine_network_topology()
-    for number, island in enumerate(n.c["SubNetwork"].static.obj):
-        branches = [f"{kind}:{name}" for kind, name in island.branches_i(active_only=True)]
-        if not branches:
-            continue
-        with np.errstate(all="ignore"):
-            island.calculate_BODF()
-        kept = 1 - np.diag(island.PTDF @ island.K)
-        for name in set(named).intersection(np.array(branches)[abs(kept) < 1e-8]):
-            raise InputError(f"The outage of '{name}' would split the grid. Leave it out.")
-        lost = np.flatnonzero(abs(kept) >= 1e-8 if outages is True else np.isin(branches, named))
-        flows, limit = (np.array([by[name] for name in branches]).T for by in (flow, rating))
-        rated = np.flatnonzero((limit < np.inf).any(axis=0))
-        table = Table(model, pd.Index(branches)[rated], outage=pd.Index(branches)[lost])
-        shift, limit = island.BODF[rated][:, lost].T[:, None], limit[:, rated]
-        after: list[Term] = [(1, flows[:, rated]), (shift, flows.T[lost][..., None])]
-        applies = (lost[:, None, None] != rated) & (limit < np.inf)
-        for side, sign, bound in (("upper", "<=", limit), ("lower", ">=", -limit)):
-            table.add_rows(f"security-{side}-{number}", after, sign, bound, applies)
+    for number in branches.island[chosen].unique():
+        inside = (branches.island == number).to_numpy()
+        lost = np.flatnonzero(inside & chosen)
+        rated = np.flatnonzero(inside & (limits < np.inf).any(axis=0))
+        shift = _outage_factors(branches, loops[:, loops[inside].any(axis=0)], lost)
+        table = Table(model, branches.index[rated], outage=branches.index[lost].rename("outage"))
+        after: list[Term] = [(1, flows[:, rated])]
+        after.append((shift[rated].T[:, None], flows.T[lost][..., None]))
+        applies = (lost[:, None, None] != rated) & (limits[:, rated] < np.inf)
+        for side, sense, sign in (("upper", "<=", 1), ("lower", ">=", -1)):
+            terms = [*after, (sign, losses[:, rated])]  # a loss takes up rating, as in PyPSA
+            name = f"security-{side}-{number}"
+            table.add_rows(name, terms, sense, sign * limits[:, rated], applies)
 
 
-def _branch(name: str, branches: list[str]) -> str:
+def _emergency_ratings(n: pypsa.Network, kind: str, names: pd.Index) -> Array:
+    emergency = attributes.dense(n, kind, "s_nom_emergency", names)
+    return np.where(np.isnan(emergency), attributes.ratings(n, kind, names), emergency)
+
+
+def _outage_factors(branches: pd.DataFrame, loops: Array, lost: Array) -> Array:
+    """By (branch, outage): the share of the lost flow that each branch takes on.
+
+    An outage sends flow round the cycles until none is left on the lost branch.
+    Unlike susceptances, that allows a zero impedance.
+    """
+    # Here PyPSA takes the resistance on DC grids alone.
+    impedance = branches.x_pu_eff.where(branches.carrier != "DC", branches.r_pu_eff).to_numpy()
+    impedance = np.where(loops.any(axis=1), impedance, 0.0)
+    try:
+        around = loops @ np.linalg.solve(loops.T * impedance @ loops, loops[lost].T)
+    except np.linalg.LinAlgError:
+        raise InputError(
+            "A loop has no impedance, so the flows after an outage are not defined. "
+            "Give its branches a reactance x."
+        ) from None
+    shares = -around / around[lost, np.arange(len(lost))]
+    return np.where(abs(shares) > 1e-12, shares, 0.0)
+
+
+def _branch(name: str, branches: pd.DataFrame) -> str:
     for label in (name, *(f"{kind}:{name}" for kind in PASSIVE)):
-        if label in branches:
+        if label in branches.index:
             return label
-    raise unknown("branch in branch_outages", name, branches)
+    raise unknown("active branch in branch_outages", name, branches.index)

@@ -9,10 +9,11 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from mchp_pypsa.formulation import attributes
-from mchp_pypsa.formulation.security import PASSIVE
+from mchp_pypsa.formulation.impedance import passive_branches
 from mchp_pypsa.market.market import Labels
 from mchp_pypsa.market.program import Array, Matrix
 
+SHORT = 1e-4  # of the least impedance, which stands in for none
 LINK_SHARE = 1e-9  # of a line's susceptance, so that flows take a link only where they must
 
 
@@ -20,23 +21,23 @@ class Topology:
     """Lines, transformers and lossless links, as a linear network."""
 
     def __init__(self, n: pypsa.Network, labels: Labels) -> None:
-        count, carrier = len(labels.branches), n.c["Bus"].static.carrier
+        count, branches = len(labels.branches), passive_branches(n)
         ends, susceptance = np.zeros((2, count), int), np.zeros(count)
-        self.passive = np.zeros(count, bool)
-        for kind in (*PASSIVE, "Link"):
-            static = attributes.active(n, kind)
-            static = static[(f"{kind}:" + static.index.astype(str)).isin(labels.branches)]
-            at = labels.branches.get_indexer(f"{kind}:" + static.index.astype(str))
-            ends[:, at] = [labels.buses.get_indexer(static[end]) for end in ("bus0", "bus1")]
-            if kind == "Link":
-                plain = (attributes.dense(n, kind, "efficiency", static.index) == 1).all(axis=0)
-                plain &= (static.filter(regex=r"^bus([2-9]|\d\d)$").fillna("") == "").all(axis=1)
-                weakest = abs(susceptance[self.passive]).min(initial=1e9)
-                susceptance[at] = (plain & (static.delay == 0)) * LINK_SHARE * weakest
-            elif len(static):
-                direct = static.bus0.map(carrier) == "DC"
-                susceptance[at] = 1 / np.where(direct, static.r_pu_eff, static.x_pu_eff)
-                self.passive[at] = True
+        self.passive = labels.branches.isin(branches.index)
+        at, impedance = labels.branches.get_indexer(branches.index), branches.impedance.to_numpy()
+        usable = np.isfinite(impedance) & (impedance != 0)
+        least = abs(impedance[usable]).min(initial=1.0)
+        ends[:, at] = branches.bus0, branches.bus1
+        susceptance[at] = 1 / np.where(usable, impedance, SHORT * least)
+
+        links = attributes.active(n, "Link")
+        links = links[("Link:" + links.index.astype(str)).isin(labels.branches)]
+        at = labels.branches.get_indexer("Link:" + links.index.astype(str))
+        ends[:, at] = [labels.buses.get_indexer(links[end]) for end in ("bus0", "bus1")]
+        plain = (attributes.dense(n, "Link", "efficiency", links.index) == 1).all(axis=0)
+        plain &= (links.filter(regex=r"^bus([2-9]|\d\d)$").fillna("") == "").all(axis=1)
+        weakest = abs(susceptance[self.passive]).min(initial=1e9)
+        susceptance[at] = (plain & (links.delay == 0)) * LINK_SHARE * weakest
         rows = np.tile(np.arange(count), 2)
         self._incidence = Matrix(
             (np.repeat([1.0, -1.0], count), (rows, ends.ravel())), shape=(count, len(labels.buses))

@@ -1,12 +1,13 @@
 """A dispatch that someone else cleared, checked and completed."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
-from mchp_pypsa.errors import InputError, listed
 from mchp_pypsa.market.market import Dispatch, Market
-from mchp_pypsa.market.program import Array, Matrix, Program
+from mchp_pypsa.market.program import Array, Matrix, Program, picking
 from mchp_pypsa.solve.highs import EXACT, solve
 
 # Other solvers, and files with few digits, miss the constraints by a little.
@@ -22,22 +23,26 @@ def held_block(market: Market, block: int, series: dict[str, Array], slack: floa
     return program
 
 
-def complete(market: Market, tables: dict[str, Array]) -> Dispatch:
-    """The cheapest whole dispatch that agrees with the tables. NaN leaves a cell free."""
+def complete(market: Market, tables: dict[str, Array]) -> Dispatch | None:
+    """The cheapest whole dispatch that agrees with the tables, if any. NaN leaves a cell free."""
     for slack in TOLERANCES:
         program = market.whole
         for name, table in tables.items():
             program = _holding(market, program, name, market.readings[name], table.ravel(), slack)
         if (found := solve(program, **EXACT)).found:
             return Dispatch(found.x, found.value, -math.inf)
-    broken = []
-    for block in range(market.grid):
-        series = {name: table[:, block] for name, table in tables.items() if name != "flow"}
-        if not solve(held_block(market, block, series, TOLERANCES[-1]), **EXACT).found:
-            broken.append(market.name(block))
-    if broken:
-        raise InputError(f"it breaks the limits of {listed(broken)}")
-    raise InputError("it misses a bus balance, branch limit, reserve or global constraint")
+    return None
+
+
+def shortfalls(program: Program, weights: Array) -> Array | None:
+    """By row: the least by which it must give way, at these weights. Integers may be fractions."""
+    soft = np.flatnonzero(np.isfinite(weights))
+    slack = picking(soft, len(weights)).T
+    elastic = replace(program.relaxed(), cost=np.zeros(program.size)).with_columns(
+        np.tile(weights[soft], 2), 0.0, np.inf, sparse.hstack([slack, -slack])
+    )
+    found = solve(elastic)
+    return slack @ found.x[program.size :].reshape(2, -1).sum(axis=0) if found.found else None
 
 
 def _holding(

@@ -1,5 +1,7 @@
 """Cutting a long network into market days, and carrying its state from one to the next."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 import pypsa
@@ -8,8 +10,10 @@ import xarray as xr
 from mchp_pypsa.checks import ensure_valid
 from mchp_pypsa.errors import InputError, listed
 from mchp_pypsa.formulation import attributes, prepare
+from mchp_pypsa.formulation.attributes import CONTROLLABLE
+from mchp_pypsa.formulation.expansion import OPERATIONAL_LIMITS, pin_capacities
 from mchp_pypsa.formulation.held import hold, of_kind
-from mchp_pypsa.formulation.ownership import CONTROLLABLE
+from mchp_pypsa.formulation.rolling import mend_initial_levels
 from mchp_pypsa.quiet import quiet_pypsa
 
 UNITS = ("Generator", *CONTROLLABLE)
@@ -24,10 +28,13 @@ class Days:
     """One scenario's network. Its initial conditions move on as each day is cleared."""
 
     @quiet_pypsa()
-    def __init__(self, n: pypsa.Network, horizon: int, lookahead: int) -> None:
+    def __init__(
+        self, n: pypsa.Network, horizon: int, lookahead: int, ignore: Sequence[str]
+    ) -> None:
         """Takes `n` for its own."""
+        self.notices = ensure_valid(n, ignore).warnings + mend_initial_levels(n, held=False)
         self._n, self._horizon, self._lookahead = n, horizon, lookahead
-        self.notices = [*ensure_valid(n), *prepare.fix_capacities(n)]
+        pin_capacities(n)
         self.count = -(-len(n.snapshots) // horizon)
         n._objective = None
         if self.count > 1:
@@ -121,9 +128,9 @@ def _fix_last_level(n: pypsa.Network, kind: str, levels: pd.Series) -> None:
 
 
 def _refuse_what_spans_days(n: pypsa.Network) -> None:
-    generators = attributes.active(n, "Generator")
+    generators, limits = attributes.active(n, "Generator"), n.c["GlobalConstraint"].static
     spanning = {
-        "GlobalConstraint": n.c["GlobalConstraint"].static.index,
+        "GlobalConstraint": limits.index[limits.type.isin(OPERATIONAL_LIMITS)],
         "e_sum_min or e_sum_max of": generators.index[
             np.isfinite(generators[["e_sum_min", "e_sum_max"]]).any(axis=1)
         ],

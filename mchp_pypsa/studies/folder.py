@@ -27,7 +27,12 @@ class Folder:
                 saved = json.loads(manifest.read_text("utf-8"))
             except ValueError:
                 raise InputError(f"{manifest}: is damaged.") from None
-            if changed := [key for key in identity if saved.get(key) != identity[key]]:
+            # An option that an earlier release lacked was off.
+            if changed := [
+                key
+                for key, value in identity.items()
+                if saved.get(key) != value and (key in saved or value not in (False, []))
+            ]:
                 raise InputError(
                     f"{path}: holds a study of other inputs or options. What changed: "
                     f"{listed(changed)}. Use a new folder."

@@ -21,11 +21,12 @@ import xarray as xr
 
 from mchp_pypsa import api, registry
 from mchp_pypsa.clock import Clock
-from mchp_pypsa.errors import InfeasibleError, InputError, MarketWarning, SolverError
+from mchp_pypsa.errors import InfeasibleError, InputError, MarketWarning, SolverError, within_memory
 from mchp_pypsa.formats.draft import NOTICES
 from mchp_pypsa.formulation.fingerprint import fingerprint
 from mchp_pypsa.hookspecs import Rule
-from mchp_pypsa.opening import check_number, start_clock
+from mchp_pypsa.opening import check_number, model_options, start_clock
+from mchp_pypsa.options import declared
 from mchp_pypsa.studies import scenarios as scenario_changes
 from mchp_pypsa.studies.days import Days
 from mchp_pypsa.studies.folder import CLEARED, PRICED, Folder
@@ -34,6 +35,7 @@ from mchp_pypsa.studies.tasks import Job
 from mchp_pypsa.studies.workers import Workers, open_workers
 
 
+@within_memory()
 def study(
     n: pypsa.Network,
     horizon: int = 24,
@@ -73,7 +75,7 @@ def study(
             raise InputError(f"Scenario '{name}' differs each time that it is made. Seed it.")
         if not changed.snapshots.equals(n.snapshots):
             raise InputError(f"Scenario '{name}' must keep the network's snapshots.")
-        return Days(changed, horizon, lookahead)
+        return Days(changed, horizon, lookahead, options["ignore"])
 
     for name in changes:  # every mistake shows before any work is done
         notices += days_of(name).notices
@@ -112,12 +114,13 @@ def _checked(rules: Any, options: dict[str, Any]) -> tuple[list[Rule], dict[str,
     for name in ("ftrs", "hubs", "clear"):
         if name in options:
             raise InputError(f"A study does not take {name}. Price single days with it instead.")
-    defaults = dict(api.price.__kwdefaults__ or {})
+    defaults = {name: each.default for name, each in declared(api.price).items()}
     options = {
         name: defaults[name] for name in defaults if name not in ("ftrs", "hubs", "clear")
     } | options
     check_number("mip_gap", options["mip_gap"], "from 0 to 1", 0, 1)
     start_clock(options["time_limit"])
+    options["ignore"] = model_options(ignore=options["ignore"]).ignore
     others = {name: value for name, value in options.items() if name not in defaults}
     fixed = {name: options[name] for name in ("sets", "stay_out")}
     chosen = api.chosen_rules(api.BUILT_IN if rules is None else rules, others, fixed)
@@ -160,6 +163,7 @@ class _Runner:
             for future in wait(self._running, timeout=5, return_when=FIRST_COMPLETED).done:
                 self._running.pop(future)(future)
             self._report()
+            self._pool.check()
 
     def _start(self, chain: _Chain) -> None:
         n = chain.days.to_clear(chain.day)
@@ -216,12 +220,17 @@ class _Runner:
     def _submit(
         self, job: Any, n: pypsa.Network, then: Callable[[Future[xr.Dataset]], None]
     ) -> None:
-        self._running[self._pool.executor.submit(job, n)] = then
+        try:
+            self._running[self._pool.executor.submit(job, n)] = then
+        except Exception:
+            self._pool.check()
+            raise
 
     def _outcome(self, name: str, day: int, future: Future[xr.Dataset]) -> xr.Dataset | None:
         try:
             return future.result()
         except Exception as error:
+            self._pool.check()  # a lost cluster is no fault of the day's
             known = isinstance(error, InfeasibleError | SolverError)
             self.failures[name, day] = str(error) if known else registry.cause(error)
             return None

@@ -5,9 +5,10 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import Any
@@ -16,7 +17,8 @@ from mchp_pypsa.errors import InputError, SolverError
 from mchp_pypsa.solve.threads import thread_count
 
 LOOPBACK = "127.0.0.1"
-WAIT_SECONDS = 120
+WAIT_SECONDS = 120  # for the first workers
+LOST_SECONDS = 30  # without an answer from the scheduler, or without any worker
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "POLARS_MAX_THREADS"), "1")
 
 
@@ -25,6 +27,7 @@ class Workers:
     executor: Executor
     slots: int
     remote: bool
+    check: Callable[[], None] = lambda: None  # raises SolverError if no job can ever end
 
 
 class _Here(Executor):
@@ -56,12 +59,37 @@ def open_workers(workers: int | None, scheduler: str | None) -> Iterator[Workers
     with ExitStack() as stack:
         address = scheduler or stack.enter_context(_local_cluster(count))
         try:
-            client = stack.enter_context(Client(address, set_as_default=False, timeout=20))
+            client = Client(address, set_as_default=False, timeout=20)
+            stack.callback(_close, client)
             client.wait_for_workers(1 if scheduler else count, timeout=WAIT_SECONDS)
         except (OSError, ValueError) as error:
             kind = InputError if scheduler else SolverError
             raise kind(f"No Dask worker can be reached at {address}: {error}") from None
-        yield Workers(client.get_executor(pure=False), sum(client.nthreads().values()), remote=True)
+        slots = sum(client.nthreads().values())
+        yield Workers(client.get_executor(pure=False), slots, True, _Watch(client, address).check)
+
+
+def _close(client: Any) -> None:
+    with suppress(OSError):  # a silent scheduler never says goodbye
+        client.close(timeout=5)
+
+
+class _Watch:
+    """Dask waits for ever for a worker, and for a scheduler that has fallen silent."""
+
+    def __init__(self, client: Any, address: str) -> None:
+        self._client, self._address, self._last_worker = client, address, time.monotonic()
+
+    def check(self) -> None:
+        client, kept = self._client, "Finished days are kept: run the study again to resume."
+        try:
+            workers = client.sync(client.scheduler.ncores, callback_timeout=LOST_SECONDS)
+        except Exception:  # a closed client fails in many ways
+            raise SolverError(f"The Dask scheduler at {self._address} was lost. {kept}") from None
+        if workers:
+            self._last_worker = time.monotonic()
+        elif time.monotonic() - self._last_worker > LOST_SECONDS:
+            raise SolverError(f"Every Dask worker was lost, and none came back. {kept}")
 
 
 @contextmanager
@@ -73,7 +101,10 @@ def _local_cluster(count: int) -> Iterator[str]:
     with (
         tempfile.TemporaryDirectory(prefix="mchp-dask-") as scratch,
         LocalCluster(
-            0, silence_logs=logging.CRITICAL, scheduler_kwargs={"dashboard": False}, **private
+            n_workers=0,
+            silence_logs=logging.CRITICAL,
+            scheduler_kwargs={"dashboard": False},
+            **private,
         ) as cluster,
     ):
         command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]

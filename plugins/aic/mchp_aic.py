@@ -12,15 +12,20 @@ import mchp_pypsa as mchp
 
 def aic(market: mchp.ClearedMarket, *, epsilon: float = 1e-5) -> mchp.Prices:
     """Average incremental cost prices. ε is a share of the largest cleared output."""
-    dispatch, status = market.dispatch, market.status
-    sold = market.sales.groupby("participant").mwh.min().reindex(market.participants, fill_value=0)
-    generators = market.network.c["Generator"].static
-    producers = "Generator:" + generators.index[generators.committable & (generators["sign"] > 0)]
+    dispatch, n = market.dispatch, market.network
+    sold = market.sales.groupby("participant").mwh.min()
     # A convex producer has no fixed cost to spread, so it needs no restriction.
-    restricted = list(producers.intersection(sold.index[sold >= 0]))
+    restricted = []
+    for kind in ("Generator", "Link", "Process"):  # a plant may be written as any of them
+        units = n.c[kind].static
+        producing = units.active & units.committable & (units.get("sign", 1) > 0)
+        names = (f"{kind}:{name}" for name in units.index[producing])
+        restricted += [name for name in names if kind != "Generator" or sold.get(name, 0) >= 0]
+    cleared, more = dispatch.sel(participant=restricted), epsilon * abs(dispatch).max()
     sets = mchp.OpportunitySets(
-        dispatch_max=dispatch.sel(participant=restricted) + epsilon * abs(dispatch).max(),
-        status_max=status.sel(participant=restricted),
+        dispatch_min=cleared.clip(max=0) - more,  # a link may run either way
+        dispatch_max=cleared.clip(min=0) + more,
+        status_max=market.status.sel(participant=restricted),
     )
     # The sets serve to find the prices. Uplift is then counted under own constraints.
     return replace(market.minimise_uplift(sets), sets=None)
