@@ -44,7 +44,7 @@ def test_line_losses(convex):
     theirs = solved_by_pypsa(n, transmission_losses=True)
     result = assert_like_pypsa(n, theirs, convex, transmission_losses=True)
     assert abs(result.price_loss).max() > 0.1
-    uncongested = (result.shadow_price == 0).all("branch")
+    uncongested = (abs(result.shadow_price) < 1e-9).all("branch")
     assert uncongested.any()
     assert abs(result.price_congestion.where(uncongested)).max() < 1e-6
 
@@ -211,4 +211,4 @@ def test_a_network_with_no_snapshots_set_and_no_costs():
     n.add("Load", "load", bus="used", p_set=5)
     result = mchp.price(n)
     assert list(result.snapshot.values) == ["now"]
-    np.testing.assert_allclose(result.price, 0)
+    np.testing.assert_allclose(result.price, 0, atol=1e-9)

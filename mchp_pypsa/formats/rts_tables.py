@@ -142,7 +142,7 @@ class Tables:
 
 
 def _periods(sheet: sheets.Sheet) -> list[int]:
-    return [k for k, heading in enumerate(sheet.header) if heading.isdecimal()]
+    return [k for k, heading in enumerate(sheet.header) if heading.removesuffix(".0").isdecimal()]
 
 
 def existing(path: Path) -> Path:

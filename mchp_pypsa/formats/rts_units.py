@@ -87,7 +87,10 @@ def _thermal(
 def _fuel_costs(draft: Draft, unit: Row, highest_pu: float) -> dict[str, Any]:
     capacity, upkeep = unit["PMax MW"], unit.get("VOM", 0)
     shares = takewhile(np.isfinite, (unit.get(f"Output_pct_{k}") for k in count()))
-    if not len(points := np.array(list(shares)) * capacity):
+    points = np.array(list(shares)) * capacity
+    if unit.get(f"Output_pct_{len(points) + 1}", 0):
+        raise unit.error(f"Output_pct_{len(points) + 1}", "follows an empty point")
+    if not len(points):
         draft.remark("Taken as free of fuel cost: the missing heat rates", unit.text("GEN UID"))
         return {"marginal_cost": upkeep}
     rates = np.array([unit["HR_avg_0"], *(unit[f"HR_incr_{k}"] for k in range(1, len(points)))])
