@@ -117,7 +117,8 @@ def test_ramps_limits_and_reserve_follow_the_definition(case, seed):
     if (expected := by_the_definition(unit, load, reserve)) < np.inf:
         assert cost(path) == expected
     else:
-        pytest.raises(mchp.InfeasibleError, cost, path)
+        with pytest.raises(mchp.InfeasibleError):
+            cost(path)
 
 
 @pytest.mark.parametrize(

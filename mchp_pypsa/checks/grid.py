@@ -12,7 +12,8 @@ from mchp_pypsa.formulation.impedance import cycles, loop_count, passive_branche
 def check(n: pypsa.Network, found: Findings) -> None:
     before, buses = len(found.errors), n.c["Bus"].static
     for kind in PASSIVE:
-        static = n.c[kind].static
+        if (static := n.c[kind].static).empty:
+            continue
         strange = (static.type != "") & ~static.type.isin(n.c[f"{kind}Type"].static.index)
         found.error(kind, static.index, strange & static.active, "its type is unknown")
         static.loc[strange, "type"] = ""

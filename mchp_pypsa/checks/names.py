@@ -20,7 +20,7 @@ def check_buses(n: pypsa.Network, found: Findings) -> bool:
     """Whether every active component stands at known buses. Any other that does not is dropped."""
     buses, before = n.c["Bus"].static.index, len(found.errors)
     for kind in PRICED:
-        for column in n.c[kind].static.columns:
+        for column in n.c[kind].static.columns if len(n.c[kind].static) else ():
             ported = kind in ("Link", "Process") and re.fullmatch(r"bus\d+", str(column))
             if not ported and not (column in n.c[kind].defaults.index and "bus" in column):
                 continue

@@ -24,6 +24,7 @@ VARYING = (
 )
 # What solving leaves behind, beyond the outputs that PyPSA declares.
 RESULTS = re.compile(r"mu_.*|p\d+|v_nom|reserve|loss|.*_opt")
+NO_SERIES = pd.DataFrame()
 
 
 def check(n: pypsa.Network, found: Findings, ignore: Collection[str]) -> None:
@@ -31,11 +32,11 @@ def check(n: pypsa.Network, found: Findings, ignore: Collection[str]) -> None:
     for kind in usage.PRICED:
         component = n.c[kind]
         _check_series(n, component, found, ignore)
+        if component.static.empty:
+            continue
         series = [name for name, table in component.dynamic.items() if not table.empty]
         for name in dict.fromkeys([*component.static.columns, *series]):
             attribute = str(name)
-            if component.static.empty:
-                break
             if usage.is_input(component, attribute):
                 _check_known(n, component, attribute, found, attribute in ignore)
             elif attribute not in component.defaults.index and not RESULTS.fullmatch(attribute):
@@ -45,7 +46,9 @@ def check(n: pypsa.Network, found: Findings, ignore: Collection[str]) -> None:
 def _check_known(
     n: pypsa.Network, component: Any, attribute: str, found: Findings, ignored: bool
 ) -> None:
-    kind, series = component.name, component.dynamic.get(attribute, pd.DataFrame())
+    kind, series = component.name, component.dynamic.get(attribute, NO_SERIES)
+    if series.empty and not ignored:
+        return
     varies = attribute in VARYING or component.defaults.varying.get(attribute, True)
     varies &= attribute in VARYING or not attributes.is_ours(kind, attribute)
     if ignored and attribute in component.static:
@@ -87,7 +90,7 @@ def _check_series(
     for tables in (component.dynamic, component.piecewise):
         for attribute, table in list(tables.items()):
             owners = table.columns.get_level_values(0)
-            if owners.isin(names).all():
+            if owners.empty or owners.isin(names).all():
                 continue
             tables[attribute] = table.loc[:, owners.isin(names)]
             if not usage.is_input(component, attribute):

@@ -36,7 +36,7 @@ ORDERED = (("p_min_pu", "p_max_pu"), ("e_min_pu", "e_max_pu"), ("e_sum_min", "e_
 
 def are_numbers(n: pypsa.Network, found: Findings) -> bool:
     before = len(found.errors)
-    for component in (n.c[kind] for kind in usage.PRICED):
+    for component in (n.c[kind] for kind in usage.PRICED if len(n.c[kind].static)):
         numeric = component.defaults.typ.isin((float, int, bool))
         for attribute in map(str, component.static.select_dtypes(exclude=["number", bool])):
             if usage.is_input(component, attribute) and numeric.get(attribute, True):

@@ -39,7 +39,8 @@ def is_ours(component: str, attribute: str) -> bool:
 
 def active(n: pypsa.Network, component: str) -> pd.DataFrame:
     static = n.c[component].static
-    return static[static["active"]] if "active" in static else static
+    on = static["active"].to_numpy() if "active" in static else np.True_
+    return static.copy(deep=False) if on.all() else static[on]
 
 
 def dense(n: pypsa.Network, component: str, attribute: str, names: pd.Index) -> Array:

@@ -4,26 +4,31 @@ Minimum times follow Rajan and Takriti (2005), output limits Gentile, Morales-Es
 (2017), and ramps Damcı-Kurt et al. (2016).
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import linopy
 import numpy as np
 import pypsa
 
 from mchp_pypsa.formulation import attributes
-from mchp_pypsa.formulation.limits import UnitLimits
-from mchp_pypsa.formulation.rows import ABSENT, Table, Term, earlier
+from mchp_pypsa.formulation.limits import UnitLimits, unit_limits
+from mchp_pypsa.formulation.rows import ABSENT, Table, Term, add_cost, earlier
 from mchp_pypsa.market.program import Array
 
 PREFIX = "Generator-unit-"
 
-# PyPSA's rows that ours imply.
-IMPLIED = (
-    "Generator-com-p-upper",
-    "Generator-com-transition-start-up",
-    "Generator-com-transition-shut-down",
-)
+
+@contextmanager
+def commitment_rows(n: pypsa.Network) -> Iterator[UnitLimits]:
+    limits = unit_limits(n, attributes.single_units(n))
+    _hide(n, limits)
+    yield limits
+    _add_commitment(n.model, limits)
+    add_cost(n.model, _add_start_tiers(n.model, n, limits))
 
 
-def withhold_from_pypsa(n: pypsa.Network, limits: UnitLimits) -> None:
+def _hide(n: pypsa.Network, limits: UnitLimits) -> None:
     """Blank the attributes whose rows we write ourselves."""
     generators = n.c["Generator"]
     generators.static.loc[limits.names, ["min_up_time", "min_down_time"]] = 0
@@ -36,7 +41,7 @@ def withhold_from_pypsa(n: pypsa.Network, limits: UnitLimits) -> None:
             )
 
 
-def add_commitment(model: linopy.Model, limits: UnitLimits) -> None:
+def _add_commitment(model: linopy.Model, limits: UnitLimits) -> None:
     if limits.names.empty:
         return
     table = Table(model, limits.names)
@@ -92,7 +97,7 @@ def add_commitment(model: linopy.Model, limits: UnitLimits) -> None:
     rows("ramp-down", falls, "<=", 0, binds & (later | known))
 
 
-def add_start_tiers(model: linopy.Model, n: pypsa.Network, limits: UnitLimits) -> list[Term]:
+def _add_start_tiers(model: linopy.Model, n: pypsa.Network, limits: UnitLimits) -> list[Term]:
     """A start pays each further tier's extra cost unless the unit stopped more recently."""
     lags, costs = attributes.start_tiers(n.c["Generator"].static.loc[limits.names])
     table, terms = Table(model, limits.names), []

@@ -4,6 +4,8 @@ PyPSA gives every step of a committable unit a binary variable. A rising step ne
 keeps convex offers and bids convex and lets the dynamic program schedule them.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import linopy
@@ -12,7 +14,7 @@ import pandas as pd
 import pypsa
 
 from mchp_pypsa.formulation import attributes
-from mchp_pypsa.formulation.rows import ABSENT, Table, Term
+from mchp_pypsa.formulation.rows import ABSENT, Table, Term, add_cost
 from mchp_pypsa.market.program import Array
 
 STEP = "Generator-step"
@@ -30,7 +32,17 @@ class Curves:
     ends: Array  # (2, name) in MW
 
 
-def cost_curves(n: pypsa.Network) -> Curves:
+@contextmanager
+def cost_curve_rows(n: pypsa.Network) -> Iterator[Curves]:
+    curves, hours = _curves(n), n.snapshot_weightings.objective.to_numpy()
+    _hide(n, curves)
+    yield curves
+    add_cost(
+        n.model, _add_steps(n.model, curves, hours) + _add_constants(n.model, n, curves, hours)
+    )
+
+
+def _curves(n: pypsa.Network) -> Curves:
     static = attributes.active(n, "Generator")
     given = n.c["Generator"].piecewise.get("marginal_cost")
     if given is None or given.empty:
@@ -60,7 +72,7 @@ def cost_curves(n: pypsa.Network) -> Curves:
     return Curves(names, at_zero, slope, kinks, rises, ends)
 
 
-def withhold_from_pypsa(n: pypsa.Network, curves: Curves) -> None:
+def _hide(n: pypsa.Network, curves: Curves) -> None:
     """Leave PyPSA the slope at zero, and output limits that stay on the curve."""
     if curves.names.empty:
         return
@@ -80,7 +92,7 @@ def withhold_from_pypsa(n: pypsa.Network, curves: Curves) -> None:
             series[attribute][varying] = series[attribute][varying].clip(**ends, axis=1)
 
 
-def add_curves(model: linopy.Model, curves: Curves, hours: Array) -> list[Term]:
+def _add_steps(model: linopy.Model, curves: Curves, hours: Array) -> list[Term]:
     if curves.names.empty:
         return []
     table = Table(model, curves.names)
@@ -102,7 +114,7 @@ def add_curves(model: linopy.Model, curves: Curves, hours: Array) -> list[Term]:
     return [stepped]
 
 
-def add_constants(
+def _add_constants(
     model: linopy.Model, n: pypsa.Network, curves: Curves, hours: Array
 ) -> list[Term]:
     """Each generator's cost at no output, borne whenever it is on."""

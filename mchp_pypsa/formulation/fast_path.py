@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mchp_pypsa.formulation import attributes, commitment, costs
+from mchp_pypsa.formulation import attributes, commitment, costs, statuses
 from mchp_pypsa.formulation.model import Formulation
 from mchp_pypsa.market import units as u
 from mchp_pypsa.market.market import Market
@@ -23,7 +23,7 @@ KINDS = {
     SQUARE: u.SQUARE,
     costs.STEP: u.STEP,
 }
-ROWS = (commitment.PREFIX, f"{costs.STEP}-beyond", "Generator-com-p-lower", *commitment.IMPLIED)
+ROWS = (commitment.PREFIX, f"{costs.STEP}-beyond", statuses.LOWER, *statuses.IMPLIED)
 
 
 def column_kind(family: str) -> int:

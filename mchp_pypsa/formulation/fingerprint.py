@@ -30,20 +30,20 @@ def fingerprint(n: pypsa.Network) -> str:
     for name in COMPONENTS:
         component = n.c[name]
         static, defaults = component.static.sort_index(), component.defaults
+        inputs = defaults[(defaults.status != "Output") & defaults.typ.isin((float, int, bool))]
+        usual = inputs.default.to_dict()
         if name != "Carrier":
             add(name, static.index.to_numpy(object))
-        for attribute in sorted(map(str, {*static.columns, *component.dynamic})):
-            given = attribute in defaults.index and defaults.status[attribute] != "Output"
+        varying = [attribute for attribute, series in component.dynamic.items() if series.size]
+        for attribute in sorted(map(str, {*static.columns, *varying})) if len(static) else ():
             linked = attribute.rstrip("0123456789") == "bus" or attribute in WORDS
             if linked or (attribute == "carrier" and name in ("Bus", *TRADERS)):
                 words = static.get(attribute, pd.Series()).fillna("")
                 if (words != "").any():
                     add(f"{name} {attribute}", words.to_numpy(object))
-            elif attributes.is_ours(name, attribute) or (
-                given and defaults.typ[attribute] in (float, int, bool)
-            ):
+            elif attributes.is_ours(name, attribute) or attribute in usual:
                 table = attributes.dense(n, name, attribute, static.index)
-                default = float(defaults.default.get(attribute, np.nan))
+                default = float(usual.get(attribute, np.nan))
                 if attribute in attributes.FLAGS:
                     default = float(attributes.unset_flag(attribute))
                 table = np.where(np.isnan(table), default, table)
@@ -53,7 +53,8 @@ def fingerprint(n: pypsa.Network) -> str:
                 if differs.any() and (name != "Bus" or attribute == "v_nom"):
                     add(f"{name} {attribute} {list(static.index[differs])}", table[:, differs])
         for attribute, curves in sorted(component.piecewise.items()):
-            curves = curves.dropna(how="all", axis=1).dropna(how="all").sort_index(axis=1)
+            if not curves.empty:
+                curves = curves.dropna(how="all", axis=1).dropna(how="all").sort_index(axis=1)
             if not curves.empty:
                 add(f"{name} {attribute} {curves.columns.tolist()}", curves.to_numpy(float))
     return digest.hexdigest()

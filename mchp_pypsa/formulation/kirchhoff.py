@@ -23,15 +23,15 @@ SCALE = 1e5  # PyPSA's, so that these rows are of the size that its users expect
 
 
 @contextmanager
-def withheld_from_pypsa(n: pypsa.Network) -> Iterator[None]:
-    vars(n)["cycle_matrix"] = lambda **_: pd.DataFrame()
-    try:
-        yield
-    finally:
-        del vars(n)["cycle_matrix"]
+def voltage_law_rows(n: pypsa.Network) -> Iterator[None]:
+    vars(n)["cycle_matrix"] = lambda **_: pd.DataFrame()  # so that PyPSA sees no cycle
+    yield
+    del vars(n)["cycle_matrix"]
+    _add_voltage_law(n.model, n)
+    _add_angle_limits(n.model, n)
 
 
-def add_voltage_law(model: linopy.Model, n: pypsa.Network) -> None:
+def _add_voltage_law(model: linopy.Model, n: pypsa.Network) -> None:
     """Around each cycle, flows times impedances and phase shifts add up to nothing."""
     branches = passive_branches(n)
     loops = cycles(branches)
@@ -50,7 +50,7 @@ def add_voltage_law(model: linopy.Model, n: pypsa.Network) -> None:
     Table(model, pd.RangeIndex(len(lengths))).add_rows(NAME, terms, "=", fixed)
 
 
-def add_angle_limits(model: linopy.Model, n: pypsa.Network) -> None:
+def _add_angle_limits(model: linopy.Model, n: pypsa.Network) -> None:
     """Limits on the angle from bus0 to bus1 that differ by direction, which PyPSA's cannot."""
     for side, sense in (("lower", ">="), ("upper", "<=")):
         tables = [attributes.active(n, kind) for kind in PASSIVE]

@@ -1,6 +1,7 @@
 """The linopy model of a market: PyPSA's own, with our additions and the user's."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,11 +10,14 @@ import pandas as pd
 import pypsa
 
 from mchp_pypsa.errors import InputError
-from mchp_pypsa.formulation import attributes, commitment, costs, expansion, kirchhoff, prepare
-from mchp_pypsa.formulation.limits import UnitLimits, unit_limits
-from mchp_pypsa.formulation.reserves import add_reserves
-from mchp_pypsa.formulation.rows import expression
-from mchp_pypsa.formulation.security import add_security
+from mchp_pypsa.formulation import expansion, prepare
+from mchp_pypsa.formulation.commitment import commitment_rows
+from mchp_pypsa.formulation.costs import Curves, cost_curve_rows
+from mchp_pypsa.formulation.kirchhoff import voltage_law_rows
+from mchp_pypsa.formulation.limits import UnitLimits
+from mchp_pypsa.formulation.reserves import reserve_rows
+from mchp_pypsa.formulation.security import security_rows
+from mchp_pypsa.formulation.statuses import status_variables
 from mchp_pypsa.quiet import quiet_pypsa
 
 ExtraFunctionality = Callable[[pypsa.Network, pd.Index], object]
@@ -33,7 +37,7 @@ class ModelOptions:
 class Formulation:
     network: pypsa.Network  # a working copy, whose `model` is the market
     limits: UnitLimits
-    curves: costs.Curves
+    curves: Curves
     notices: list[str]
 
     @property
@@ -48,35 +52,28 @@ def formulate(n: pypsa.Network, options: ModelOptions) -> Formulation:
     reach, notices = expansion.fix_capacities(n)
     if options.value_of_lost_load is not None:
         prepare.offer_lost_load(n, options.value_of_lost_load)
-    curves = costs.cost_curves(n)
-    costs.withhold_from_pypsa(n, curves)
-    limits = unit_limits(n, attributes.single_units(n))
-    commitment.withhold_from_pypsa(n, limits)
 
-    with (
-        prepare.without_stranded_loads(n),
-        kirchhoff.withheld_from_pypsa(n),
-        expansion.losses_as_solved(n, reach if options.transmission_losses else {}),
-    ):
-        model = _pypsa_model(n, options)
-    kirchhoff.add_voltage_law(model, n)
-    kirchhoff.add_angle_limits(model, n)
-    if len(limits.names) == attributes.active(n, "Generator").committable.sum() > 0:
-        model.remove_constraints(list(commitment.IMPLIED))
-    add_reserves(model, n)
-    commitment.add_commitment(model, limits)
-    terms = commitment.add_start_tiers(model, n, limits)
-    hours = n.snapshot_weightings.objective.to_numpy()
-    terms += costs.add_curves(model, curves, hours) + costs.add_constants(model, n, curves, hours)
-    if terms:
-        model.objective = model.objective.expression + expression(model, terms)
-    add_security(model, n, options.branch_outages)
-    return Formulation(n, limits, curves, notices)
+    # Each family of rows hides from PyPSA what it replaces, in this order. PyPSA then builds the
+    # rest, and the families add their rows in reverse, so each may use the variables of later ones.
+    families: dict[str, AbstractContextManager[Any]] = {
+        "security": security_rows(n, options.branch_outages),
+        "cost curves": cost_curve_rows(n),
+        "commitment": commitment_rows(n),
+        "reserves": reserve_rows(n),
+        "voltage law": voltage_law_rows(n),
+        "statuses": status_variables(n),
+        "stranded loads": prepare.without_stranded_loads(n),
+        "losses": expansion.losses_as_solved(n, reach if options.transmission_losses else {}),
+    }
+    with ExitStack() as stack:
+        made = {name: stack.enter_context(family) for name, family in families.items()}
+        _build_with_pypsa(n, options)
+    return Formulation(n, made["commitment"], made["cost curves"], notices)
 
 
-def _pypsa_model(n: pypsa.Network, options: ModelOptions) -> linopy.Model:
+def _build_with_pypsa(n: pypsa.Network, options: ModelOptions) -> None:
     try:
-        return n.optimize.create_model(
+        n.optimize.create_model(
             transmission_losses=options.transmission_losses,
             consistency_check=False,
             include_objective_constant=False,
@@ -84,6 +81,5 @@ def _pypsa_model(n: pypsa.Network, options: ModelOptions) -> linopy.Model:
     except (ValueError, KeyError, TypeError, RuntimeError) as error:
         if not str(error).startswith("Objective function could not be created"):
             raise InputError(f"PyPSA cannot build a model of this network: {error}") from error
-    # The objective comes last, so a market in which PyPSA sees no cost is otherwise complete.
-    n.model.objective = 0 * n.model.variables[next(iter(n.model.variables))].sum()
-    return n.model
+        # The objective comes last, so a market in which PyPSA sees no cost is otherwise complete.
+        n.model.objective = 0 * n.model.variables[next(iter(n.model.variables))].sum()

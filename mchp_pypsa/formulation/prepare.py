@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import pandas as pd
 import pypsa
@@ -17,7 +18,15 @@ LOST_LOAD = "lost load at {}"
 
 def network_copy(n: pypsa.Network) -> pypsa.Network:
     """A copy without the linopy model, which cannot be copied once solved."""
-    return copy.deepcopy(n, {id(n._model): None})
+    # pandas copies on write, so the tables themselves need not be copied.
+    tables = [
+        table
+        for each in n.components.values()
+        for table in (each.static, *each.dynamic.values(), *each.piecewise.values())
+    ]
+    ready: dict[int, Any] = {id(table): table.copy(deep=False) for table in tables}
+    ready |= {id(each.ctype): each.ctype for each in n.components.values()}
+    return copy.deepcopy(n, ready | {id(n._model): None})
 
 
 def drop_idle(n: pypsa.Network) -> None:

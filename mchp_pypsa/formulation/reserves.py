@@ -1,5 +1,8 @@
 """Spinning reserve: headroom that a generator could deliver within the snapshot."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import linopy
 import numpy as np
 import pandas as pd
@@ -11,7 +14,13 @@ from mchp_pypsa.formulation.rows import Table, Term, earlier
 REQUIREMENT = "reserve-requirement"
 
 
-def add_reserves(model: linopy.Model, n: pypsa.Network) -> None:
+@contextmanager
+def reserve_rows(n: pypsa.Network) -> Iterator[None]:
+    yield
+    _add_reserves(n.model, n)
+
+
+def _add_reserves(model: linopy.Model, n: pypsa.Network) -> None:
     """Add the requirement and the offers. Committable units' limits are in `commitment`."""
     required, static = attributes.reserve_requirement(n), attributes.active(n, "Generator")
     offering = static[attributes.flag(static, "spinning_reserve")]

@@ -4,6 +4,8 @@ Terms are plain arrays of variable labels: linopy's own arithmetic aligns coordi
 step, which takes seconds on a thousand units.
 """
 
+from functools import cached_property
+
 import linopy
 import numpy as np
 import pandas as pd
@@ -51,6 +53,10 @@ class Table:
         added = self.model.add_variables(lower, upper, mask.coords, name, mask, integer=integer)
         return added.labels.values, (cost, added.labels.values)
 
+    def add_binaries(self, name: str) -> Array:
+        """Returns the new labels."""
+        return self.model.add_variables(coords=self.coords, name=name, binary=True).labels.values
+
     def add_rows(
         self,
         name: str,
@@ -59,22 +65,31 @@ class Table:
         rhs: Array | float = 0.0,
         where: Array | bool = True,
     ) -> None:
-        mask = self._array(where)
-        if not mask.any():
+        if not np.any(where) or 0 in self.shape:
             return
+        mask = np.broadcast_to(where, self.shape)
         factors, labels = (
             np.stack([np.broadcast_to(term[side], self.shape) for term in terms], axis=-1)
             for side in (0, 1)
         )
-        present = (labels != ABSENT) & (factors != 0) & mask.values[..., None]
-        dims = (*self.coords, "_term")
+        present = (labels != ABSENT) & (factors != 0) & mask[..., None]
+        dims, first = tuple(self.coords), self.model._cCounter
         data = {
-            "coeffs": (dims, np.where(present, factors, 0.0)),
-            "vars": (dims, np.where(present, labels, ABSENT)),
+            "coeffs": ((*dims, "_term"), np.where(present, factors, 0.0)),
+            "vars": ((*dims, "_term"), np.where(present, labels, ABSENT)),
+            "sign": (dims, np.full(self.shape, sign)),
+            "rhs": (dims, np.where(mask, rhs, 0.0)),
+            "scaling": (dims, np.ones(self.shape)),
+            "labels": (dims, np.where(mask, np.arange(mask.size).reshape(self.shape) + first, -1)),
         }
-        left = linopy.LinearExpression(xr.Dataset(data, self.coords), self.model)
-        right = self._array(np.where(mask.values, rhs, 0.0))
-        self.model.add_constraints(left, sign, right, name=name, mask=mask)
+        # As `add_constraints` leaves them, which would first align them several times over.
+        rows = xr.Dataset(data, self._coordinates, {"label_range": (first, first + mask.size)})
+        self.model._cCounter += mask.size
+        self.model.constraints.add(linopy.Constraint(rows, self.model, name, skip_broadcast=True))
+
+    @cached_property
+    def _coordinates(self) -> xr.Coordinates:
+        return self._array(True).coords
 
     def _array(self, values: Array | float) -> xr.DataArray:
         return xr.DataArray(np.broadcast_to(values, self.shape), self.coords, list(self.coords))
@@ -90,10 +105,14 @@ def earlier(values: Array, lag: int = 1, fill: float = ABSENT) -> Array:
     return shifted
 
 
-def expression(model: linopy.Model, terms: list[Term]) -> linopy.LinearExpression:
-    """The sum of all the terms."""
-    factors = np.concatenate([np.broadcast_to(f, labels.shape).ravel() for f, labels in terms])
-    labels = np.concatenate([labels.ravel() for _, labels in terms])
-    present = labels != ABSENT
-    data = {"coeffs": ("_term", factors[present]), "vars": ("_term", labels[present])}
-    return linopy.LinearExpression(xr.Dataset(data), model)
+def add_cost(model: linopy.Model, terms: list[Term]) -> None:
+    """Add the sum of the terms to the objective."""
+    pairs = [np.broadcast_arrays(*term) for term in terms]
+    factors, labels = (np.concatenate([[], *(pair[k].ravel() for pair in pairs)]) for k in (0, 1))
+    if (present := (labels != ABSENT) & (factors != 0)).any():
+        data = {
+            "coeffs": ("_term", factors[present]),
+            "vars": ("_term", labels[present].astype(int)),
+        }
+        added = linopy.LinearExpression(xr.Dataset(data), model)
+        model.objective = model.objective.expression + added

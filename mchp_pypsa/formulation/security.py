@@ -1,6 +1,7 @@
 """N-1 security: flows stay within their ratings after any one of the named outages."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import linopy
 import numpy as np
@@ -15,8 +16,14 @@ from mchp_pypsa.formulation.rows import Table, Term
 from mchp_pypsa.market.program import Array
 
 
-def add_security(model: linopy.Model, n: pypsa.Network, outages: Sequence[str] | bool) -> None:
+@contextmanager
+def security_rows(n: pypsa.Network, outages: Sequence[str] | bool) -> Iterator[None]:
     """`outages` names branches, or is True for all whose loss leaves the grid in one piece."""
+    yield
+    _add_security(n.model, n, outages)
+
+
+def _add_security(model: linopy.Model, n: pypsa.Network, outages: Sequence[str] | bool) -> None:
     tables = {kind: attributes.active(n, kind) for kind in PASSIVE}
     named = [
         f"{kind}:{name}"
