@@ -17,7 +17,8 @@ import pandas as pd
 import pypsa
 
 import mchp_pypsa as mchp
-from mchp_pypsa import api, registry  # noqa: F401  Imported before any clock starts.
+from mchp_pypsa import pipeline  # noqa: F401  Imported before any clock starts.
+from mchp_pypsa.plugin import registry
 
 HULL, MODIFIED = "convex_hull", "modified_convex_hull"
 

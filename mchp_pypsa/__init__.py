@@ -1,25 +1,34 @@
-"""Marginal, convex hull and modified convex hull prices for PyPSA networks."""
+"""Marginal, convex hull and modified convex hull prices for PyPSA networks.
+
+Start with `read` and `price`. Each call has a file in `api`, and `pipeline` shows the way from a
+network to its result.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from mchp_pypsa.errors import InfeasibleError, InputError, MarketWarning, PluginError, SolverError
-from mchp_pypsa.hookspecs import Reader, Rule, hookimpl
+from mchp_pypsa.plugin.hooks import Reader, Rule, hookimpl
 
 if TYPE_CHECKING:
-    from mchp_pypsa.api import assign, price, settle
-    from mchp_pypsa.audit import verify
-    from mchp_pypsa.opportunity import opportunities
-    from mchp_pypsa.reading import read
-    from mchp_pypsa.registry import register
-    from mchp_pypsa.report.comparison import compare
-    from mchp_pypsa.report.explanation import explain
-    from mchp_pypsa.settlement.rights import worst_case_ftrs
-    from mchp_pypsa.studies.run import study
-    from mchp_pypsa.view import ClearedMarket, OpportunitySets, Prices
+    from mchp_pypsa.api.assign import assign
+    from mchp_pypsa.api.compare import compare
+    from mchp_pypsa.api.explain import explain
+    from mchp_pypsa.api.opportunities import opportunities
+    from mchp_pypsa.api.price import price
+    from mchp_pypsa.api.read import read
+    from mchp_pypsa.api.register import register
+    from mchp_pypsa.api.settle import settle
+    from mchp_pypsa.api.study import study
+    from mchp_pypsa.api.verify import verify
+    from mchp_pypsa.api.worst_case_ftrs import worst_case_ftrs
+    from mchp_pypsa.plugin.cleared_market import ClearedMarket
+    from mchp_pypsa.plugin.prices import OpportunitySets, Prices
+    from mchp_pypsa.solve.auction import DualPrices
 
 __all__ = [
     "ClearedMarket",
+    "DualPrices",
     "InfeasibleError",
     "InputError",
     "MarketWarning",
@@ -44,25 +53,19 @@ __all__ = [
 ]
 
 # Importing PyPSA takes seconds, so these load on first use and `mchp --help` stays quick.
-_HOMES = {
-    "api": ("assign", "price", "settle"),
-    "opportunity": ("opportunities",),
-    "reading": ("read",),
-    "registry": ("register",),
-    "report.comparison": ("compare",),
-    "settlement.rights": ("worst_case_ftrs",),
-    "audit": ("verify",),
-    "report.explanation": ("explain",),
-    "studies.run": ("study",),
-    "view": ("ClearedMarket", "OpportunitySets", "Prices"),
+# Each call is in the module of its name in `api`.
+_CLASSES = {
+    "ClearedMarket": "plugin.cleared_market",
+    "DualPrices": "solve.auction",
+    "OpportunitySets": "plugin.prices",
+    "Prices": "plugin.prices",
 }
 
 
 def __getattr__(name: str) -> Any:
-    for module, names in _HOMES.items():
-        if name in names:
-            return getattr(import_module(f"{__name__}.{module}"), name)
-    raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
+    if name not in __all__:
+        raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
+    return getattr(import_module(f"{__name__}.{_CLASSES.get(name, f'api.{name}')}"), name)
 
 
 def __dir__() -> list[str]:

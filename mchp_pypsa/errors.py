@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
+from numbers import Real
 from typing import Any
 
 
@@ -67,6 +68,11 @@ def listed(names: Iterable[object], most: int = 5) -> str:
 def if_meant(name: object) -> str:
     """How to wave through what looks like a mistake."""
     return f"To price without it, give ignore=['{name}'] (--ignore '{name}')."
+
+
+def check_number(name: str, value: Any, wanted: str, least: float, most: float) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not least <= float(value) <= most:
+        raise InputError(f"{name} must be {wanted}, not {value!r}.")
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:

@@ -1,13 +1,6 @@
 """A result's figures. Each returns a Plotly figure, which a notebook shows."""
 
-from mchp_pypsa.report.figures import (
-    commitment,
-    congestion,
-    curves,
-    funding,
-    prices,
-    uplifts,
-)
+from mchp_pypsa.report.figures import commitment, congestion, curves, funding, prices, uplifts
 from mchp_pypsa.report.grid_map import price_map
 from mchp_pypsa.report.study_figures import gains, price_duration, uplift_by_day
 

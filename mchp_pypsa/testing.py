@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mchp_pypsa import registry
-from mchp_pypsa.api import price
+from mchp_pypsa.api.price import price
+from mchp_pypsa.api.read import read
 from mchp_pypsa.errors import InputError, PluginError
-from mchp_pypsa.formats.examples import examples
-from mchp_pypsa.hookspecs import Rule
-from mchp_pypsa.reading import read
+from mchp_pypsa.plugin import registry
+from mchp_pypsa.plugin.hooks import Rule
+from mchp_pypsa.readers.examples import examples
 
 __all__ = ["check_rule"]
 
@@ -24,12 +24,35 @@ def check_rule(
     marginal_if_convex: bool = True,
     **options: Any,
 ) -> None:
-    """Run rules over the example networks, and raise AssertionError for all that they get wrong.
+    """Run rules over networks, and report all that they get wrong.
 
     A rule must give a finite price for every snapshot and bus, give the same prices twice, and
-    leave no less uplift under own constraints than convex hull prices do. Unless
-    `marginal_if_convex` is False, it must leave none in a convex market.
-    Other keywords are the rules' options.
+    leave no less uplift under own constraints than convex hull prices do.
+
+    Parameters
+    ----------
+    *rules : str, Rule or function
+        The rules to check.
+    networks : list of str, optional
+        Paths or examples' names. By default, all examples.
+    marginal_if_convex : bool
+        Whether a rule must also leave no uplift in a convex market.
+    **options
+        The rules' options, and the keywords of `price`.
+
+    Returns
+    -------
+    None
+
+    Raises
+    ------
+    AssertionError
+        With a line for each fault.
+
+    Examples
+    --------
+    >>> from mchp_pypsa.testing import check_rule
+    >>> check_rule("marginal", networks=["borokhov-8"])
     """
     chosen = [_as_rule(rule) for rule in rules]
     if not chosen:

@@ -3,7 +3,7 @@ import logging
 import pypsa
 import pytest
 
-from mchp_pypsa import registry
+from mchp_pypsa.plugin import registry
 
 pypsa.options.general.allow_network_requests = False
 logging.getLogger("pypsa").setLevel(logging.ERROR)

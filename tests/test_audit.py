@@ -1,9 +1,11 @@
 """Explaining a result, and catching one that has been altered."""
 
 import copy
+import re
 
+import pandas as pd
 import pytest
-from helpers import HULL, MARGINAL, MODIFIED
+from helpers import HULL, MARGINAL, MODIFIED, one_bus, unit
 
 import mchp_pypsa as mchp
 from mchp_pypsa.solve import dual, responses
@@ -77,6 +79,22 @@ def test_a_participant_is_told_what_it_is_owed_and_why(priced):
         "160 MW instead, for a profit of 1,615.00, but that schedule was out of reach" in modified
     )
     assert "the rest of the market cannot match" in modified
+
+
+def test_schedules_share_a_table_and_rules_that_agree_a_paragraph():
+    n = one_bus(4, [30, 30, 80, 30], plant=unit(50, 10), peaker=unit(100, 50, 600))
+    n.snapshots = pd.date_range("2031-02-03 06:00", periods=4, freq="h")
+    n.loads_t.p_set["load"] = [30.0, 30, 80, 30]
+    again = mchp.Rule("again", lambda market: market.minimise_uplift())
+    _, table, *rules = mchp.explain(mchp.price(n, [HULL, again]), "peaker").split("\n\n")
+    told = [re.split(r"\s{3,}", row.strip())[:2] for row in table.splitlines()]
+    assert told == [
+        ["2031-02-03", "told, MW"],
+        ["06:00 to 07:00", "0"],
+        ["08:00", "30"],
+        ["09:00", "0"],
+    ]
+    assert [each[:30] for each in rules] == ["Under convex_hull and again it"]
 
 
 def test_a_price_is_traced_to_participants_and_branches():

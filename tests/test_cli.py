@@ -1,6 +1,7 @@
 """The command, as a user runs it."""
 
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -46,6 +47,25 @@ def test_price_explain_verify(mchp, tmp_path):
     result.to_netcdf("r.nc")
     assert "FAILED" in mchp("verify", "borokhov-8", "r.nc", code=1)
     assert os.listdir(tmp_path) == ["r.nc"]
+
+
+def test_help_and_version(mchp):
+    assert re.fullmatch(r"mchp \d+\.\d+\S*\n", mchp("--version"))
+    for command in ("price", "study", "explain", "verify", "report", "check", "convert", "rules"):
+        assert "<" not in mchp(command, "--help")
+    assert re.search(r"(?s)Rules:\n  --rule NAME.*Output:.*Clearing:", mchp("price", "--help"))
+
+
+def test_the_finding_leads_and_a_bound_shows_only_where_it_differs(mchp):
+    printed = mchp("price", "borokhov-8")
+    assert printed.splitlines()[1] == (
+        "The uplift owed on top of prices is 1,020.00 under marginal, 515.00 under convex_hull "
+        "(50% less) and nothing under modified_convex_hull."
+    )
+    assert "lower bound" not in printed
+    hurried = mchp("price", "borokhov-8", "--time-limit", "1e-6")
+    assert "stopped early" in hurried
+    assert "Proven lower bound" in hurried
 
 
 def test_listings(mchp):

@@ -15,8 +15,9 @@ BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re
 
 
 def examples(page):
-    """Commands that install, or need outside data, are marked `console` and left out."""
-    return [block for block in BLOCK.findall(page.read_text("utf-8")) if block[0] != "console"]
+    """Left out: `console` blocks, which install or need outside data, and the reference's."""
+    blocks = BLOCK.findall(page.read_text("utf-8"))
+    return [block for block in blocks if block[0] not in ("console", "pycon", "text")]
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
@@ -42,7 +43,9 @@ def test_links_lead_somewhere(page):
         assert target.is_file(), path
         if anchor:
             headings = re.findall(r"^#+ (.+)", target.read_text("utf-8"), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [
+                re.sub(r"[.`]", "", heading.lower()).replace(" ", "-") for heading in headings
+            ]
 
 
 def test_the_tutorial_is_the_template():

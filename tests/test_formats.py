@@ -13,9 +13,9 @@ from features import base, curves, grid_links, storage_units
 from helpers import ROOT, assert_consistent, shared
 
 import mchp_pypsa as mchp
-from mchp_pypsa.formats import cells, files
-from mchp_pypsa.formats.networks import write_network
+from mchp_pypsa.cli.export import write_network
 from mchp_pypsa.formulation.fingerprint import fingerprint
+from mchp_pypsa.tables import cells, files
 
 SAMPLES = ROOT / "tests/samples"
 

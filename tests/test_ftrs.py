@@ -140,8 +140,8 @@ def test_terms_classes_and_hubs(day):
 
 
 def read(table, n):
-    from mchp_pypsa.formats.cells import Spelling
-    from mchp_pypsa.formats.ftrs import read_portfolio
+    from mchp_pypsa.readers.ftrs import read_portfolio
+    from mchp_pypsa.tables.cells import Spelling
 
     found = read_portfolio(table, None, n.buses.index, n.snapshots, Spelling())
     return xr.Dataset(

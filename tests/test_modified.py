@@ -11,7 +11,7 @@ from helpers import HULL, MODIFIED, bid, one_bus, solved_by_pypsa, unit
 from markets import random_market
 
 import mchp_pypsa as mchp
-from mchp_pypsa.clock import Clock
+from mchp_pypsa.solve.clock import Clock
 
 
 def tiny_market(seed, count, bids):
@@ -135,14 +135,14 @@ def test_thousands_of_bids_at_one_bus():
 
 @pytest.mark.parametrize("seed", [11, 15, 29])
 def test_bounds_enclose_the_exact_value_wherever_the_search_stops(seed, monkeypatch):
-    from mchp_pypsa.opening import model_options, open_market
+    from mchp_pypsa.pipeline import build_market, model_options
     from mchp_pypsa.rules.modified.rule import modified_convex_hull
 
-    case = open_market(random_market(seed, 3, 2, 3, 2), model_options(), None, Clock()).case
-    case.clear(0, Clock())
-    hull = case.hull(Clock())[1].value
-    exact = modified_convex_hull(case, Clock())
-    value, stopped = case.dual_value(exact.duals, exact.responses), []
+    auction = build_market(random_market(seed, 3, 2, 3, 2), model_options(), None, Clock()).auction
+    auction.clear(0, Clock())
+    hull = auction.hull(Clock())[1].value
+    exact = modified_convex_hull(auction, Clock())
+    value, stopped = auction.dual_value(exact.duals, exact.responses), []
     for looks in (0, 1, 2, 4, 8, 16, 32, 64, 128, 256):  # time runs out at the nth look at a clock
         ticks = iter(range(looks))
         monkeypatch.setattr(
@@ -150,13 +150,13 @@ def test_bounds_enclose_the_exact_value_wherever_the_search_stops(seed, monkeypa
             "left",
             property(lambda _, ticks=ticks: 0.0 if next(ticks, None) is None else 1e6),
         )
-        early = modified_convex_hull(case, Clock())
-        lower = case.dual_value(early.duals, early.responses)
+        early = modified_convex_hull(auction, Clock())
+        lower = auction.dual_value(early.duals, early.responses)
         assert hull - 1e-3 <= lower <= value + 1e-3
         assert early.ceiling >= value - 1e-3
         assert (
             not early.converged
-            or early.ceiling - lower <= 1e-3 * (case.dispatch.cost - lower) + 0.05
+            or early.ceiling - lower <= 1e-3 * (auction.dispatch.cost - lower) + 0.05
         )
         stopped.append(not early.converged)
     assert any(stopped)

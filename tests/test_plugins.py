@@ -10,7 +10,7 @@ from helpers import HULL, MARGINAL, ROOT, bid, one_bus, unit
 from markets import random_market
 
 import mchp_pypsa as mchp
-from mchp_pypsa import registry
+from mchp_pypsa.plugin import registry
 from mchp_pypsa.testing import check_rule
 
 SOURCES = sorted(ROOT.glob("plugins/*/mchp_*.py"))
@@ -153,3 +153,28 @@ def test_a_plant_may_be_written_as_a_link(plugins):
     n.add("Link", "plant", bus0="fuel", bus1="node", p_nom=120, **starting)
     prices = mchp.price(n, ["aic", "elmp"], units="fast_start").price.sel(bus="node")
     assert prices.values.ravel() == pytest.approx([15 + 600 / 40, 15 + 600 / 120], abs=0.01)
+
+
+def test_plugins_have_price_ranges_unless_they_change_the_prices(plugins):
+    """The cheap unit is full, so any price between the two average costs will do."""
+    n = one_bus(1, 100, cheap=unit(100, 10, 200), dear=unit(50, 30, 100))
+    result = mchp.price(n, ["elmp", "aic", "capped"], price_ranges=True, cap=11).squeeze()
+    np.testing.assert_allclose(result.price_min, [12, 12, np.nan], atol=1e-3)
+    np.testing.assert_allclose(result.price_max, [32, np.inf, np.nan], atol=1e-3)
+
+
+def test_a_plugin_brings_the_bound_and_proof_of_the_dual_solver():
+    def within(market):
+        return market.minimise_uplift(mchp.OpportunitySets(dispatch_max=market.dispatch * 0 + 130))
+
+    n = mchp.read("borokhov-3")
+    rules = [
+        HULL,
+        mchp.Rule("mine", lambda market: market.minimise_uplift()),
+        mchp.Rule("within", within),
+    ]
+    result = mchp.price(n, rules)
+    assert set(result.mix_rule.values) == {HULL, "mine", "within"}
+    assert all(check.passed for check in mchp.verify(n, result))
+    result["total_uplift_lower_bound"][1] += 1
+    assert not all(check.passed for check in mchp.verify(n, result))

@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import bid, one_bus, unit
+from helpers import ROOT, bid, one_bus, unit
 from test_cli import HOSTILE
 
 import mchp_pypsa as mchp
@@ -48,12 +48,20 @@ def test_the_controls_work(opened):
     rights = pd.DataFrame(
         {"source": ["island"], "sink": ["town"], "mw": [9], "holder": HOSTILE[:1]}
     )
-    page = opened(mchp.price(mchp.read("harbour-day"), ftrs=rights))
+    page = opened(
+        result := mchp.price(mchp.read("harbour-day"), ["convex_hull", "marginal"], ftrs=rights)
+    )
+    assert "under convex_hull" in page.locator(".lead").inner_text()
     assert "Converged" in page.locator("table").first.inner_text()
     lines = "document.querySelector('#plot-1').data.at(-1).text"
     before = page.evaluate(f"JSON.stringify({lines})")
     page.select_option("#plot-1-menu", "convex_hull")
     assert page.evaluate(f"JSON.stringify({lines})") != before
+    page.select_option("#plot-1-snapshot", "2030-01-15 18:00:00")
+    colours = page.evaluate(
+        "Array.from(document.querySelector('#plot-1').data.at(-1).marker.color)"
+    )
+    assert colours == pytest.approx(result.price.sel(rule="convex_hull").values[18])
 
     names = page.locator("#uplift-table tbody tr:visible td:first-child")
     page.locator("#uplift-table th").first.click()
@@ -98,3 +106,13 @@ def test_the_hull_of_the_supply_curve_meets_demand_at_the_hull_price():
     assert (heights["supply"], heights["supply hull"], heights["convex_hull"]) == pytest.approx(
         (20, 30, 30)
     )
+
+
+def test_a_price_holds_from_the_start_of_its_snapshot_to_the_next():
+    result = mchp.price(mchp.read(ROOT / "tests/samples/offers.csv"), "marginal")
+    start = result.indexes["snapshot"][0]
+    for trace in (plots.prices(result).data[0], plots.commitment(result).data[0]):
+        assert list(pd.DatetimeIndex(trace.x)) == list(
+            pd.date_range(start, periods=3, freq="30min")
+        )
+    assert plots.prices(result).data[0].line.shape == "hv"

@@ -8,8 +8,8 @@ import xarray as xr
 from helpers import HULL, ROOT
 
 import mchp_pypsa as mchp
-from mchp_pypsa.formats.results import read_result
 from mchp_pypsa.report.page import write_page
+from mchp_pypsa.settlement.result_files import read_result
 
 SAVED = ROOT / "tests/saved"
 

@@ -2,6 +2,7 @@
 
 import copy
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -14,7 +15,12 @@ import xarray as xr
 from helpers import HULL, MARGINAL, one_bus, solved_by_pypsa, unit
 
 import mchp_pypsa as mchp
+from mchp_pypsa import built_market
+from mchp_pypsa.api.arguments import checked_request
+from mchp_pypsa.api.price import KEYWORDS
+from mchp_pypsa.settlement.result_files import PROOFS
 from mchp_pypsa.studies import workers
+from mchp_pypsa.studies.days import Days
 from mchp_pypsa.studies.folder import PRICED, Folder
 from mchp_pypsa.studies.tasks import Job
 
@@ -123,6 +129,26 @@ def test_a_failed_day_is_recorded_and_a_rerun_resumes(tmp_path, monkeypatch):
     for network, options, what in ((changed, {}, "scenarios"), (n, {"mip_gap": 0.1}, "mip_gap")):
         with pytest.raises(mchp.InputError, match=f"What changed: '{what}'"):
             mchp.study(network, 1, rules=RULES, out=tmp_path, workers=0, **options)
+
+
+@pytest.mark.parametrize(("lookahead", "builds"), [(0, 2), (1, 3)])
+def test_a_day_is_built_again_only_to_drop_its_lookahead(lookahead, builds, monkeypatch):
+    calls, formulate = [], built_market.formulate
+    monkeypatch.setattr(
+        built_market, "formulate", lambda *given: calls.append(1) or formulate(*given)
+    )
+    study = mchp.study(one_bus(2, [50, 70], plant=unit(100, 10, 5)), 1, lookahead, workers=0)
+    assert study.total_cost.values == pytest.approx([505, 700])
+    assert len(calls) == builds
+
+
+def test_a_days_market_can_travel_to_another_worker():
+    n = mchp.read("borokhov-8")
+    job = Job(1, checked_request(None, KEYWORDS | {"price_ranges": True}, {}), False)
+    cleared, built = job.clear(n)
+    solved = Days(n, 1, 0, ()).to_price(0, cleared)
+    ours, direct = job.price(solved, pickle.loads(pickle.dumps(built))), job.price(solved, None)
+    assert_same(ours.drop_dims(PROOFS, errors="ignore"), direct.drop_dims(PROOFS, errors="ignore"))
 
 
 def test_what_spans_days_is_refused():

@@ -1,4 +1,9 @@
-"""Everything that is wrong with a network, found at once and before any solve."""
+"""Everything that is wrong with a network, found at once and before any solve.
+
+`scope` refuses what cannot be priced. `names`, `spelling`, `values`, `commitment` and `grid` each
+look at one side of it, and add to the `findings`. `usage` says which attributes bear on the market,
+and so whether a fault is an error or a notice.
+"""
 
 from collections.abc import Collection
 
@@ -8,7 +13,7 @@ from mchp_pypsa.checks import commitment, grid, names, scope, spelling, values
 from mchp_pypsa.checks.findings import Findings
 from mchp_pypsa.errors import InputError
 from mchp_pypsa.formulation.prepare import network_copy
-from mchp_pypsa.quiet import quiet_pypsa
+from mchp_pypsa.formulation.quiet import quiet_pypsa
 
 
 @quiet_pypsa()

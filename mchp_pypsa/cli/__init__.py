@@ -1,4 +1,8 @@
-"""The `mchp` command. PyPSA takes seconds to import, so each command imports what it needs."""
+"""The `mchp` command. PyPSA takes seconds to import, so each command imports what it needs.
+
+The commands are in `pricing`, `inspecting` and `networks`, which saves through `export`. `shell`
+holds what they share: flags, progress, errors and Ctrl-C.
+"""
 
 import gc
 

@@ -15,18 +15,21 @@ Result = Annotated[Path, typer.Argument(metavar="RESULT", help="A result's netCD
 
 def explain(
     result: Result,
-    participant: Annotated[str | None, typer.Argument(help="A participant's name.")] = None,
+    participant: Annotated[
+        str | None, typer.Argument(metavar="PARTICIPANT", help="A participant's name.")
+    ] = None,
     bus: Annotated[str | None, typer.Option(help="Explain the price at this bus instead.")] = None,
     snapshot: Annotated[str | None, typer.Option(help="The snapshot of that price.")] = None,
 ) -> None:
     """Say in plain words what a participant is owed, or what sets a price."""
-    from mchp_pypsa.formats.results import read_result
-    from mchp_pypsa.report import explanation
+    from mchp_pypsa.api import explain as explanation
+    from mchp_pypsa.settlement.result_files import read_result
 
     text = explanation.explain(read_result(result), participant, bus=bus, snapshot=snapshot)
     screen = shell.console()
     for line in text.splitlines():
-        shell.say(textwrap.fill(line, min(screen.width, 100)) if screen.is_terminal else line)
+        prose = screen.is_terminal and not line.startswith(" ")  # a table's rows are indented
+        shell.say(textwrap.fill(line, min(screen.width, 100)) if prose else line)
 
 
 def verify(
@@ -37,8 +40,8 @@ def verify(
     plugin: Plugins = None,
 ) -> None:
     """Audit a result by a separate route. Exits with 1 if any check fails."""
-    from mchp_pypsa import audit
-    from mchp_pypsa.formats.results import read_result
+    from mchp_pypsa.api import verify as audit
+    from mchp_pypsa.settlement.result_files import read_result
 
     stored = read_result(result)
     n, _ = shell.load(network, option, plugin, json.loads(stored.attrs["options"]).get("ignore"))
@@ -57,9 +60,9 @@ def report(
     out: Annotated[Path, typer.Option(help="The HTML page to write.")],
 ) -> None:
     """Write one self-contained HTML page about a result or a study."""
-    from mchp_pypsa.formats import files
-    from mchp_pypsa.formats.results import read_result
     from mchp_pypsa.report.page import write_page
+    from mchp_pypsa.settlement.result_files import read_result
+    from mchp_pypsa.tables import files
 
     files.check_page(out, [] if result.is_dir() else [result])
     write_page(read_result(result), out)

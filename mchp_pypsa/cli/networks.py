@@ -7,8 +7,8 @@ import typer
 
 from mchp_pypsa.cli import shell
 from mchp_pypsa.cli.shell import Ignore, Network, Options, Plugins
-from mchp_pypsa.formats.examples import description
-from mchp_pypsa.formats.examples import examples as shipped
+from mchp_pypsa.readers.examples import description
+from mchp_pypsa.readers.examples import examples as shipped
 
 
 def check(
@@ -16,7 +16,7 @@ def check(
 ) -> None:
     """Report everything that is wrong with a network, without solving it."""
     from mchp_pypsa import checks
-    from mchp_pypsa.formats.draft import NOTICES
+    from mchp_pypsa.readers.draft import NOTICES
 
     n, _ = shell.load(network, option, plugin, ignore)
     found = checks.check(n, ignore or ())
@@ -32,7 +32,8 @@ def check(
 def convert(
     network: Network,
     destination: Annotated[
-        Path | None, typer.Argument(help=".nc, .h5, .xlsx, or a folder for CSV files.")
+        Path | None,
+        typer.Argument(metavar="DESTINATION", help=".nc, .h5, .xlsx, or a folder for CSV files."),
     ] = None,
     out: Annotated[
         Path | None, typer.Option(help="The destination, as in the other commands.")
@@ -42,9 +43,9 @@ def convert(
     plugin: Plugins = None,
 ) -> None:
     """Save any file that can be read as a PyPSA network."""
+    from mchp_pypsa.cli import export as networks
     from mchp_pypsa.errors import InputError
-    from mchp_pypsa.formats import networks
-    from mchp_pypsa.formats.draft import NOTICES
+    from mchp_pypsa.readers.draft import NOTICES
 
     if (path := destination or out) is None or (destination and out):
         raise InputError("Name one destination, such as case.nc.")
@@ -63,7 +64,7 @@ def examples() -> None:
 
 def rules(plugin: Plugins = None) -> None:
     """List the pricing rules, with their options."""
-    from mchp_pypsa import options, registry
+    from mchp_pypsa.plugin import options, registry
 
     for path in plugin or ():
         registry.load_file(path)

@@ -19,8 +19,19 @@ Rules = Annotated[
     Option("--rule", help="A rule to apply. Repeat for several. [default: the three built in]"),
 ]
 MipGap = Annotated[float, Option(help="Relative gap at which clearing stops.")]
-Sets = Annotated[str, Option(metavar="exact|limits", help="The modified rule's sets.")]
-StayOut = Annotated[str, Option(metavar="least_cost|least_volume", help="Its stay-out schedules.")]
+Sets = Annotated[
+    str,
+    Option(
+        metavar="exact|limits",
+        help="What the modified rule counts as lost: schedules, or volumes up to a limit.",
+    ),
+]
+StayOut = Annotated[
+    str,
+    Option(
+        metavar="least_cost|least_volume", help="The ways of not taking part that it always counts."
+    ),
+]
 LostLoad = Annotated[
     float | None, Option(help="Shed load at this price rather than be infeasible.")
 ]
@@ -79,8 +90,10 @@ def price(
     }
 
     def work() -> tuple["xr.Dataset", PluginError | None]:
-        from mchp_pypsa import api
-        from mchp_pypsa.formats import files, results
+        import mchp_pypsa as mchp
+        from mchp_pypsa.api.arguments import SPELLING
+        from mchp_pypsa.settlement import result_files as results
+        from mchp_pypsa.tables import files
 
         sources = shell.inputs(network, ftrs, hubs, *plugin or ())
         if out:
@@ -90,9 +103,11 @@ def price(
         n, options = shell.load(network, option, plugin, ignore, others=True)
         if ftrs:  # how files are spelt holds for this table too
             pairs = (pair.partition("=") for pair in option or ())
-            options |= {name: value for name, _, value in pairs if name in api.SPELLING}
+            options |= {name: value for name, _, value in pairs if name in SPELLING}
         try:
-            return shell.about(network, lambda: _call(api.price, n, rule, arguments, options)), None
+            return shell.about(
+                network, lambda: _call(mchp.price, n, rule, arguments, options)
+            ), None
         except PluginError as error:
             if error.result is None:
                 raise
@@ -134,8 +149,8 @@ def study(
     plugin: Plugins = None,
 ) -> None:
     """Price a long network day by day, in one or many scenarios."""
-    from mchp_pypsa.formats import files
-    from mchp_pypsa.studies import run
+    import mchp_pypsa as mchp
+    from mchp_pypsa.tables import files
 
     sources = shell.inputs(network, scenarios, *plugin or ())
     files.check_output(out, sources, folder=True)
@@ -151,7 +166,7 @@ def study(
     if outage:  # else --option may name one
         arguments["branch_outages"] = outage == ["all"] or outage
     result = shell.working(
-        lambda: _call(run.study, n, rule, arguments, options),
+        lambda: _call(mchp.study, n, rule, arguments, options),
         interrupted="Finished days are kept. Run the same command to resume.",
     )
     _show_and_write(result, None, report)
@@ -177,8 +192,8 @@ def _call(
 
 
 def _show_and_write(result: "xr.Dataset", out: Path | None, report: Path | None) -> None:
-    from mchp_pypsa.formats.results import write_result
     from mchp_pypsa.report.terminal import print_result
+    from mchp_pypsa.settlement.result_files import write_result
 
     if out:  # first, so that a closed pipe cannot cost the file
         write_result(result, out)

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ParamSpec, TypeVar
 
 import typer
 
-from mchp_pypsa.clock import progress
+from mchp_pypsa.cli.help import GroupedCommand
 from mchp_pypsa.errors import (
     InfeasibleError,
     InputError,
@@ -23,6 +23,7 @@ from mchp_pypsa.errors import (
     printable,
     within_memory,
 )
+from mchp_pypsa.solve.clock import progress
 
 if TYPE_CHECKING:
     import pypsa
@@ -34,7 +35,6 @@ Result = TypeVar("Result")
 FAILED, BAD_INPUT, INFEASIBLE, INTERRUPTED = 1, 2, 3, 130
 
 app = typer.Typer(
-    help="Marginal, convex hull and modified convex hull prices for electricity markets.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -60,9 +60,29 @@ Plugins = Annotated[
 TimeLimit = Annotated[float | None, typer.Option(help="Seconds for the whole call. [default: 300]")]
 
 
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        say(f"mchp {version('mchp-pypsa')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Show the version and exit."
+        ),
+    ] = False,
+) -> None:
+    """Marginal, convex hull and modified convex hull prices for electricity markets."""
+
+
 def register(*commands: Callable[..., None]) -> None:
     for command in commands:
-        app.command()(_guarded(command))
+        app.command(cls=GroupedCommand)(_guarded(command))
 
 
 def _guarded(function: Callable[Arguments, None]) -> Callable[Arguments, None]:
@@ -156,7 +176,8 @@ def load(
     others: bool = False,
 ) -> tuple["pypsa.Network", dict[str, Any]]:
     """The network, and with `others` the options that its format does not take."""
-    from mchp_pypsa import options, reading, registry
+    from mchp_pypsa.api import read as reading
+    from mchp_pypsa.plugin import options, registry
 
     for plugin in plugins or ():
         registry.load_file(plugin)
@@ -176,7 +197,7 @@ def load(
 
 def inputs(network: str, *others: Path | None) -> list[Path]:
     """The paths that no output may replace."""
-    from mchp_pypsa.reading import locate
+    from mchp_pypsa.api.read import locate
 
     return [locate(network), *filter(None, others)]
 

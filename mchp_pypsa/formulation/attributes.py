@@ -7,6 +7,7 @@ import pandas as pd
 import pypsa
 
 from mchp_pypsa.market.program import Array
+from mchp_pypsa.tables import cells
 
 TRADERS = ("Generator", "StorageUnit", "Store")
 CONTROLLABLE = ("Link", "Process")
@@ -29,7 +30,6 @@ OURS = {
 }
 FLAGS = ("must_run", "spinning_reserve", "ramp_floors", "contingency")
 START_TIER = re.compile(r"start_up_(cost|lag)_([2-9]|[1-9]\d+)")
-TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0, "": np.nan}
 
 
 def is_ours(component: str, attribute: str) -> bool:
@@ -61,8 +61,15 @@ def optional(static: pd.DataFrame, attribute: str, errors: str = "raise") -> Arr
         return np.full(len(static), np.nan)
     column = static[attribute]
     if not pd.api.types.is_numeric_dtype(column):
-        column = column.map(lambda cell: TRUTH.get(str(cell).strip().lower(), cell))
+        column = column.map(_flag_as_number)
     return pd.to_numeric(column, errors=errors).to_numpy(float, na_value=np.nan)
+
+
+def _flag_as_number(cell: object) -> object:
+    try:
+        return cells.flag(str(cell).strip())
+    except ValueError:
+        return cell
 
 
 def flag(static: pd.DataFrame, attribute: str) -> Array:

@@ -33,7 +33,7 @@ FLOWS = dict.fromkeys(("Line-s", "Transformer-s", "Link-p", "Process-p"), 1)
 
 
 @dataclass(frozen=True)
-class Compiled:
+class CompiledModel:
     """A market, and the way back to the model that it came from."""
 
     market: Market
@@ -41,7 +41,7 @@ class Compiled:
     column_of: Array  # by linopy's variable label; -1 where masked
 
 
-def compile_market(source: Formulation, extra: ExtraFunctionality | None = None) -> Compiled:
+def compile_market(source: Formulation, extra: ExtraFunctionality | None = None) -> CompiledModel:
     plain = _compile(source)
     if extra is None:
         return plain
@@ -63,7 +63,7 @@ def _coupling_rows(n: pypsa.Network, arrays: ModelArrays) -> tuple[Array, Array,
     return balance.ravel(), arrays.rows_of.get(reserves.REQUIREMENT, np.empty(0, int)), limits
 
 
-def _compile(source: Formulation) -> Compiled:
+def _compile(source: Formulation) -> CompiledModel:
     n, arrays = source.network, model_arrays(source.model)
     columns = _with_squares(describe_columns(n, arrays.column_of), arrays.squared)
     balance, reserve, limits = _coupling_rows(n, arrays)
@@ -140,7 +140,7 @@ def _compile(source: Formulation) -> Compiled:
     foreign = _marked(arrays, lambda name: not name.startswith(fast_path.ROWS))
     market = fast_path.with_units(market, source, kind[order], foreign[own])
     column_of = np.r_[np.argsort(order), -1][arrays.column_of]
-    return Compiled(market, source, column_of)
+    return CompiledModel(market, source, column_of)
 
 
 def _marked(arrays: ModelArrays, chosen: Callable[[str], bool]) -> Array:

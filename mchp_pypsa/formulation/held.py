@@ -6,10 +6,10 @@ import pypsa
 import xarray as xr
 
 from mchp_pypsa.formulation import attributes
-from mchp_pypsa.formulation.compile import Compiled
+from mchp_pypsa.formulation.compile import CompiledModel
+from mchp_pypsa.formulation.quiet import quiet_pypsa
 from mchp_pypsa.market.market import Labels
 from mchp_pypsa.market.program import Array
-from mchp_pypsa.quiet import quiet_pypsa
 
 _POWER = {"Generator": "p", "StorageUnit": "p", "Store": "p", "Link": "p0", "Process": "p"}
 _STATUS = dict.fromkeys(("Generator", "Link", "Process"), "status")
@@ -73,7 +73,7 @@ def _table(n: pypsa.Network, labels: pd.Index, outputs: dict[str, str], default:
 
 
 @quiet_pypsa()
-def write_solution(n: pypsa.Network, compiled: Compiled, x: Array, prices: Array) -> None:
+def write_solution(n: pypsa.Network, compiled: CompiledModel, x: Array, prices: Array) -> None:
     """Let PyPSA derive its outputs on the working copy, then move them into `n`."""
     market, work = compiled.market, compiled.formulation.network
     values = np.r_[x * market.column_scale, np.nan]
@@ -111,7 +111,7 @@ def _copy_outputs(work: pypsa.Network, n: pypsa.Network) -> None:
             static[attribute] = pinned.where(static[f"{nominal}_extendable"], fixed)
 
 
-def _set_average_costs(n: pypsa.Network, compiled: Compiled, x: Array) -> None:
+def _set_average_costs(n: pypsa.Network, compiled: CompiledModel, x: Array) -> None:
     """`n.statistics` reads a piecewise cost from its average per MWh."""
     curves, market = compiled.formulation.curves, compiled.market
     if curves.names.empty:

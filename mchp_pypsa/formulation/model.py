@@ -15,10 +15,10 @@ from mchp_pypsa.formulation.commitment import commitment_rows
 from mchp_pypsa.formulation.costs import Curves, cost_curve_rows
 from mchp_pypsa.formulation.kirchhoff import voltage_law_rows
 from mchp_pypsa.formulation.limits import UnitLimits
+from mchp_pypsa.formulation.quiet import quiet_pypsa
 from mchp_pypsa.formulation.reserves import reserve_rows
 from mchp_pypsa.formulation.security import security_rows
 from mchp_pypsa.formulation.statuses import status_variables
-from mchp_pypsa.quiet import quiet_pypsa
 
 ExtraFunctionality = Callable[[pypsa.Network, pd.Index], object]
 

@@ -26,13 +26,8 @@ LABELS = {
 }
 
 
-def compare(result: xr.Dataset) -> pd.DataFrame:
-    """One row for each rule, and for each scenario of a study.
-
-    Prices are weighted by fixed load, or evenly where there is none. Volatility is the standard
-    deviation over time of the mean price. A participant is paradoxically accepted if it trades
-    at a loss, and rejected if it does not trade although it could have made a profit.
-    """
+def comparison(result: xr.Dataset) -> pd.DataFrame:
+    """One row for each rule, and for each scenario of a study."""
     kept = [dim for dim in ("scenario", "rule") if dim in result.dims]
 
     def total(values: xr.DataArray) -> xr.DataArray:

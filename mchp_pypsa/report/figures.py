@@ -7,14 +7,39 @@ import xarray as xr
 
 from mchp_pypsa.errors import InputError
 from mchp_pypsa.report import style
-from mchp_pypsa.report.comparison import LABELS, compare, mean_price
+from mchp_pypsa.report.comparison import LABELS, comparison, mean_price
 
 MOST_UNITS = 30
 MOST_POINTS = 3000  # in a line, past which a study shows daily means
 
 
 def prices(result: xr.Dataset, bus: str | None = None, scenario: str | None = None) -> go.Figure:
-    """Over time, at a bus or averaged over buses by load. With one snapshot, bus by bus."""
+    """Over time, at a bus or averaged over buses by load. With one snapshot, bus by bus.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        From `price`, `settle` or `study`.
+    bus : str, optional
+        By default, the mean over buses weighted by fixed load.
+    scenario : str, optional
+        A study's scenario. By default, the first.
+
+    Returns
+    -------
+    plotly.graph_objects.Figure
+
+    Raises
+    ------
+    InputError
+        If the result lacks a name that is given.
+
+    Examples
+    --------
+    >>> from mchp_pypsa import plots
+    >>> result = mchp.price(mchp.read("borokhov-8"))
+    >>> figure = plots.prices(result)
+    """
     result = style.select(result, "scenario", scenario)
     if result.sizes["snapshot"] == 1 and bus is None:
         table = pd.DataFrame(
@@ -28,15 +53,44 @@ def prices(result: xr.Dataset, bus: str | None = None, scenario: str | None = No
         series = mean_price(under) if bus is None else style.select(under, "bus", bus)["price"]
         if "day" in result.dims and len(series) > MOST_POINTS:
             series = series.groupby(under["snapshot_day"]).mean()
-        when = style.times(series.indexes[series.dims[0]])
-        drawn.add_scatter(
-            x=when, y=series.values, name=name, mode="lines", line={**line, "shape": "hvh"}
-        )
+        index, values = series.indexes[series.dims[0]], series.values
+        if (when := style.edges(index, _last_hours(result))) is None:
+            when, shape = style.times(index), "hvh"
+        else:  # a price holds from the start of its snapshot to the start of the next
+            values, shape = np.r_[values, values[-1]], "hv"
+        drawn.add_scatter(x=when, y=values, name=name, mode="lines", line={**line, "shape": shape})
     return drawn.update_layout(showlegend=True, hovermode="x unified")
 
 
+def _last_hours(result: xr.Dataset) -> float:
+    return float(result["weighting"].fillna(1)[-1])
+
+
 def commitment(result: xr.Dataset, scenario: str | None = None) -> go.Figure:
-    """Output as a share of its peak, for the participants that switch most and trade most."""
+    """Output as a share of its peak, for the participants that switch most and trade most.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        From `price`, `settle` or `study`.
+    scenario : str, optional
+        A study's scenario. By default, the first.
+
+    Returns
+    -------
+    plotly.graph_objects.Figure
+
+    Raises
+    ------
+    InputError
+        If the result lacks a name that is given.
+
+    Examples
+    --------
+    >>> from mchp_pypsa import plots
+    >>> result = mchp.price(mchp.read("borokhov-8"))
+    >>> figure = plots.commitment(result)
+    """
     result = style.select(result, "scenario", scenario)
     status, mw = result["status"].values, abs(result["dispatch"].values)
     switches, energy = np.nansum(abs(np.diff(status, axis=0)), axis=0), np.nansum(mw, axis=0)
@@ -44,8 +98,9 @@ def commitment(result: xr.Dataset, scenario: str | None = None) -> go.Figure:
     shown = shown[np.argsort(-np.nanmean(status[:, shown], axis=0), kind="stable")]
     share = np.where(status > 0, mw / np.fmax(np.nanmax(mw, axis=0), 1e-9), np.nan)[:, shown].T
     drawn, rows = style.figure("Snapshot", "", 150 + 18 * len(shown)), list(range(len(shown)))
+    edges = style.edges(result.indexes["snapshot"], _last_hours(result))
     drawn.add_heatmap(
-        x=style.times(result.indexes["snapshot"]),
+        x=style.times(result.indexes["snapshot"]) if edges is None else edges,
         y=rows,
         z=(100 * share).round(),
         customdata=mw[:, shown].T.round(1),
@@ -69,13 +124,59 @@ def commitment(result: xr.Dataset, scenario: str | None = None) -> go.Figure:
 
 
 def uplifts(result: xr.Dataset, scenario: str | None = None) -> go.Figure:
-    """The participants that are paid the most uplift."""
+    """The participants that are paid the most uplift.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        From `price`, `settle` or `study`.
+    scenario : str, optional
+        A study's scenario. By default, the first.
+
+    Returns
+    -------
+    plotly.graph_objects.Figure
+
+    Raises
+    ------
+    InputError
+        If the result lacks a name that is given.
+
+    Examples
+    --------
+    >>> from mchp_pypsa import plots
+    >>> result = mchp.price(mchp.read("borokhov-8"))
+    >>> figure = plots.uplifts(result)
+    """
     table = style.largest(style.select(result, "scenario", scenario)["uplift"], "participant")
     return style.bars(table, "Uplift (currency)", style.short(table.index))
 
 
 def congestion(result: xr.Dataset, scenario: str | None = None) -> go.Figure:
-    """The branches whose limits are worth the most: shadow price times the limiting flow."""
+    """The branches whose limits are worth the most: shadow price times the limiting flow.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        From `price`, `settle` or `study`.
+    scenario : str, optional
+        A study's scenario. By default, the first.
+
+    Returns
+    -------
+    plotly.graph_objects.Figure
+
+    Raises
+    ------
+    InputError
+        If the result lacks a name that is given.
+
+    Examples
+    --------
+    >>> from mchp_pypsa import plots
+    >>> result = mchp.price(mchp.read("borokhov-8"))
+    >>> figure = plots.congestion(result)
+    """
     result = style.select(result, "scenario", scenario)
     table = style.largest(
         result["shadow_price"] * result["best_flow"] * result["weighting"], "branch"
@@ -84,10 +185,36 @@ def congestion(result: xr.Dataset, scenario: str | None = None) -> go.Figure:
 
 
 def funding(result: xr.Dataset, scenario: str | None = None) -> go.Figure:
-    """Congestion rent, beside what FTRs are owed or could be."""
+    """Congestion rent, beside what FTRs are owed or could be.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        From `price`, `settle` or `study`.
+    scenario : str, optional
+        A study's scenario. By default, the first.
+
+    Returns
+    -------
+    plotly.graph_objects.Figure
+
+    Raises
+    ------
+    InputError
+        If the result lacks a name that is given.
+
+    Examples
+    --------
+    >>> from mchp_pypsa import plots
+    >>> result = mchp.price(mchp.read("borokhov-8"))
+    >>> figure = plots.funding(result)
+    """
     names = ["congestion_rent", "ftr_uplift", "ftr_payout", "ftr_shortfall"]
     table = (
-        compare(style.select(result, "scenario", scenario)).filter(names).rename(columns=LABELS).T
+        comparison(style.select(result, "scenario", scenario))
+        .filter(names)
+        .rename(columns=LABELS)
+        .T
     )
     return style.bars(
         table,
@@ -97,7 +224,28 @@ def funding(result: xr.Dataset, scenario: str | None = None) -> go.Figure:
 
 
 def curves(result: xr.Dataset) -> go.Figure:
-    """Supply and demand in a one-bus market's busiest snapshot, their hulls, and the prices."""
+    """Supply and demand in a one-bus market's busiest snapshot, their hulls, and the prices.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        From `price` or `settle`.
+
+    Returns
+    -------
+    plotly.graph_objects.Figure
+
+    Raises
+    ------
+    InputError
+        If the market has several buses.
+
+    Examples
+    --------
+    >>> from mchp_pypsa import plots
+    >>> result = mchp.price(mchp.read("borokhov-3"))
+    >>> figure = plots.curves(result)
+    """
     if "step" not in result.dims:
         raise InputError("Supply and demand curves are drawn for a single market at one bus.")
     t = int(result["curve_mw"].attrs["snapshot_number"])

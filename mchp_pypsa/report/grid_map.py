@@ -18,73 +18,106 @@ NAMED = 15  # buses, up to which each is labelled
 def price_map(
     result: xr.Dataset, rule: str | None = None, snapshot: Any = None, scenario: str | None = None
 ) -> go.Figure:
-    """In one snapshot, or on average. A branch is congested where its limit has a shadow price."""
+    """In one snapshot, or on average. A branch is congested where its limit has a shadow price.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        From `price`, `settle` or `study`.
+    rule : str, optional
+        By default, the last.
+    snapshot : optional
+        By default, the mean over all.
+    scenario : str, optional
+        A study's scenario. By default, the first.
+
+    Returns
+    -------
+    plotly.graph_objects.Figure
+
+    Raises
+    ------
+    InputError
+        If the result lacks a name that is given.
+
+    Examples
+    --------
+    >>> from mchp_pypsa import plots
+    >>> result = mchp.price(mchp.read("borokhov-8"))
+    >>> figure = plots.price_map(result)
+    """
     result = style.select(result, "scenario", scenario)
     if snapshot is not None:
         result = result.isel(snapshot=[position(result.indexes["snapshot"], "snapshot", snapshot)])
-    means = (
-        result["price"]
-        .weighted(result["weighting"].fillna(0))
-        .mean("snapshot")
-        .to_dataset(name="price")
-    )
-    price = style.select(means, "rule", rule, -1)["price"].values
-    bound = (
-        (abs(style.select(result, "rule", rule, -1)["shadow_price"]) > 1e-6).sum("snapshot").values
-    )
-    buses = result.indexes["bus"]
-    ends = np.array([buses.get_indexer(result[end].values) for end in ("bus0", "bus1")])
-    xy, drawn = _places(result, ends), style.figure("", "", 480 if len(buses) > 5 else 340)
-    for name, chosen, line in (
-        ("branch", bound == 0, {"color": "#b4bcc8", "width": 1.2}),
-        ("congested", bound > 0, {"color": "#D55E00", "width": 4}),
-    ):
-        x, y = (
-            np.c_[axis[ends[:, chosen]].T, np.full(chosen.sum(), np.nan)].ravel() for axis in xy
-        )
-        drawn.add_scatter(x=x, y=y, name=name, mode="lines", line=line, hoverinfo="skip")
-    middles = xy[:, ends[:, bound > 0]].mean(axis=1)
-    notes = [
-        f"{style.label(name)}: {count} snapshot(s)"
-        for name, count in zip(result["branch"].values[bound > 0], bound[bound > 0])
-    ]
-    drawn.add_scatter(
-        x=middles[0],
-        y=middles[1],
-        mode="markers",
-        opacity=0,
-        hovertext=notes,
-        hoverinfo="text",
-        showlegend=False,
-    )
-    low, high = float(price.min()), float(price.max())
-    drawn.add_scatter(
-        x=xy[0],
-        y=xy[1],
-        mode="markers+text" if len(buses) <= NAMED else "markers",
-        text=[
-            f"{style.label(name, 24)}<br>{shown(value, 'price')}"
-            for name, value in zip(buses, price)
-        ],
-        textposition="top center",
-        cliponaxis=False,
-        hoverinfo="text",
-        showlegend=False,
-        marker={
-            **{"color": price, "colorscale": "Cividis", "cmin": low, "cmax": max(high, low + 0.01)},
+    return GridMap(result).figure(style.select(result, "rule", rule, -1))
+
+
+class GridMap:
+    """Lays the grid out once, to be drawn for any one rule over any of the snapshots."""
+
+    def __init__(self, result: xr.Dataset) -> None:
+        buses = result.indexes["bus"]
+        self._names = [style.label(name, 24) for name in buses]
+        self._ends = np.array([buses.get_indexer(result[end].values) for end in ("bus0", "bus1")])
+        self._xy = _places(result, self._ends)
+
+    def figure(self, under: xr.Dataset) -> go.Figure:
+        _, congested, notes, buses = self.traces(under)
+        count, named = len(self._names), len(self._names) <= NAMED
+        drawn = style.figure("", "", 480 if count > 5 else 340)
+        for name, ends, line in (
+            ("branch", self._lines(self._ends), {"color": "#b4bcc8", "width": 1.2}),
+            ("congested", congested, {"color": "#D55E00", "width": 4}),
+        ):
+            drawn.add_scatter(**ends, name=name, mode="lines", line=line, hoverinfo="skip")
+        drawn.add_scatter(**notes, mode="markers", opacity=0, hoverinfo="text", showlegend=False)
+        buses["marker"] |= {
+            "colorscale": "Cividis",
             "line": {"color": "#1c2430", "width": 0.5},
-            **{"size": 22 if len(buses) <= NAMED else 11 if len(buses) < 300 else 5},
+            "size": 22 if named else 11 if count < 300 else 5,
             "colorbar": {"title": {"text": style.PRICE, "side": "right"}, "thickness": 10},
-        },
-    )
-    pad = 0.22 if len(buses) <= NAMED else 0.04
-    spans = [
-        [axis.min() - pad * (np.ptp(axis) or 1), axis.max() + pad * (np.ptp(axis) or 1)]
-        for axis in xy
-    ]
-    return drawn.update_xaxes(visible=False, range=spans[0]).update_yaxes(
-        visible=False, range=spans[1]
-    )
+        }
+        drawn.add_scatter(
+            **buses,
+            x=self._xy[0],
+            y=self._xy[1],
+            mode="markers+text" if named else "markers",
+            textposition="top center",
+            cliponaxis=False,
+            hoverinfo="text",
+            showlegend=False,
+        )
+        for update, axis in zip((drawn.update_xaxes, drawn.update_yaxes), self._xy):
+            pad = (0.22 if named else 0.04) * (np.ptp(axis) or 1)
+            update(visible=False, range=[axis.min() - pad, axis.max() + pad])
+        return drawn
+
+    def traces(self, under: xr.Dataset) -> list[dict[str, Any]]:
+        """What prices decide in each trace: all branches, congested ones, their notes, buses."""
+        hours = np.nan_to_num(under["weighting"].values)
+        price = hours @ np.nan_to_num(under["price"].values) / (hours.sum() or 1)
+        count = (abs(under["shadow_price"].values) > 1e-6).sum(axis=0)
+        ends, names = self._ends[:, count > 0], under["branch"].values[count > 0]
+        x, y = self._xy[:, ends].mean(axis=1)
+        notes = [
+            f"{style.label(name)}: {k} snapshot(s)" for name, k in zip(names, count[count > 0])
+        ]
+        colours = {
+            "color": price,
+            "cmin": price.min(),
+            "cmax": max(price.max(), price.min() + 0.01),
+        }
+        text = [f"{name}<br>{shown(value, 'price')}" for name, value in zip(self._names, price)]
+        return [
+            {},
+            self._lines(ends),
+            {"x": x, "y": y, "hovertext": notes},
+            {"text": text, "marker": colours},
+        ]
+
+    def _lines(self, ends: Array) -> dict[str, Array]:
+        gaps = np.full(ends.shape[1], np.nan)
+        return {name: np.c_[axis[ends].T, gaps].ravel() for name, axis in zip("xy", self._xy)}
 
 
 def _places(result: xr.Dataset, ends: Array) -> Array:

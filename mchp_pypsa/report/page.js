@@ -6,12 +6,20 @@ const settings = { responsive: true, displayModeBar: false };
 for (const plot of document.querySelectorAll(".plot")) {
   const choices = figures[plot.id];
   const menu = document.getElementById(`${plot.id}-menu`);
+  const when = document.getElementById(`${plot.id}-snapshot`);
   const draw = () => {
-    const { data, layout } = choices[menu ? menu.selectedIndex : 0];
+    const { data: usual, layout, snapshots } = choices[menu ? menu.selectedIndex : 0];
+    const changes = snapshots[when ? when.selectedIndex - 1 : -1] ?? [];
+    const data = usual.map((trace, k) => ({
+      ...trace,
+      ...changes[k],
+      ...(changes[k]?.marker && { marker: { ...trace.marker, ...changes[k].marker } }),
+    }));
     plot.style.height = `${layout.height}px`;
     Plotly.newPlot(plot, data, { ...layout, dragmode: innerWidth < 600 ? false : "zoom" }, settings);
   };
   menu?.addEventListener("change", draw);
+  when?.addEventListener("change", draw);
   draw();
 }
 

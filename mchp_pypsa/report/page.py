@@ -3,27 +3,30 @@
 from collections.abc import Callable
 from html import escape
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 import xarray as xr
 from plotly.io.json import to_json_plotly
 from plotly.offline import get_plotlyjs
 
-from mchp_pypsa.formats import files
-from mchp_pypsa.report import figures, study_figures
-from mchp_pypsa.report.comparison import LABELS, compare, shown, summed
-from mchp_pypsa.report.grid_map import price_map
-from mchp_pypsa.report.terminal import headline
+from mchp_pypsa.report import figures, study_figures, summary
+from mchp_pypsa.report.comparison import LABELS, comparison, shown, summed
+from mchp_pypsa.report.grid_map import GridMap
+from mchp_pypsa.tables import files
 
+MOST_MAP_PRICES = 200_000  # over all snapshots that the map offers: some 6 MB of page
 MOST_BUSES = 8  # in the menu of price series
 POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data:"
 
 
 def write_page(result: xr.Dataset, path: Path) -> None:
     page = _Page()
-    title, cost = headline(result)
-    page.add(f"<h1>{escape(title)}</h1><p>{escape(cost)}</p>")
+    title, found = summary.title(result), summary.finding(result)
+    page.add(f'<h1>{escape(title)}</h1><p class="lead">{escape(found)}</p>')
+    page.add(f"<p>{escape(summary.clearing(result))}</p>")
     _comparison(page, result)
     (_study if "day" in result.dims else _market)(page, result)
     if notices := result.attrs["notices"].splitlines():
@@ -34,7 +37,7 @@ def write_page(result: xr.Dataset, path: Path) -> None:
 
 
 def _comparison(page: "_Page", result: xr.Dataset) -> None:
-    table = compare(result)
+    table = comparison(result)
     page.section(
         "The rules compared", "Money is in the network's currency, and prices are per MWh."
     )
@@ -48,15 +51,13 @@ def _comparison(page: "_Page", result: xr.Dataset) -> None:
             wide = table[name].unstack("rule", sort=False)
             page.add(f"<p>{LABELS[name]}, by scenario</p>{_table(wide, 'Scenario', sortable=True)}")
         return
-    table = table[["converged", *table.columns.drop("converged")]]
-    cells = pd.DataFrame(
-        {LABELS[name]: [shown(each, name) for each in table[name]] for name in table}, table.index
-    )
-    page.add(_table(cells.T, ""))
+    cells = summary.figures(result)
+    page.add(_table(cells.rename(LABELS), ""))
+    page.add(f'<p class="legend">{"<br>".join(summary.legend(cells.index))}</p>')
 
 
 def _market(page: "_Page", result: xr.Dataset) -> None:
-    rules, buses, series = list(result["rule"].values), result.sizes["bus"], {}
+    buses, series = result.sizes["bus"], {}
     if buses > 1 and result.sizes["snapshot"] > 1:
         apart = abs(result["price_congestion"]).sum(("rule", "snapshot")).to_series()
         series = {
@@ -73,11 +74,7 @@ def _market(page: "_Page", result: xr.Dataset) -> None:
         )
         page.plot("", {"": figures.curves(result)})
     if buses > 1:
-        page.section(
-            "Prices and congestion on the grid",
-            "Mean prices, and the branches whose limit has a price in any snapshot.",
-        )
-        page.plot("Rule", {rule: price_map(result, rule) for rule in reversed(rules)})
+        _map(page, result)
     if "dispatch" not in result:
         return
     count = result.sizes["participant"]
@@ -102,6 +99,26 @@ def _market(page: "_Page", result: xr.Dataset) -> None:
         )
     page.section("Who pays and who is paid", "Receipts are positive. Each column sums to zero.")
     page.add(_table(summed(result["statement"], "party"), ""))
+
+
+def _map(page: "_Page", result: xr.Dataset) -> None:
+    grid, snapshots = GridMap(result), result.indexes["snapshot"]
+    rules = list(result["rule"].values)[::-1]
+    room = max(MOST_MAP_PRICES // (len(rules) * result.sizes["bus"]), 1) * (len(snapshots) > 1)
+    spread = np.ptp(result["price"].values, axis=2).max(axis=0)
+    offered = np.sort(np.argsort(-spread, kind="stable")[:room])
+    some = f" The menu has the {room} snapshots whose prices differ most." * (
+        0 < room < len(snapshots)
+    )
+    page.section(
+        "Prices and congestion on the grid",
+        f"Mean prices, and the branches whose limit has a price in a snapshot shown.{some}",
+    )
+    views = {
+        str(snapshots[t]): [grid.traces(result.sel(rule=rule).isel(snapshot=[t])) for rule in rules]
+        for t in offered
+    }
+    page.plot("Rule", {rule: grid.figure(result.sel(rule=rule)) for rule in rules}, views)
 
 
 def _uplifts(page: "_Page", result: xr.Dataset) -> None:
@@ -165,13 +182,25 @@ class _Page:
     def section(self, title: str, caption: str) -> None:
         self.add(f"<h2>{title}</h2>" + f"<p>{escape(caption)}</p>" * bool(caption))
 
-    def plot(self, label: str, choices: dict[str, go.Figure]) -> None:
-        """Several figures come with a menu to choose among them."""
-        name = f"plot-{len(self._figures)}"
-        self._figures[name] = [figure.to_plotly_json() for figure in choices.values()]
-        if len(choices) > 1:
-            options = "".join(f"<option>{escape(str(choice))}</option>" for choice in choices)
-            self.add(f'<label>{label} <select id="{name}-menu">{options}</select></label>')
+    def plot(
+        self,
+        label: str,
+        choices: dict[str, go.Figure],
+        snapshots: dict[str, list[Any]] | None = None,
+    ) -> None:
+        """`snapshots` holds, by snapshot and figure, what changes in each of its traces."""
+        name, snapshots = f"plot-{len(self._figures)}", snapshots or {}
+        self._figures[name] = [
+            figure.to_plotly_json() | {"snapshots": [changes[k] for changes in snapshots.values()]}
+            for k, figure in enumerate(choices.values())
+        ]
+        for menu, caption, names in (
+            ("menu", label, choices),
+            ("snapshot", "Snapshot", ["all", *snapshots]),
+        ):
+            if len(names) > 1:
+                options = "".join(f"<option>{escape(str(each))}</option>" for each in names)
+                self.add(f'<label>{caption} <select id="{name}-{menu}">{options}</select></label> ')
         self.add(f'<div class="plot" id="{name}"></div>')
 
     def html(self, title: str) -> str:

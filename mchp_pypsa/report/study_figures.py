@@ -11,7 +11,30 @@ POINTS = 400
 
 
 def uplift_by_day(result: xr.Dataset, scenario: str | None = None) -> go.Figure:
-    """Each rule's total uplift. An open marker is a day on which the rule did not converge."""
+    """Each rule's total uplift. An open marker is a day on which the rule did not converge.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        From `study`.
+    scenario : str, optional
+        A study's scenario. By default, the first.
+
+    Returns
+    -------
+    plotly.graph_objects.Figure
+
+    Raises
+    ------
+    InputError
+        If the result lacks a name that is given.
+
+    Examples
+    --------
+    >>> from mchp_pypsa import plots
+    >>> result = mchp.study(mchp.read("borokhov-9"), 1, rules="marginal", workers=0)
+    >>> figure = plots.uplift_by_day(result)
+    """
     result = style.select(result, "scenario", scenario)
     drawn = style.figure("Day", "Total uplift (currency)")
     for name, under, line in style.by_rule(result):
@@ -29,7 +52,30 @@ def uplift_by_day(result: xr.Dataset, scenario: str | None = None) -> go.Figure:
 
 
 def price_duration(result: xr.Dataset, scenario: str | None = None) -> go.Figure:
-    """For how much of the time the load-weighted price is at least so high."""
+    """For how much of the time the load-weighted price is at least so high.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        From `price`, `settle` or `study`.
+    scenario : str, optional
+        A study's scenario. By default, the first.
+
+    Returns
+    -------
+    plotly.graph_objects.Figure
+
+    Raises
+    ------
+    InputError
+        If the result lacks a name that is given.
+
+    Examples
+    --------
+    >>> from mchp_pypsa import plots
+    >>> result = mchp.price(mchp.read("borokhov-8"))
+    >>> figure = plots.price_duration(result)
+    """
     drawn, shares = style.figure("Share of time (%)", style.PRICE), np.linspace(0, 1, POINTS)
     for name, under, line in style.by_rule(style.select(result, "scenario", scenario)):
         price, hours = mean_price(under).values, under["weighting"].values
@@ -43,7 +89,30 @@ def price_duration(result: xr.Dataset, scenario: str | None = None) -> go.Figure
 
 
 def gains(result: xr.Dataset, scenario: str | None = None) -> go.Figure:
-    """Profit plus uplift by carrier, and what fixed loads save, against the first rule."""
+    """Profit plus uplift by carrier, and what fixed loads save, against the first rule.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        From `price`, `settle` or `study`.
+    scenario : str, optional
+        A study's scenario. By default, the first.
+
+    Returns
+    -------
+    plotly.graph_objects.Figure
+
+    Raises
+    ------
+    InputError
+        If the result lacks a name that is given.
+
+    Examples
+    --------
+    >>> from mchp_pypsa import plots
+    >>> result = mchp.price(mchp.read("borokhov-8"))
+    >>> figure = plots.gains(result)
+    """
     result = style.select(result, "scenario", scenario)
     carrier = result["carrier"].where(result["carrier"] != "", "other").rename("group")
     earned = (result["profit"] + result["uplift"]).groupby(carrier).sum()

@@ -32,6 +32,16 @@ def times(index: pd.Index) -> Any:
     return index if index.dtype.kind in "iufM" else [label(each) for each in index]
 
 
+def edges(index: pd.Index, last_hours: float) -> Any:
+    """Where each snapshot begins, and where the last one ends. None if snapshots are only names."""
+    if index.dtype.kind not in "iufM" or not index.is_monotonic_increasing:
+        return None
+    alone = pd.Timedelta(hours=last_hours) if index.dtype.kind == "M" else 1
+    return index.append(
+        pd.Index([index[-1] + (index[-1] - index[-2] if len(index) > 1 else alone)])
+    )
+
+
 def by_rule(result: xr.Dataset) -> Iterator[tuple[str, xr.Dataset, dict[str, str]]]:
     """Each rule's name, its part of the result, and its line."""
     for k, rule in enumerate(result["rule"].values):

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from rich import box
 from rich.console import Console
@@ -10,7 +11,8 @@ from rich.table import Table
 from rich.text import Text
 
 from mchp_pypsa.errors import printable
-from mchp_pypsa.report.comparison import LABELS, compare, mean_price, shown, summed
+from mchp_pypsa.report import summary
+from mchp_pypsa.report.comparison import LABELS, mean_price, shown, summed
 
 MOST_ROWS = 12
 PAID_MOST = 5
@@ -20,45 +22,21 @@ def plain(text: object, style: str = "") -> Text:
     return Text(printable(text), style)
 
 
-def headline(result: xr.Dataset) -> list[str]:
-    sizes = ", ".join(
-        f"{result.sizes[dim]:,} {one if result.sizes[dim] == 1 else many}"
-        for dim, one, many in (
-            ("day", "day", "days"),
-            ("snapshot", "snapshot", "snapshots"),
-            ("bus", "bus", "buses"),
-            ("participant", "participant", "participants"),
-        )
-        if dim in result.dims
-    )
-    lines, bound = (
-        [f"{result.attrs['network']}: {sizes}"],
-        float(result["total_cost_lower_bound"].sum()),
-    )
-    if "total_cost" not in result:
-        return [*lines, f"Not cleared. No dispatch costs less than {shown(bound)}."]
-    cost = float(result["total_cost"].sum())
-    excess = cost - bound
-    total = "Total cost" + " over all scenarios" * ("scenario" in result.dims)
-    if excess <= 1e-9 * abs(cost) + 1e-9:
-        return [*lines, f"{total} {shown(cost)}, optimal."]
-    gap = f"{shown(excess)} (a gap of {excess / max(abs(cost), 1e-9):.3%})"
-    caveat = "Whatever it exceeds the optimum by is part of every total uplift."
-    return [*lines, f"{total} {shown(cost)}, within {gap} of the optimum. {caveat}"]
-
-
 def print_result(console: Console, result: xr.Dataset) -> None:
-    title, cost = headline(result)
-    console.print(plain(title, "bold"), plain(cost), sep="\n")
+    lead = summary.finding(result), summary.clearing(result)
+    console.print(plain(summary.title(result), "bold"), *map(plain, lead), sep="\n")
+    explained: dict[str, None] = {}
     scenarios = result["scenario"].values if "scenario" in result.dims else [None]
     for scenario in scenarios:
         part = result if scenario is None else result.sel(scenario=scenario)
         if scenario is not None:
             console.print(plain(f"\nScenario {scenario}", "bold"))
-        console.print(_side_by_side(part))
+        console.print(_side_by_side(part, figures := summary.figures(part)))
+        explained |= dict.fromkeys(summary.legend(figures.index))
+    console.print(plain("\n".join(explained), "dim"))
 
 
-def _side_by_side(result: xr.Dataset) -> Table:
+def _side_by_side(result: xr.Dataset, figures: pd.DataFrame) -> Table:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 1, 0, 0))
     table.add_column(overflow="fold")
     for rule in result["rule"].values:
@@ -72,9 +50,8 @@ def _side_by_side(result: xr.Dataset) -> Table:
         for label, values in rows:
             table.add_row(plain(f"  {label}"), *(plain(shown(value, name)) for value in values))
 
-    figures = compare(result)
-    for name in figures:
-        table.add_row(LABELS[name], *(shown(value, name) for value in figures[name]))
+    for name, cells in figures.iterrows():
+        table.add_row(LABELS[name], *cells)
     section(*_prices(result), "price")
     if "price_min" in result:
         ends = [

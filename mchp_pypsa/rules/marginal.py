@@ -1,23 +1,25 @@
 """Marginal pricing."""
 
-from mchp_pypsa.case import NOT_NEAREST, Case, Outcome
-from mchp_pypsa.clock import Clock
+from mchp_pypsa.plugin.cleared_market import ClearedMarket
+from mchp_pypsa.solve.auction import NOT_NEAREST, DualPrices
+from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.fixed import LinearPrices
 
 GRACE = 2.0  # seconds for choosing among equal prices, even when time is up
 
 
-def marginal(case: Case, clock: Clock) -> Outcome:
+def marginal(cleared: ClearedMarket) -> DualPrices:
     """The duals of the dispatch with its statuses fixed."""
-    market, whole = case.market, case.market.whole
-    committed = whole.fixing(whole.integer, case.dispatch.x[whole.integer])
+    auction, clock = cleared.auction, cleared.clock
+    market, whole = auction.market, auction.market.whole
+    committed = whole.fixing(whole.integer, auction.dispatch.x[whole.integer])
     prices = LinearPrices(market, committed)
     duals, nearest = prices.nearest_zero(Clock(max(clock.left, GRACE)))
     bounds = committed.lower, committed.upper
-    return Outcome(
+    return DualPrices(
         duals,
-        case.own.respond(duals),
+        auction.own.respond(duals),
         extreme=lambda row, side, _: prices.extreme(row, side),
-        choices=[lambda duals, blocks: case.own.best(market.margins(duals), blocks, bounds)],
+        choices=[lambda duals, blocks: auction.own.best(market.margins(duals), blocks, bounds)],
         notices=[] if nearest else [NOT_NEAREST],
     )

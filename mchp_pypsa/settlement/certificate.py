@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mchp_pypsa.case import Outcome
 from mchp_pypsa.market.market import Market
 from mchp_pypsa.settlement.variables import READINGS, dataset, text
+from mchp_pypsa.solve.auction import DualPrices
 
 
-def certificate(market: Market, outcomes: dict[str, Outcome]) -> xr.Dataset:
+def certificate(market: Market, outcomes: dict[str, DualPrices]) -> xr.Dataset:
     shares = [
         (rule, share)
         for rule, outcome in outcomes.items()

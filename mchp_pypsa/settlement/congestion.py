@@ -6,7 +6,6 @@ import numpy as np
 import pypsa
 
 from mchp_pypsa.market.labels import position
-from mchp_pypsa.market.market import Market
 from mchp_pypsa.market.program import Array
 from mchp_pypsa.settlement.topology import Topology
 from mchp_pypsa.settlement.uplift import by_branch, by_bus
@@ -14,9 +13,10 @@ from mchp_pypsa.solve.grid import Grid
 
 
 class Congestion:
-    def __init__(self, n: pypsa.Network, market: Market, reference_bus: str | None) -> None:
+    def __init__(self, n: pypsa.Network, grid: Grid, reference_bus: str | None) -> None:
         """Without a reference bus, a zone's energy price is its average weighted by fixed load."""
-        self.market, self.grid, self.topology = market, Grid(market), Topology(n, market.labels)
+        market = self.market = grid.market
+        self.grid, self.topology = grid, Topology(n, market.labels)
         self._weights = by_bus(market, market.demand).clip(min=0) + 1e-12
         if reference_bus is not None:
             bus = position(market.labels.buses, "reference bus", reference_bus)

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mchp_pypsa.case import Outcome
-from mchp_pypsa.clock import Clock
 from mchp_pypsa.errors import InputError, SolverError
 from mchp_pypsa.market.labels import position
 from mchp_pypsa.market.market import Market
 from mchp_pypsa.market.program import Array
 from mchp_pypsa.settlement.uplift import by_bus
+from mchp_pypsa.solve.auction import DualPrices
+from mchp_pypsa.solve.clock import Clock
 
-Request = bool | Mapping[str, Any]
+WantedRanges = bool | Mapping[str, Any]
 
 
-def requested_rows(market: Market, request: Request) -> Array:
+def requested_rows(market: Market, request: WantedRanges) -> Array:
     """The balance rows that `price_ranges` selects."""
     axes = {"snapshot": market.labels.snapshots, "bus": market.labels.buses}
     rows = by_bus(market, np.arange(market.balances))
@@ -33,7 +33,7 @@ def requested_rows(market: Market, request: Request) -> Array:
 
 
 def price_ranges(
-    market: Market, outcome: Outcome, rows: Array, clock: Clock
+    market: Market, outcome: DualPrices, rows: Array, clock: Clock
 ) -> tuple[dict[str, Array], list[str]]:
     """NaN wherever a range was not asked for or not proved. Also returns notices."""
     ends, done = np.full((2, len(market.demand)), np.nan), 0

@@ -10,11 +10,10 @@ import pandas as pd
 import pypsa
 import xarray as xr
 
-from mchp_pypsa.case import Case, Outcome
 from mchp_pypsa.errors import SolverError
-from mchp_pypsa.formats.ftrs import Portfolio
 from mchp_pypsa.formulation.model import Formulation
 from mchp_pypsa.market.market import Labels, Responses
+from mchp_pypsa.market.portfolio import Portfolio
 from mchp_pypsa.settlement.certificate import certificate
 from mchp_pypsa.settlement.congestion import Congestion
 from mchp_pypsa.settlement.curves import curves
@@ -22,6 +21,7 @@ from mchp_pypsa.settlement.rights import coordinates, feasibility, payouts
 from mchp_pypsa.settlement.statement import PARTIES, statement
 from mchp_pypsa.settlement.uplift import dispatch_values, indifferent, rule_values
 from mchp_pypsa.settlement.variables import FORMAT_VERSION, dataset, text
+from mchp_pypsa.solve.auction import Auction, DualPrices
 
 PACKAGES = ("mchp-pypsa", "pypsa", "linopy", "highspy", "numba", "xarray")
 
@@ -30,11 +30,15 @@ class Settlement:
     """Collects the rules' outcomes, and makes one Dataset of them."""
 
     def __init__(
-        self, source: Formulation, case: Case, rights: Portfolio | None, reference_bus: str | None
+        self,
+        source: Formulation,
+        auction: Auction,
+        rights: Portfolio | None,
+        reference_bus: str | None,
     ) -> None:
-        self._source, self._case, self._rights = source, case, rights
-        self._congestion = Congestion(source.network, case.market, reference_bus)
-        self.outcomes: dict[str, Outcome] = {}
+        self._source, self._auction, self._rights = source, auction, rights
+        self._congestion = Congestion(source.network, auction.own.grid, reference_bus)
+        self.outcomes: dict[str, DualPrices] = {}
         self.values: dict[str, dict[str, Any]] = {}
         self.notices: list[str] = []
         self._shared: dict[str, Any] = {"flow_limit": self._congestion.flow_limit()}
@@ -46,11 +50,11 @@ class Settlement:
                 tested, notices = feasibility(rights, self._congestion)
                 self._shared, self.notices = self._shared | tested, self.notices + notices
 
-    def add(self, rule: str, outcome: Outcome, own: Responses | None = None) -> dict[str, Any]:
+    def add(self, rule: str, outcome: DualPrices, own: Responses | None = None) -> dict[str, Any]:
         """`own` is the best under own constraints, if the caller has it."""
-        case, market = self._case, self._case.market
-        x = None if case.cleared is None else case.cleared.x
-        values, most_rent = rule_values(case, outcome, own), None
+        auction, market = self._auction, self._auction.market
+        x = None if auction.cleared is None else auction.cleared.x
+        values, most_rent = rule_values(auction, outcome, own), None
         with self._optional(f"{rule}: the branches' shadow prices are NaN"):
             most_rent = self._congestion.grid.most_rent(outcome.duals)
         values |= self._congestion.rule_values(outcome.duals, most_rent, x)
@@ -73,8 +77,8 @@ class Settlement:
             self.notices.append(f"{loss}. {error}")
 
     def result(self, attributes: dict[str, Any]) -> xr.Dataset:
-        case, market, labels = self._case, self._case.market, self._case.market.labels
-        shared = dispatch_values(case) | self._shared
+        auction, market, labels = self._auction, self._auction.market, self._auction.market.labels
+        shared = dispatch_values(auction) | self._shared
         by_rule = [dataset(values) for values in self.values.values()]
         in_all = [name for name in by_rule[0] if all(name in each for each in by_rule)]
         parts = [

@@ -4,11 +4,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
-from scipy.sparse.csgraph import connected_components
 
-from mchp_pypsa.errors import listed, unknown
-from mchp_pypsa.formats.ftrs import Portfolio
+from mchp_pypsa.errors import listed
+from mchp_pypsa.market.portfolio import Portfolio
 from mchp_pypsa.market.program import Array, Matrix, picking
 from mchp_pypsa.settlement.congestion import Congestion
 
@@ -99,24 +97,3 @@ def coordinates(rights: Portfolio) -> dict[str, Any]:
         "ftr_type": by_right(np.where(rights.option, "option", "obligation")),
         "holder": np.array(pd.unique(rights.holder), dtype=str),
     }
-
-
-def worst_case_ftrs(result: xr.Dataset, rule: str) -> pd.DataFrame:
-    """A feasible portfolio whose shortfall is the rule's `ftr_uplift`, as `ftrs=` takes it."""
-    if rule not in result["rule"].values:
-        raise unknown("rule in this result", rule, result["rule"].values)
-    buses, rows = result.indexes["bus"], []
-    ends = [buses.get_indexer(result[end].values) for end in ("bus0", "bus1")]
-    joins = Matrix((np.ones(len(ends[0])), ends), shape=(len(buses), len(buses)))
-    zone = connected_components(joins, directed=False)[1]
-    injections = result["worst_case_injection"].sel(rule=rule).values
-    for snapshot, injection in zip(result.indexes["snapshot"], injections):
-        for members in (np.flatnonzero(zone == each) for each in np.unique(zone)):
-            # Lay sources and sinks along one line of MW, and pair them where they overlap.
-            given, taken = (np.cumsum((side * injection[members]).clip(min=0)) for side in (1, -1))
-            cuts = np.unique(np.r_[0, given, taken].clip(max=min(given[-1], taken[-1])))
-            middles, widths = (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts)
-            for middle, mw in zip(middles[widths > 1e-9], widths[widths > 1e-9]):
-                source, sink = (members[np.searchsorted(each, middle)] for each in (given, taken))
-                rows.append((buses[source], buses[sink], mw, snapshot))
-    return pd.DataFrame(rows, columns=["source", "sink", "mw", "snapshot"])

@@ -4,22 +4,22 @@ from typing import Any
 
 import numpy as np
 
-from mchp_pypsa.case import Case, Outcome
 from mchp_pypsa.market.market import Market, Responses
 from mchp_pypsa.market.program import Array
+from mchp_pypsa.solve.auction import Auction, DualPrices
 
 NUDGE = 1e-4
 ROUNDING = 1e-7  # a schedule that gains less than this is no better than the cleared one
 
 
-def dispatch_values(case: Case) -> dict[str, Any]:
+def dispatch_values(auction: Auction) -> dict[str, Any]:
     """What all rules share."""
-    market, money = case.market, case.market.scale.money
+    market, money = auction.market, auction.market.scale.money
     load = by_bus(market, market.demand) * market.scale.power
     values: dict[str, Any] = {"weighting": market.hours, "load": load}
-    if case.cleared is None:
-        return {**values, "total_cost_lower_bound": case.cost_bound * money}
-    x, cost = case.dispatch.x, case.dispatch.cost
+    if auction.cleared is None:
+        return {**values, "total_cost_lower_bound": auction.cost_bound * money}
+    x, cost = auction.dispatch.x, auction.dispatch.cost
     for name, reading in market.readings.items():
         if reading.nnz or name in ("dispatch", "status", "flow"):
             values[name] = market.read(name, x)
@@ -30,14 +30,14 @@ def dispatch_values(case: Case) -> dict[str, Any]:
         "cost": market.by_block(market.program.cost * x)[:-1] * money,
         "sales": market.by_block(sold)[:-1] * market.scale.power,
         "total_cost": cost * money,
-        "total_cost_lower_bound": min(case.cost_bound, cost) * money,
+        "total_cost_lower_bound": min(auction.cost_bound, cost) * money,
     }
 
 
-def rule_values(case: Case, outcome: Outcome, own: Responses | None) -> dict[str, Any]:
-    market, money, duals = case.market, case.market.scale.money, outcome.duals
-    best = with_cleared(case, duals, outcome.responses)
-    dual_value = case.dual_value(duals, best)
+def rule_values(auction: Auction, outcome: DualPrices, own: Responses | None) -> dict[str, Any]:
+    market, money, duals = auction.market, auction.market.scale.money, outcome.duals
+    best = with_cleared(auction, duals, outcome.responses)
+    dual_value = auction.dual_value(duals, best)
     ceiling = dual_value if outcome.ceiling is None else max(outcome.ceiling, dual_value)
     prices = duals * market.price_scale + 0.0
     values = {
@@ -53,19 +53,17 @@ def rule_values(case: Case, outcome: Outcome, own: Responses | None) -> dict[str
         values["reserve_price"] = prices[market.reserve_rows]
     if len(market.labels.constraints):
         values["constraint_price"] = prices[market.constraint_rows]
-    if case.cleared is None:
+    if auction.cleared is None:
         return values
 
-    x, cost = case.dispatch.x, case.dispatch.cost
+    x, cost = auction.dispatch.x, auction.dispatch.cost
     profit = market.profits(duals, x)
     uplift = best.best_profit - profit
     slack = np.where(market.sense != 0, market.coupling @ x - market.demand, 0.0)
     constraint_uplift = max(float(duals @ slack), 0.0)
     total = uplift.sum() + constraint_uplift
     if own is None and outcome.out_of_reach is not None:
-        own = with_cleared(
-            case, duals, case.own.respond(duals, np.arange(len(profit)) < market.grid)
-        )
+        own = with_cleared(auction, duals, auction.own.respond(duals))
     own = own or best
     least = total if outcome.ceiling is None else np.clip(cost - ceiling, 0, total)
     reasons = (
@@ -88,7 +86,7 @@ def rule_values(case: Case, outcome: Outcome, own: Responses | None) -> dict[str
     }
 
 
-def indifferent(market: Market, outcome: Outcome) -> Array:
+def indifferent(market: Market, outcome: DualPrices) -> Array:
     """By snapshot and participant: whose choice changes when prices move a little."""
     changes = np.zeros((len(market.hours), market.grid), bool)
     participants = np.arange(market.grid + 1) < market.grid
@@ -101,13 +99,13 @@ def indifferent(market: Market, outcome: Outcome) -> Array:
     return changes
 
 
-def with_cleared(case: Case, duals: Array, best: Responses) -> Responses:
+def with_cleared(auction: Auction, duals: Array, best: Responses) -> Responses:
     """The cleared schedule belongs to every opportunity set, and wins ties."""
-    if case.cleared is None:
+    if auction.cleared is None:
         return best
-    profit = case.market.profits(duals, case.dispatch.x)
+    profit = auction.market.profits(duals, auction.dispatch.x)
     stays = best.best_profit <= profit + ROUNDING + 1e-13 * abs(profit)
-    x = np.where(stays[case.market.owner], case.dispatch.x, best.x)
+    x = np.where(stays[auction.market.owner], auction.dispatch.x, best.x)
     return Responses(x, np.where(stays, profit, best.best_profit), best.exact)
 
 

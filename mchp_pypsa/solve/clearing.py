@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from mchp_pypsa.clock import Clock
 from mchp_pypsa.errors import InfeasibleError, InputError, SolverError
 from mchp_pypsa.market.market import Dispatch, Market
 from mchp_pypsa.market.program import Array, Program
+from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.dual import DualSolution
 from mchp_pypsa.solve.highs import BROKEN, EXACT, Solution, Status, solve
 from mchp_pypsa.solve.responses import OwnSets
 
-SMALL = 100  # with no more statuses than this, the search runs to the optimum
-SPREADS = (0.01, 0.05)  # how far prices move to find the statuses that are in doubt
+SMALL = 100  # statuses, up to which the optimum is cheap enough to find whatever the gap
+# A status is in doubt if moving all prices by this share changes it. Narrow first, being quicker.
+SPREADS = (0.01, 0.05)
 
 
 def clear(own: OwnSets, hull: Callable[[], DualSolution], gap: float, clock: Clock) -> Dispatch:
@@ -100,12 +101,14 @@ class _Search:
         return self.best is not None and (self.reached <= self.gap or self.clock.expired)
 
     def run(self, program: Program, outside: float, **options: Any) -> None:
-        """`outside` is the least that a dispatch which the program leaves out can cost."""
+        """Solve a part of the market. No dispatch outside that part costs less than `outside`."""
         clock = self.clock if outside > -math.inf else self.clock.share(0.5)
 
         def stop(value: float, bound: float) -> bool:
             gap = _gap(value, max(self.bound, min(bound, outside)))
-            self.clock.report(f"gap {gap:.3%}" if gap < math.inf else "seeking a dispatch")
+            self.clock.report(
+                f"gap {max(0.0, gap):.3%}" if gap < math.inf else "seeking a dispatch"
+            )
             return gap <= self.gap or (clock.expired and value < math.inf)
 
         start = None if self.best is None else self.best.x

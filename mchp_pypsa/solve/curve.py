@@ -57,7 +57,7 @@ def lowest(curve: Array, n: int) -> float:
 
 @compiled
 def _repeat(curve: Array, n: int, k: int) -> None:
-    """Make room by holding column k twice."""
+    """Duplicate breakpoint k, to make room for a new one."""
     for row in range(4):
         for j in range(n, k - 1, -1):
             curve[row, j + 1] = curve[row, j]
@@ -102,7 +102,7 @@ def add_kink(curve: Array, n: int, at: float, slope: float) -> int:
 
 @compiled
 def ramp(curve: Array, n: int, bottom: float, down: float, up: float) -> int:
-    """The least value within reach of each output: the halves move apart from the bottom."""
+    """Apply a ramp: each output takes the least value from which it can be reached."""
     n, middle = _split(curve, n, bottom)
     _repeat(curve, n, middle)
     curve[SLOPE, middle], curve[BEND, middle] = 0.0, 0.0

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mchp_pypsa.clock import Clock
 from mchp_pypsa.errors import InfeasibleError, InputError, SolverError
 from mchp_pypsa.market.market import Market, Responses, money_size
 from mchp_pypsa.market.program import Array
+from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.face import Face
 from mchp_pypsa.solve.highs import Solution, Status
 from mchp_pypsa.solve.master import Master, Share
@@ -18,8 +18,9 @@ from mchp_pypsa.solve.master import Master, Share
 # An opportunity set answers one question: the chosen blocks' best schedules at these duals.
 Respond = Callable[[Array, Array], Responses]
 
-CONVERGED = 1e-7  # relative gap between the dual's bounds
-BOX = 0.03  # the box's first half-width, as a share of the mean price
+CONVERGED = 1e-7  # relative gap between the dual's bounds: HiGHS's own tolerance
+ROUNDING = 1e-11  # the gap that is sought while rounds are few, since uplift is small beside cost
+BOX = 0.03  # the box's first half-width as a share of the mean price: narrow, for a good start
 WIDEST = 1e9  # prices beyond this mean that no mix of schedules balances
 UNBOUNDED_PRICE = 1e6  # and beyond this, that a price range has no end
 PATIENCE = 200  # rounds after which a converged dual stops seeking the last digits
@@ -39,7 +40,12 @@ class DualSolution:
 
 
 class Dual:
-    """Maximises the dual function over given opportunity sets, keeping its columns."""
+    """Maximises the dual function over given opportunity sets, keeping its columns.
+
+    `written_out` marks the convex blocks whose rows go into the master as they are. The others
+    enter as schedules from `respond`. `twin` gives each block's first identical block, and `cut`
+    marks those whose schedules may be cut into pieces.
+    """
 
     def __init__(
         self,
@@ -92,8 +98,8 @@ class Dual:
             elif not added or gained > 0.1 * promised:
                 width = self._widened(width, at_edge, 2 if added else 4, Status.INFEASIBLE)
             gap = (ceiling - value) / money_size(value)
-            clock.report(f"round {rounds}" + (f", gap {gap:.1e}" if gap < math.inf else ""))
-            settled = gap <= (1e-11 if rounds < PATIENCE else CONVERGED)
+            clock.report(f"round {rounds}" + (f", gap {gap:.1e}" if 1e-9 < gap < math.inf else ""))
+            settled = gap <= (ROUNDING if rounds < PATIENCE else CONVERGED)
             if settled or (not added and len(at_edge) == 0) or clock.expired:
                 break
         if proof is None:
@@ -105,7 +111,10 @@ class Dual:
         return found
 
     def nearest(self, target: Array, pull: float, clock: Clock) -> Array:
-        """The optimal duals nearest `target`. Slopes of the dual below `pull` count as flat."""
+        """The optimal duals nearest `target`.
+
+        Moving a dual away costs `pull` a unit, so it moves only where the dual value rises faster.
+        """
         self.seed(target)
         for _ in range(PATIENCE):
             point = self.master.solve(target, 0.0, pull)
@@ -162,7 +171,7 @@ class Dual:
             duals, reached = face.nearest_zero(point.duals, clock)
             shortfall, added = self._price(duals)
             value = point.value - shortfall
-            close = shortfall <= (1e-11 if rounds < 30 else 0.1 * CONVERGED) * money_size(value)
+            close = shortfall <= (ROUNDING if rounds < 30 else 0.1 * CONVERGED) * money_size(value)
             if close or (not added and value >= found.value):
                 ceiling, mix = max(point.value, value), self.master.mix(point)
                 return DualSolution(duals[: self._couplings], value, ceiling, mix, reached)
@@ -172,7 +181,10 @@ class Dual:
         return found
 
     def _price(self, duals: Array) -> tuple[float, int]:
-        """How far the dual function lies below the master at its duals; adds what is missing."""
+        """Add the best responses that beat every known schedule at the master's duals.
+
+        Returns their total gain, by which the master overstates the dual value, and their number.
+        """
         master = self.master
         responses = self._respond(duals[: self._couplings], master.count > 0)
         known = master.known_profits(duals)

@@ -215,7 +215,7 @@ def _schedule(units: Units, i: int, table: Array, cost: Array, x: Array) -> bool
 
 @compiled
 def _drop_runs(curves: Array, pieces: Array, began: Array, runs: int, leader: int) -> int:
-    """Keep the feasible runs that the leader, which is free to stop, does not dominate."""
+    """Drop the runs that are infeasible, or nowhere cheaper than a leading run that may stop."""
     for slot in range(1, runs + 1):
         rival = leader > 0 and slot != leader and pieces[slot] != cv.EMPTY
         if rival and cv.below(curves[leader], pieces[leader], curves[slot], pieces[slot]):

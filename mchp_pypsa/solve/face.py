@@ -1,19 +1,20 @@
 """The set of optimal prices of a linear program: its point nearest zero, and its extremes.
 
-Moving the right-hand sides by d in the program's tangent cone costs the most that d·duals
-reaches among optimal duals, so each direction takes one warm-started solve.
+The **cone** is the linear program of the small moves that are feasible at an optimum. Shifting its
+right-hand sides by d costs the greatest d·duals among the optimal duals, and its own duals are the
+ones that attain it. So the extreme in any direction takes one warm-started solve.
 """
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import nnls
 
-from mchp_pypsa.clock import Clock
 from mchp_pypsa.errors import SolverError
 from mchp_pypsa.market.program import Array, picking
+from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.highs import Solver, Status
 
-MOST_CORNERS = 300
+MOST_CORNERS = 300  # each takes a solve; past this the prices are optimal, but not the nearest zero
 
 
 class Face:

@@ -11,6 +11,7 @@ from mchp_pypsa.market.program import Array, Matrix, Program, picking
 from mchp_pypsa.solve.highs import EXACT, solve
 
 # Other solvers, and files with few digits, miss the constraints by a little.
+# In turn, so that exact values stay exact, and ones from other solvers or rounded files still fit.
 TOLERANCES = (0.0, 1e-5, 1e-3)
 
 
@@ -35,7 +36,7 @@ def complete(market: Market, tables: dict[str, Array]) -> Dispatch | None:
 
 
 def shortfalls(program: Program, weights: Array) -> Array | None:
-    """By row: the least by which it must give way, at these weights. Integers may be fractions."""
+    """By row: its violation, where their weighted sum is least. Integrality is relaxed."""
     soft = np.flatnonzero(np.isfinite(weights))
     slack = picking(soft, len(weights)).T
     elastic = replace(program.relaxed(), cost=np.zeros(program.size)).with_columns(

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from mchp_pypsa.market.market import Market
-from mchp_pypsa.market.program import Array, Matrix, picking
-from mchp_pypsa.solve.highs import Solver, solve
+from mchp_pypsa.market.program import Array, Matrix, Program, picking
+from mchp_pypsa.solve.highs import Solution, Solver, solve
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class Grid:
         self.market, self.at = market, market.columns(market.grid)
         self.program = market.block(market.grid)
         self._equal = self.program.row_lower == self.program.row_upper
+        self._latest: tuple[bytes, Solution] | None = None
 
     @cached_property
     def limits(self) -> Limits:
@@ -55,13 +56,25 @@ class Grid:
             np.r_[np.ones(len(up)), -np.ones(len(down))],
         )
 
+    def is_plain(self, program: Program) -> bool:
+        """Whether the program is the grid's own linear one, whatever its cost."""
+        own = self.program
+        linear = not own.integer.any() and not own.squares.nnz
+        return linear and np.array_equal([program.lower, program.upper], [own.lower, own.upper])
+
+    def cheapest(self, cost: Array) -> Solution:
+        """One solve gives the grid's best response, and then its shadow prices."""
+        if self._latest is None or self._latest[0] != cost.tobytes():
+            self._latest = cost.tobytes(), Solver(replace(self.program, cost=cost)).solve()
+        return self._latest[1]
+
     def most_rent(self, duals: Array) -> tuple[Array, Array] | None:
         """The flows that earn the most, and what each limit is worth. None if there is no most."""
         limits, program = (
             self.limits,
             replace(self.program, cost=-self.market.margins(duals)[self.at]),
         )
-        found = Solver(program).solve()
+        found = self.cheapest(program.cost)
         if not found.optimal:
             return None
         reduced_cost = program.cost - program.matrix.T @ found.duals

@@ -10,10 +10,10 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from mchp_pypsa.clock import Clock
 from mchp_pypsa.errors import SolverError
 from mchp_pypsa.market.program import FEASIBLE, Array, Matrix, Program
 from mchp_pypsa.market.reduce import reduced
+from mchp_pypsa.solve.clock import Clock
 
 # For the many small MILPs whose bounds we rely on. HiGHS 1.16's presolve has called wrong
 # answers optimal on them, and its heuristics take longer than the search itself.
@@ -39,8 +39,9 @@ RETRIES: tuple[dict[str, Any], ...] = (
 )
 BROKEN = 100 * FEASIBLE  # a MILP's answer that misses a row by more is not believed
 SQUARE_ERROR = 2e-9  # how far tangents may lie below a quadratic cost at the solution
+# Around a typical output of 100, and far out, so that the first linear program is bounded.
 FIRST_TANGENTS = (-1e5, -100.0, -10.0, 0.0, 10.0, 30.0, 100.0, 300.0, 1e3, 1e5)
-TANGENT_ROUNDS = 100
+TANGENT_ROUNDS = 100  # each cuts the error about fourfold, so this only guards against cycling
 
 _Model = highspy.HighsModelStatus
 

@@ -7,7 +7,7 @@ from mchp_pypsa.market.program import Array
 from mchp_pypsa.solve.dual import Dual
 from mchp_pypsa.solve.responses import OwnSets
 
-WARM_STEPS = 30
+WARM_STEPS = 30  # of best responses, which cost less than the master's rounds that they save
 KEPT_STEPS = 6  # the last steps, whose schedules become the master's first columns
 
 

@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from mchp_pypsa.clock import Clock
 from mchp_pypsa.errors import InfeasibleError, SolverError
 from mchp_pypsa.market.market import Market
 from mchp_pypsa.market.program import picking
+from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.highs import solve
 from mchp_pypsa.solve.responses import OwnSets
 
-SECONDS = 20.0
-LINES = 10
+SECONDS = 20.0  # the diagnosis is a courtesy, and must not hold the error up for long
+LINES = 10  # of imbalances in the message
 
 
 def diagnosis(own: OwnSets) -> InfeasibleError:

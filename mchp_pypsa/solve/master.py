@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from mchp_pypsa.clock import Clock
 from mchp_pypsa.market.market import Market
 from mchp_pypsa.market.program import Array, Matrix, Program, marked, picking
+from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.highs import PRIMAL_SIMPLEX, Solution, Solver
 from mchp_pypsa.solve.pieces import Cutter, Piece, joined
 
-LARGE_GRID = 10_000  # flows over all snapshots
+LARGE_GRID = 10_000  # flows over all snapshots, from which a starting basis pays for itself
 USED = 1e-8  # a weight or slack above this is not rounding
 
 
@@ -63,7 +63,7 @@ class Master:
         self._state_rows: dict[Hashable, int] = {}
 
     def _start_with_free_flows(self, program: Program) -> None:
-        """Most flows end within their limits, and bringing each in would take a pivot."""
+        """Put the flows in the first basis: most end up there, and each would take a pivot."""
         market = self.market
         flows = np.zeros(program.size, bool)
         flows[: self._columns.sum()] = (market.owner == market.grid)[self._columns]
@@ -147,7 +147,7 @@ class Master:
         return shares
 
     def optimal_face(self) -> Solver:
-        """The moves at the last solution. Its duals are all the duals that are optimal there."""
+        """The cone (see `face`) at the last solution, without the box."""
         cone = self.solver.tangent_cone(USED)
         cone.set_bounds(self._slacks, 0.0, 0.0)
         return cone

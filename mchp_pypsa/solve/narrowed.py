@@ -15,6 +15,7 @@ class NarrowedSets:
     ) -> None:
         """`limits` holds (snapshot, participant) tables by reading, in the user's units."""
         self._own, self._cleared, market = own, cleared, own.market
+        self.market = market
         lower, upper = np.full(market.program.size, -np.inf), np.full(market.program.size, np.inf)
         for name, (least, most) in limits.items():
             cells = market.readings[name].tocoo()
@@ -27,8 +28,11 @@ class NarrowedSets:
         self._within = lower, upper
         self.narrowed = market.by_block(np.isfinite(lower) | np.isfinite(upper)) > 0
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, NarrowedSets) and np.array_equal(self._within, other._within)
+
     def respond(self, duals: Array, blocks: Array | None = None) -> Responses:
-        market = self._own.market
+        market = self.market
         best = self._own.best(market.margins(duals), blocks, self._within)
         profit = market.profits(duals, self._cleared)
         stays = profit > best.best_profit

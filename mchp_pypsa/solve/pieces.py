@@ -14,7 +14,7 @@ from mchp_pypsa.market.program import Array, Matrix
 
 STRETCH = 12  # snapshots
 LONG = 48  # snapshots, up to which whole schedules are quicker
-NONE = 1e-11  # of a weight
+NONE = 1e-11  # a weight below this is rounding
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Piece:
 
 class Cutter:
     def __init__(self, market: Market, cut: Array | None) -> None:
-        """`cut` marks blocks whose opportunity sets are their own constraints and no less."""
+        """`cut` marks the blocks to cut. Rejoined pieces obey only own constraints."""
         self._market, self._cut = market, cut if len(market.hours) > LONG else None
         self._plans: dict[int, list[tuple[Array, Matrix | None]]] = {}
 
@@ -48,7 +48,7 @@ class Cutter:
             before = after
 
     def _plan(self, block: int, size: int) -> list[tuple[Array, Matrix | None]]:
-        """By stretch: its columns, and what they and the earlier ones put in later rows."""
+        """By stretch: its columns, and the matrix that gives the state that it hands on."""
         stretch = self._market.snapshot[self._market.columns(block)] // STRETCH
         if self._cut is None or not self._cut[block] or (stretch < 0).any():
             return [(np.arange(size), None)]

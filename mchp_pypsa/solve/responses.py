@@ -6,16 +6,18 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from mchp_pypsa.clock import Clock
 from mchp_pypsa.errors import InfeasibleError
 from mchp_pypsa.market.market import Market, Responses
 from mchp_pypsa.market.program import FEASIBLE, Array, Program, marked, uncrossed
+from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.dynamic import schedule_units
+from mchp_pypsa.solve.grid import Grid
 from mchp_pypsa.solve.highs import EXACT, Solution, Status, solve
 from mchp_pypsa.solve.threads import in_parallel
 
 INDIFFERENT = 1e-9  # a margin this small is rounding, however large the capacity
-UNITS_PER_JOB = 128
+UNITS_PER_JOB = 128  # enough to outweigh handing the job to a thread
+REMEMBERED = 3  # answers for all blocks: a rule and its settlement ask at the same prices
 MILP_SECONDS = 60.0  # after which a block's profit is bounded rather than found
 
 
@@ -29,6 +31,8 @@ class OwnSets:
         curved = market.by_block(market.program.square_columns) > 0
         self.bounds_only = market.convex & (np.diff(market.row_starts) == 0) & ~curved
         self._programs: dict[int, Program] = {}
+        self._latest: dict[bytes, Responses] = {}  # by duals
+        self.grid = Grid(market)
 
     @property
     def on_fast_path(self) -> Array:
@@ -41,12 +45,16 @@ class OwnSets:
 
     def respond(self, duals: Array, blocks: Array | None = None) -> Responses:
         """Raises InfeasibleError for a block that has no schedule at all."""
+        if blocks is None and (known := self._latest.get(duals.tobytes())):
+            return known
         best = self.best(self.market.margins(duals), blocks)
         for block in marked(best.best_profit == -np.inf):
             raise InfeasibleError(
                 f"The market is infeasible: no schedule meets the limits of "
                 f"{self.market.name(block)}. Check its initial state, ramps and fixed values."
             )
+        if blocks is None:
+            self._latest = dict([*self._latest.items(), (duals.tobytes(), best)][-REMEMBERED:])
         return best
 
     def best(
@@ -127,6 +135,8 @@ class OwnSets:
         at = self.market.columns(block)
         own = self.program(block)
         program = replace(own, cost=whole.cost[at], lower=whole.lower[at], upper=whole.upper[at])
+        if block == self.market.grid and self.grid.is_plain(program):
+            return self.grid.cheapest(program.cost)
         if self.market.convex[block]:
             return solve(program)
         return solve(program, Clock(MILP_SECONDS), **EXACT)

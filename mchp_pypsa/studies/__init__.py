@@ -1,1 +1,5 @@
-"""Many market days and scenarios, in one process or on a Dask cluster."""
+"""Many days and scenarios.
+
+`scenarios` changes the network, and `days` cuts it up and carries its state on. `runner` hands each
+day's two `tasks` to the `workers`, and saves them in the `folder`. `join` makes one file of them.
+"""

@@ -13,8 +13,8 @@ from mchp_pypsa.formulation import attributes, prepare
 from mchp_pypsa.formulation.attributes import CONTROLLABLE
 from mchp_pypsa.formulation.expansion import OPERATIONAL_LIMITS, pin_capacities
 from mchp_pypsa.formulation.held import hold, of_kind
+from mchp_pypsa.formulation.quiet import quiet_pypsa
 from mchp_pypsa.formulation.rolling import mend_initial_levels
-from mchp_pypsa.quiet import quiet_pypsa
 
 UNITS = ("Generator", *CONTROLLABLE)
 # By kind of storage: its initial level, whether it is cyclic, and its fixed level.

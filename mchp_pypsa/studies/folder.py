@@ -7,8 +7,8 @@ from typing import Any
 import xarray as xr
 
 from mchp_pypsa.errors import InputError, listed
-from mchp_pypsa.formats import files
 from mchp_pypsa.settlement.variables import FORMAT_VERSION
+from mchp_pypsa.tables import files
 
 MANIFEST = "study.json"
 CLEARED, PRICED = ".cleared.nc", ".nc"

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mchp_pypsa.formats import files
-from mchp_pypsa.formats.results import PROOFS
+from mchp_pypsa.settlement.result_files import PROOFS
 from mchp_pypsa.studies.folder import PRICED, Folder
+from mchp_pypsa.tables import files
 
 LABELLED = ("rule", "bus", "participant", "branch", "constraint", "party")
 MOST_NOTICES = 50

@@ -13,12 +13,11 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from mchp_pypsa.errors import InputError, unknown
-from mchp_pypsa.formats import files
+from mchp_pypsa.errors import InputError, check_number, unknown
 from mchp_pypsa.formulation import attributes
 from mchp_pypsa.formulation.prepare import network_copy
-from mchp_pypsa.opening import check_number
-from mchp_pypsa.quiet import quiet_pypsa
+from mchp_pypsa.formulation.quiet import quiet_pypsa
+from mchp_pypsa.tables import files
 
 Change = Callable[[pypsa.Network], pypsa.Network | None]
 
@@ -64,9 +63,7 @@ def _change(scenario: Any) -> Change:
 def _from_toml(path: Path) -> dict[str, dict[str, Any]]:
     """Each table under `scenarios`, at each combination of the lists under `grid`."""
     try:
-        tables = tomllib.loads(files.read_text(path, errors="surrogateescape").encode().decode())
-    except UnicodeError:
-        raise InputError(f"{path}: TOML must be saved as UTF-8.") from None
+        tables = tomllib.loads(files.read_text(path, advice="TOML must be saved as UTF-8."))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path}: not valid TOML: {error}.") from None
     tables = {name.lower(): table for name, table in tables.items()}

@@ -3,53 +3,47 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass
 
 import pypsa
 import xarray as xr
 
-from mchp_pypsa.api import price
+from mchp_pypsa.built_market import BuiltMarket, build_market
 from mchp_pypsa.errors import MarketWarning, PluginError
-from mchp_pypsa.formulation.model import ModelOptions
-from mchp_pypsa.hookspecs import Rule
-from mchp_pypsa.opening import model_options, open_market, start_clock
+from mchp_pypsa.pipeline import Request, price_network
 from mchp_pypsa.settlement.uplift import dispatch_values
 from mchp_pypsa.settlement.variables import READINGS, dataset
+from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.threads import single_threaded
 
 
 @dataclass(frozen=True)
 class Job:
     horizon: int
-    rules: list[str | Rule]
-    options: dict[str, Any]  # for `price`
+    request: Request
     shares_cores: bool
 
-    def clear(self, n: pypsa.Network) -> xr.Dataset:
-        """The dispatch of the day, without its look-ahead."""
-        given = {
-            f.name: self.options[f.name] for f in fields(ModelOptions) if f.name in self.options
-        }
-        clock = start_clock(self.options.get("time_limit")).share(1, "clearing")
+    def clear(self, n: pypsa.Network) -> tuple[xr.Dataset, BuiltMarket | None]:
+        """The day's dispatch. Without a look-ahead, also its market, which pricing then reuses."""
+        request, clock = self.request, Clock(self.request.seconds, "clearing")
         with self._running():
-            opened = open_market(
-                n, model_options(**given), self.options.get("extra_functionality"), clock
-            )
-            opened.case.clear(self.options["mip_gap"], clock)
-        values, labels = dispatch_values(opened.case), opened.case.market.labels
+            built = build_market(n, request.model, request.extra_functionality, clock)
+            built.auction.clear(request.mip_gap, clock)
+        values, labels = dispatch_values(built.auction), built.auction.market.labels
         tables = dataset({name: values[name] for name in (*READINGS, "flow") if name in values})
         tables = tables.assign_coords(
             participant=list(labels.participants), branch=list(labels.branches)
         )
         tables.attrs = {name: values[name] for name in ("total_cost", "total_cost_lower_bound")}
-        return tables.isel(snapshot=slice(self.horizon))
+        return tables.isel(snapshot=slice(self.horizon)), (
+            built if len(n.snapshots) <= self.horizon else None
+        )
 
-    def price(self, n: pypsa.Network) -> xr.Dataset:
+    def price(self, n: pypsa.Network, built: BuiltMarket | None) -> xr.Dataset:
         """A plugin's failure is kept in `failure`, beside the other rules' results."""
         with self._running():
             try:
-                return price(n, self.rules, **self.options)
+                return price_network(n, self.request, built and built.holding(n))
             except PluginError as error:
                 if error.result is None:
                     raise

@@ -13,8 +13,9 @@ import numpy as np
 from helpers import HULL, MARGINAL, assert_consistent
 
 import mchp_pypsa as mchp
-from mchp_pypsa.clock import Clock
-from mchp_pypsa.opening import model_options, open_market
+from mchp_pypsa.api.arguments import model_options
+from mchp_pypsa.built_market import build_market
+from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.highs import EXACT, solve
 from mixtures.drawing import BATCH, Mixture, network
 from mixtures.reference import Reference, seeds_of
@@ -56,7 +57,7 @@ def rows(batch):
     theirs = {each.seed: reference.least_cost(each) for each in mixtures}
     if mixtures[0].expands:
         reference.pin_capacities(n)
-    market = open_market(copy.deepcopy(n), model_options(**options), None, Clock()).case.market
+    market = build_market(copy.deepcopy(n), model_options(**options), None, Clock()).auction.market
     labels, program = market.labels, market.whole
     names = np.r_[labels.participants, labels.branches]
     column = seeds_of(names)[np.where(market.branch < 0, market.owner, market.grid + market.branch)]

@@ -7,7 +7,7 @@ import numpy as np
 
 from mchp_pypsa.market.program import Array, Matrix, Program
 
-MARGIN = 1e-4  # by how much a strict inequality must hold
+MARGIN = 1e-4  # by how much a strict inequality must hold, to stand out from MILP tolerances
 
 
 class Condition(NamedTuple):
@@ -26,7 +26,7 @@ Cut = frozenset[Condition]
 
 
 def condition(columns: Array, factors: Array, level: float, strict: bool) -> Condition:
-    """In one form, so that cuts share it."""
+    """Sorted and rounded, so that equal conditions in several cuts share one binary."""
     kept = abs(factors) > 1e-10
     order = np.argsort(columns[kept])
     rounded = factors[kept][order].round(11).tolist()

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mchp_pypsa.clock import Clock
 from mchp_pypsa.market.program import Array
 from mchp_pypsa.rules.modified.witness import Pool, Redispatch
+from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.highs import PRIMAL_SIMPLEX, Solver
 
 Target = tuple[int, Array]  # a block and a schedule of it
@@ -19,6 +19,7 @@ class Way(NamedTuple):
     recommit: bool  # take statuses from the relaxation, not from the cleared dispatch
 
 
+# Likeliest first: the less flexible demand a dispatch holds, the less there is to undo.
 WAYS = (Way(True, False), Way(True, True), Way(False, False))
 
 
@@ -74,6 +75,7 @@ class Finder:
         ]
 
     def _impose(self, group: list[Target], way: Way, clock: Clock) -> None:
+        """Seek one witness for the whole group. If none of it is won, try each half."""
         if not group or clock.expired:
             return
         z = self._dispatch(group, way, clock)
@@ -107,6 +109,7 @@ class Finder:
         return None
 
     def _without_block_bids(self, x: Array, imposed: Array) -> Array:
+        """x with every committable bid off where it can be, except those imposed."""
         bids = self._demanding & self.pool.own.on_fast_path
         if not bids.any():
             return x

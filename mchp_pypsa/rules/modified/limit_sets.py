@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from mchp_pypsa.clock import Clock
 from mchp_pypsa.market.market import Responses
 from mchp_pypsa.market.program import Array
 from mchp_pypsa.rules.modified.prover import Finding
 from mchp_pypsa.rules.modified.sets import ExactSets
 from mchp_pypsa.rules.modified.witness import SAME
+from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.responses import OwnSets
 
 

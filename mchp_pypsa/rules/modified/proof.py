@@ -6,11 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from mchp_pypsa.clock import Clock
 from mchp_pypsa.market.market import Responses
 from mchp_pypsa.market.program import Array
 from mchp_pypsa.rules.modified.prover import Finding
 from mchp_pypsa.rules.modified.sets import ExactSets, tolerance
+from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.threads import in_parallel
 
 AT_ONCE = 2  # MILPs that run side by side. Fixed, so that threads do not change the result.
@@ -39,11 +39,11 @@ class Proof:
 
     @property
     def responses(self) -> Responses:
-        """What to settle on: nobody is paid less than the rule owes."""
+        """Inner where the bounds meet, and else outer, so that nobody is paid too little."""
         return self.sets.better(self.inner, self.outer, self.open)
 
     def run(self, clock: Clock, done: Callable[[], bool] = lambda: False) -> None:
-        """Take turns at cheap tests and MILPs, until nothing is open or `done` says so."""
+        """Alternate cheap tests and MILPs, until every block's bounds meet or `done()` is true."""
         cheap = True
         while not done() and not clock.expired:
             waiting = np.flatnonzero(self.open & ~self._stuck)
@@ -57,6 +57,7 @@ class Proof:
             self._refresh()
 
     def _ask(self, waiting: Array, clock: Clock) -> None:
+        """One MILP each for the blocks that were asked least, widest gap first."""
         sets, inner, outer = self.sets, self.inner, self.outer
         gap = outer.best_profit - inner.best_profit
         batch = sorted(waiting, key=lambda block: (self._asked[block], -gap[block]))[:AT_ONCE]

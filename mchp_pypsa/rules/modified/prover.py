@@ -7,15 +7,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import sparse
 
-from mchp_pypsa.clock import Clock
 from mchp_pypsa.market.program import Array, Program, picking
 from mchp_pypsa.rules.modified.cuts import MARGIN, Condition, Cut, Cuts
 from mchp_pypsa.rules.modified.finder import sparing_cost
 from mchp_pypsa.rules.modified.savings import Savings
 from mchp_pypsa.rules.modified.witness import Pool, Redispatch
+from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.highs import EXACT, Status, solve
 
-SMALL_CUTS = 8  # kept from one dispatch
+SMALL_CUTS = 8  # kept from one dispatch: each adds binaries to every later MILP
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Finding:
 
 
 class Prover:
-    """Questions leave it unchanged, so that several can run at once. `learn` keeps an answer."""
+    """Only `learn` changes it, so several questions can be solved at once."""
 
     def __init__(self, pool: Pool, redispatch: Redispatch) -> None:
         self.pool, self.redispatch, self.market = pool, redispatch, pool.market

@@ -2,10 +2,10 @@
 
 import math
 
-from mchp_pypsa.clock import Clock
 from mchp_pypsa.market.program import Array
 from mchp_pypsa.rules.modified.proof import Proof
 from mchp_pypsa.rules.modified.search import EPSILON, Search
+from mchp_pypsa.solve.clock import Clock
 
 
 class Ranges:
@@ -13,12 +13,14 @@ class Ranges:
         self._search = search
 
     def extreme(self, row: int, side: int, clock: Clock) -> float:
+        """The greatest (+1) or least (-1) optimal dual of a row."""
         search = self._search
         duals = self._at(EPSILON, row, side, clock)
         if duals is None:
             return side * math.inf
         reported = search.best.duals[row]
         # A start cost spread over ε sets a price that grows without limit (Example 1).
+        # Halving ε then moves it by half its distance or more, and a finite one hardly at all.
         if side * (duals[row] - reported) > 1:
             closer = self._at(EPSILON / 2, row, side, clock)
             if closer is None or side * (closer[row] - duals[row]) > 0.3 * abs(
@@ -31,6 +33,7 @@ class Ranges:
                 return side * max(side * limit[row], side * reported)
 
     def _at(self, epsilon: float, row: int, side: int, clock: Clock) -> Array | None:
+        """Optimal duals for this ε, at which the row's is extreme. None if it has no end."""
         search = self._search
         dual = search.dual(epsilon)
         while True:

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from mchp_pypsa.clock import Clock
 from mchp_pypsa.errors import SolverError
 from mchp_pypsa.market.market import Market
 from mchp_pypsa.market.program import Array, Program
 from mchp_pypsa.market.reasons import Reason
+from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.highs import Status, solve
 
 

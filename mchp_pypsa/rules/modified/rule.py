@@ -6,41 +6,41 @@ from typing import Literal
 
 import numpy as np
 
-from mchp_pypsa.case import Case, Outcome
-from mchp_pypsa.clock import Clock
 from mchp_pypsa.errors import InputError, SolverError, unknown
 from mchp_pypsa.market.market import Market, money_size
 from mchp_pypsa.market.program import Array, marked
 from mchp_pypsa.market.reasons import Reason
+from mchp_pypsa.plugin.cleared_market import ClearedMarket
 from mchp_pypsa.rules.modified.limit_sets import LimitSets
 from mchp_pypsa.rules.modified.ranges import Ranges
 from mchp_pypsa.rules.modified.reasons import reason
 from mchp_pypsa.rules.modified.search import EPSILON, Search, Settled
 from mchp_pypsa.rules.modified.sets import ExactSets, tolerance
+from mchp_pypsa.solve.auction import Auction, DualPrices
+from mchp_pypsa.solve.clock import Clock
 
 NOT_THE_LIMIT = "the prices minimise uplift, but time ran out before they were proved the limit"
-COST_GAP = 1e-6  # the bounds also meet when within this share of total cost
+COST_GAP = 1e-6  # of total cost: the bounds also meet within this, for when uplift is near zero
 
 
 def modified_convex_hull(
-    case: Case,
-    clock: Clock,
+    market: ClearedMarket,
     *,
     sets: Literal["exact", "limits"] = "exact",
     stay_out: Literal["least_cost", "least_volume"] = "least_cost",
     keep_own_sets: Sequence[str] = (),
     uplift_gap: float = 1e-3,
-) -> Outcome:
+) -> DualPrices:
     """The prices that minimise total uplift over what a central dispatch could have scheduled."""
     if not 0 <= uplift_gap < 1:
         raise InputError(f"uplift_gap must be from 0 to 1, not {uplift_gap}.")
-    dispatch = case.dispatch
-    known = modified_sets(case, sets, stay_out, keep_own_sets)
+    auction, clock, dispatch = market.auction, market.clock, market.auction.dispatch
+    known = modified_sets(auction, sets, stay_out, keep_own_sets)
 
     def allowed(uplift: float) -> float:
         return max(COST_GAP * money_size(dispatch.cost), uplift_gap * uplift)
 
-    search = Search(case, known, case.hull(clock.share(0.5))[1], allowed)
+    search = Search(auction, known, auction.hull(clock.share(0.5)), allowed)
     notices = []
     try:
         search.run(clock)
@@ -48,7 +48,7 @@ def modified_convex_hull(
         notices.append(f"the search ended early. {str(error).rstrip('.')}")
     best = search.best
     evidence = {k for share in search.mix for k in known.evidence(share.block, share.x)}
-    return Outcome(
+    return DualPrices(
         best.duals,
         best.responses,
         converged=search.gap <= allowed(dispatch.cost - best.value),
@@ -58,19 +58,21 @@ def modified_convex_hull(
         notices=notices + [NOT_THE_LIMIT] * (not search.limit_proved),
         extreme=Ranges(search).extreme,
         choices=[partial(known.inner, epsilon=epsilon) for epsilon in (0.0, EPSILON)],
-        out_of_reach=_out_of_reach(case, best, Clock(min(clock.left, 5.0) + 1.0)),
+        out_of_reach=_out_of_reach(auction, best, Clock(min(clock.left, 5.0) + 1.0)),
     )
 
 
-def modified_sets(case: Case, sets: str, stay_out: str, keep_own_sets: Sequence[str]) -> ExactSets:
-    kind, kept = LimitSets if sets == "limits" else ExactSets, _kept(case.market, keep_own_sets)
-    return kind(case.own, case.dispatch.x, stay_out == "least_volume", kept)
+def modified_sets(
+    auction: Auction, sets: str, stay_out: str, keep_own_sets: Sequence[str]
+) -> ExactSets:
+    kind, kept = LimitSets if sets == "limits" else ExactSets, _kept(auction.market, keep_own_sets)
+    return kind(auction.own, auction.dispatch.x, stay_out == "least_volume", kept)
 
 
-def _out_of_reach(case: Case, best: Settled, clock: Clock) -> Array:
+def _out_of_reach(auction: Auction, best: Settled, clock: Clock) -> Array:
     """By participant: why its best schedule under own constraints does not count."""
-    market, reasons = case.market, np.zeros(case.market.grid, np.int32)
-    own = case.own.respond(best.duals, np.arange(market.grid + 1) < market.grid)
+    market, reasons = auction.market, np.zeros(auction.market.grid, np.int32)
+    own = auction.own.respond(best.duals)
     less = own.best_profit - best.responses.best_profit > tolerance(own.best_profit)
     for block in marked(less[:-1]):
         x = own.x[market.columns(block)]

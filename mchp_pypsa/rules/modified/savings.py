@@ -1,4 +1,9 @@
-"""Turning a saving that a capped re-dispatch makes into a cut on all dispatches."""
+"""Turning a saving that a capped re-dispatch makes into a cut on all dispatches.
+
+A dispatch z is no witness if some change within its caps is feasible and cheaper. So in every
+witness that same change must fail: it breaks a limit, or saves nothing. Those ways to fail are the
+conditions of the cut. z meets none of them, and so is excluded, with all dispatches like it.
+"""
 
 from collections.abc import Iterator
 
@@ -12,10 +17,10 @@ from mchp_pypsa.rules.modified.cuts import Condition, condition
 from mchp_pypsa.rules.modified.witness import Redispatch
 from mchp_pypsa.solve.highs import Solver
 
-TIGHT = 1e-6
-MOVED = 1e-8
+TIGHT = 1e-6  # a slack or saving below this is within HiGHS's tolerance
+MOVED = 1e-8  # a change below this is rounding
 MOST_SWITCHES = 200  # statuses, past which trying each in turn takes too long
-MOST_DIRECTIONS = 40
+MOST_DIRECTIONS = 40  # cuts from one dispatch, each of which takes a linear program
 LARGEST_SWITCH = 1000  # columns, past which a change of statuses is too dense to make a cut of
 
 
@@ -115,6 +120,7 @@ class Savings:
         return (moved[part == k] for k in range(count))
 
     def _blocked(self, z: Array, direction: Array, slope: Array) -> Iterator[list[Condition]]:
+        """For each saving part of the direction: the limits, one of which would block it."""
         whole = self.market.whole
         for at in self._separate(direction):
             move = direction[at] / abs(direction[at]).max()
@@ -138,6 +144,7 @@ class Savings:
             yield [condition(*limit, strict=False) for limit in limits if limit[2] < np.inf]
 
     def _fails(self, z: Array, y: Array, at: Array) -> Iterator[Condition]:
+        """The ways in which the change from z to y, on the columns `at`, can fail elsewhere."""
         whole, box = self.market.whole, self._box
         rows = np.unique(self._by_column[:, at].indices)
         local: Matrix = whole.matrix[rows]
@@ -178,6 +185,7 @@ class Savings:
         yield self._no_cheaper(at, near, slope, shift)
 
     def _no_cheaper(self, at: Array, near: Array, slope: Array, shift: Array) -> Condition:
+        """The condition that the change, slope·z + shift, saves nothing."""
         whole, box = self.market.whole, self._box
         columns, factors, level = near, self._cost[at] @ slope, -self._cost[at] @ shift
         for k in np.flatnonzero(self._curvature[at]):

@@ -6,20 +6,21 @@ from functools import partial
 
 import numpy as np
 
-from mchp_pypsa.case import Case
-from mchp_pypsa.clock import Clock
 from mchp_pypsa.market.market import Responses
 from mchp_pypsa.market.program import Array
 from mchp_pypsa.rules.modified.proof import Proof
 from mchp_pypsa.rules.modified.sets import ExactSets
+from mchp_pypsa.solve.auction import Auction
+from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.dual import Dual, DualSolution
 from mchp_pypsa.solve.master import Share
 
-EPSILON = 0.01
-PULL = 0.005  # in MW: the dual's slopes at ε = 0 count as flat below this
-DRIFT = 0.01  # the share by which halving ε may move a price that is nearing its limit
-SMALL = 1000  # columns, up to which the search goes on to the exact limit
-NARROWINGS = 8
+# In the market's internal units, where a typical unit has a size of 100.
+EPSILON = 0.01  # small beside any unit, and far above HiGHS's tolerances
+PULL = 0.005  # below ε, so that a dual slope of ε's size still moves a price, and rounding does not
+DRIFT = 0.01  # a price that moves by a larger share when ε is halved has jumped, not converged
+SMALL = 1000  # columns, up to which proofs are cheap enough to go on to the exact limit
+NARROWINGS = 8  # passes over the volume limits, after which the exact proofs take over
 
 
 @dataclass(frozen=True)
@@ -35,16 +36,20 @@ class Search:
     """Witnessed schedules bound the dual from above, and proofs at given prices from below."""
 
     def __init__(
-        self, case: Case, sets: ExactSets, hull: DualSolution, enough: Callable[[float], float]
+        self,
+        auction: Auction,
+        sets: ExactSets,
+        hull: DualSolution,
+        enough: Callable[[float], float],
     ) -> None:
-        """`enough` gives, for a total uplift, the gap at which a large market may stop."""
-        self.case, self.market, self.sets, self._enough = case, case.market, sets, enough
+        """`enough(uplift)` is the gap between the bounds at which a large market may stop."""
+        self.auction, self.market, self.sets, self._enough = auction, auction.market, sets, enough
         self._small = self.market.program.size <= SMALL
         self.limit_proved = True  # that no other optimal prices are nearer the limit
-        responses = case.own.respond(hull.duals)
-        self.best = Settled(hull.duals, responses, case.dual_value(hull.duals, responses))
+        responses = auction.own.respond(hull.duals)
+        self.best = Settled(hull.duals, responses, auction.dual_value(hull.duals, responses))
         self._hull, self._duals = hull, dict[float, Dual]()
-        self.ceiling, self.mix = case.dispatch.cost, self._cleared_mix()
+        self.ceiling, self.mix = auction.dispatch.cost, self._cleared_mix()
         self._shares: list[Share] = []  # schedules that have been part of a best mix
 
     @property
@@ -53,7 +58,7 @@ class Search:
 
     @property
     def closed(self) -> bool:
-        uplift = self.case.dispatch.cost - self.best.value
+        uplift = self.auction.dispatch.cost - self.best.value
         return self.gap <= (1e-6 if self._small else self._enough(uplift))
 
     def run(self, clock: Clock) -> None:
@@ -75,25 +80,37 @@ class Search:
         return self._duals[epsilon]
 
     def limit_of(self, duals: Array, clock: Clock) -> Array:
+        """The prices that are optimal at ε = 0 and nearest to these, found at a small ε."""
         return self.dual(0.0).nearest(duals, PULL, clock)
 
     def _prove(self, duals: Array, epsilon: float, clock: Clock, patient: bool) -> Proof:
-        """Unless patient, stop as soon as a better schedule turns up."""
+        """Bound every set's best profit at these prices, and keep the prices if they are the best.
+
+        A newly witnessed schedule shows that the prices must move, and so ends the proof. With
+        `patient` it goes on, for when there is no time left to try other prices.
+        """
         proof = Proof(self.sets, duals, epsilon)
 
         def done() -> bool:
             if (settled := self._settled(proof)).value > self.best.value + 1e-6:
                 self.best = settled
-            clock.report(f"uplift within {self.gap * self.market.scale.money:,.2f} of the least")
+            left = self.gap * self.market.scale.money
+            clock.report(
+                f"at most {left:,.2f} of uplift left to save"
+                if left >= 0.01
+                else "proving the prices"
+            )
             return (self.closed and not self._small) or (proof.gained and not patient)
 
         proof.run(clock, done)
         return proof
 
     def _from_outside(self, clock: Clock) -> None:
-        """Witness the mix that is best within the known volume limits, or else tighten them.
+        """Solve the dual over sets that are too large: own constraints within volume limits.
 
-        At first that is the convex hull's mix. If the sets hold it, both rules agree.
+        If witnesses hold every schedule of its mix, the mix is optimal over the true sets too.
+        Otherwise, tighten the limits to exclude those schedules, and solve again. The first mix is
+        the convex hull's, so where the two rules agree this ends at once.
         """
         sets, outer, dual = self.sets, self._hull, None
         for _ in range(NARROWINGS):
@@ -123,9 +140,10 @@ class Search:
         return dual
 
     def _from_inside(self, clock: Clock) -> None:
-        """Alternate between the best prices for the known schedules and looking for more.
+        """Solve the dual over sets that are too small: the witnessed schedules.
 
-        The last of the time goes to the proof at one set of prices, so that a bound comes of it.
+        At its prices, seek better schedules or prove that there are none, and solve again. The
+        last fifth of the time goes to one proof, since only a proof lowers the payments.
         """
         exploring, near = clock.share(0.8), self.best.duals
         while not clock.expired and (self._small or not self.closed):
@@ -164,14 +182,15 @@ class Search:
         return near + 2 * drift if smooth else near
 
     def _lower_ceiling(self, start: Array, clock: Clock) -> None:
+        """Raise the lower bound on uplift, by the cheapest mix of witnessed schedules."""
         found = self.dual(0.0).maximise(start, clock, select=False)
         if found.ceiling < self.ceiling:
             self.ceiling, self.mix = found.ceiling, found.mix
 
     def _settled(self, proof: Proof) -> Settled:
         responses = proof.responses
-        return Settled(proof.duals, responses, self.case.dual_value(proof.duals, responses))
+        return Settled(proof.duals, responses, self.auction.dual_value(proof.duals, responses))
 
     def _cleared_mix(self) -> list[Share]:
-        x = self.case.dispatch.x
+        x = self.auction.dispatch.x
         return [Share(i, 1.0, x[self.market.columns(i)]) for i in range(self.market.grid + 1)]

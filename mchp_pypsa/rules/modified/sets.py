@@ -4,7 +4,6 @@ from functools import cached_property
 
 import numpy as np
 
-from mchp_pypsa.clock import Clock
 from mchp_pypsa.market.market import Responses
 from mchp_pypsa.market.program import Array, marked
 from mchp_pypsa.rules.modified.finder import Finder
@@ -12,9 +11,10 @@ from mchp_pypsa.rules.modified.prover import Finding, Prover
 from mchp_pypsa.rules.modified.single_period import SinglePeriod
 from mchp_pypsa.rules.modified.stay_out import StayOut
 from mchp_pypsa.rules.modified.witness import SAME, Pool, Redispatch
+from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.responses import OwnSets
 
-RIVALS = 6  # how many nearly equal witnesses a response within ε looks around
+RIVALS = 6  # best witnesses to look within ε of: at ties, the first need not be the one that gains
 
 
 def tolerance(profit: Array | float) -> Array:
@@ -25,7 +25,7 @@ def tolerance(profit: Array | float) -> Array:
 class ExactSets:
     """Each participant's schedules within ε of its volumes in some witness, and its Ψ."""
 
-    LEAST_LIMIT = -np.inf  # a limit may also keep a volume away from zero
+    LEAST_LIMIT = -np.inf  # the lowest that a cap may fall: here a floor and cap may exclude zero
 
     def __init__(self, own: OwnSets, cleared: Array, least_volume: bool, kept: Array) -> None:
         """`kept` marks the blocks that keep their own sets."""
@@ -63,7 +63,7 @@ class ExactSets:
         )
 
     def inner(self, duals: Array, blocks: Array, epsilon: float) -> Responses:
-        """The best among schedules known to be in the sets."""
+        """The inner bound: the best among the schedules known to be in the sets."""
         margins, modified = self.market.margins(duals), blocks & self.modified
         best = self.own.best(margins, blocks & ~modified)
         for x in (self.cleared, self.stay_out.example):
@@ -102,7 +102,10 @@ class ExactSets:
         return bool(within.all()) or self.stay_out.contains(block, x)
 
     def narrow(self, block: int, x: Array, clock: Clock) -> bool:
-        """Limit the volumes that x takes past all known witnesses. Whether that excludes x."""
+        """Tighten the block's volume limits, and return whether they now exclude the schedule x.
+
+        Only the volumes in which x goes beyond every known witness are worth a linear program.
+        """
         at, volume = self.market.columns(block), self.market.is_volume
         if (witness := self._single_period.most(block)) is not None:
             self.cap[at] = np.minimum(self.cap[at], np.where(volume[at], witness[at], np.inf))
@@ -118,7 +121,7 @@ class ExactSets:
         return not self.allows(block, x)
 
     def outer(self, duals: Array, own_best: Responses, epsilon: float) -> Responses:
-        """Profits that nothing in the sets exceeds."""
+        """The outer bound: profits that nothing in the sets exceeds."""
         market, margins, narrowed = self.market, self.market.margins(duals), self.narrowed
         best = self.better(own_best, self.limited(duals, narrowed, epsilon), narrowed, True)
 
@@ -149,13 +152,13 @@ class ExactSets:
     def ask(
         self, block: int, margins: Array, x: Array, known: float, epsilon: float, clock: Clock
     ) -> Finding:
-        """One step to close the gap between the outer schedule x and the known profit."""
+        """Solve one MILP for a schedule that earns more than `known`. x is the outer best."""
         return self.prover.best(block, margins, epsilon, known + float(tolerance(known)) / 2, clock)
 
     def learn(
         self, block: int, margins: Array, outer: Responses, epsilon: float, finding: Finding
     ) -> bool:
-        """Keep an answer. False if asking about the block again would lead nowhere."""
+        """Record what `ask` found. Returns whether asking again could find more."""
         self.prover.learn(finding)
         at = self.market.columns(block)
         if finding.witnessed and finding.x is not None:
@@ -177,6 +180,7 @@ class ExactSets:
     def _witnessed_best(
         self, best: Responses, margins: Array, blocks: Array, epsilon: float
     ) -> Responses:
+        """`best`, improved by the schedules within ε of the witnesses."""
         market, pool = self.market, self.pool
         profits = np.where(pool.distinct, (pool.anchors * margins) @ market.ownership, -np.inf)
         reach = 2 * epsilon * market.by_block(abs(margins)) + 1e-9

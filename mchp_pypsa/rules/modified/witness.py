@@ -4,14 +4,14 @@ from functools import cached_property
 
 import numpy as np
 
-from mchp_pypsa.clock import Clock
 from mchp_pypsa.market.market import money_size
 from mchp_pypsa.market.program import Array, Program
 from mchp_pypsa.market.reduce import implied_bounds
+from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.highs import EXACT, Solution, solve
 from mchp_pypsa.solve.responses import OwnSets
 
-SAME = 1e-6  # volumes this close are the same
+SAME = 1e-6  # volumes this close are the same: ten times HiGHS's feasibility tolerance
 
 
 class Redispatch:
@@ -40,7 +40,10 @@ class Redispatch:
         return bool((abs(self.market.supply[others]) < 1e-12).all())
 
     def rigid(self, z: Array) -> bool:
-        """Whether the balance leaves no room below z's volumes, so that they are a witness's."""
+        """Whether z is a witness without a solve.
+
+        With no losses and no flexible demand in z, lowering any output would break the balance.
+        """
         return self.lossless and not (abs(z[self.takes]) > 1e-9).any()
 
     def capped(self, z: Array) -> Program:
@@ -78,14 +81,15 @@ class Pool:
     def __init__(self, own: OwnSets) -> None:
         self.own, self.market = own, own.market
         self.witnesses: list[Array] = []
-        # Row by row the same volumes, or their limit, each with the cheapest statuses (13).
+        # An anchor is a witness's volumes, with the cheapest statuses that allow them (13).
         self.anchors = np.empty((0, self.market.program.size))
+        # A mark is a hash of a block's volumes. `distinct` is true where they first occur.
         self._marks = np.empty((0, self.market.grid + 1))
         self.distinct = np.empty((0, self.market.grid + 1), bool)
         self._mixer = np.random.default_rng(0).uniform(1, 2, self.market.program.size)
 
     def add(self, witness: Array, limit: Array | None = None) -> None:
-        """`limit` is a nearby point that witnesses come arbitrarily close to."""
+        """`limit`, if given, is the set's edge nearby, which counts in the witness's place."""
         market, anchor = self.market, witness if limit is None else limit
         marks = market.by_block(anchor * self._mixer * market.is_volume)
         distinct = (abs(self._marks - marks) > 1e-9).all(axis=0)

@@ -1,0 +1,105 @@
+"""Checking the arguments that the public calls share."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Literal
+
+from mchp_pypsa.errors import InputError, check_number, unknown
+from mchp_pypsa.formulation.model import ModelOptions
+from mchp_pypsa.pipeline import BUILT_IN, Request
+from mchp_pypsa.plugin import options, registry
+from mchp_pypsa.plugin.hooks import Rule
+from mchp_pypsa.tables.cells import Spelling
+
+DEFAULT_SECONDS = 300.0
+SPELLING = ("encoding", "decimal", "day_first")
+
+Rules = Iterable[str | Rule] | str | None
+
+
+def checked_request(
+    rules: Rules, keywords: Mapping[str, Any], others: Mapping[str, Any]
+) -> Request:
+    """`keywords` holds every named keyword of `price`, and `others` the rest that were given."""
+    clear, ftrs, hubs = keywords["clear"], keywords["ftrs"], keywords["hubs"]
+    seconds = seconds_allowed(keywords["time_limit"])
+    check_gap(keywords["mip_gap"])
+    if isinstance(clear, str) and clear != "afresh":
+        raise InputError(f"clear must be True, False or 'afresh', not {clear!r}.")
+    if ftrs is not None and not clear:
+        raise InputError("FTRs are paid out of the dispatch's rent, so the market must be cleared.")
+    if hubs is not None and ftrs is None:
+        raise InputError("hubs serve as sources and sinks of FTRs, but no ftrs were given.")
+    if rules is None:
+        rules = BUILT_IN if clear else ["convex_hull"]
+    for_rules = {name: others[name] for name in others if ftrs is None or name not in SPELLING}
+    as_given = ("sets", "stay_out", "extra_functionality", "clear", "mip_gap", "price_ranges")
+    return Request(
+        rules=_rules_with_options(rules, keywords, for_rules),
+        model=model_options(**{name: keywords[name] for name in ModelOptions.__annotations__}),
+        seconds=seconds,
+        spelling=_spelling(**options.chosen(_spelling, "ftrs", others)),
+        **{name: keywords[name] for name in (*as_given, "reference_bus", "ftrs", "hubs")},
+    )
+
+
+def model_options(
+    transmission_losses: Any = False,
+    branch_outages: Sequence[str] | bool = False,
+    value_of_lost_load: float | None = None,
+    ignore: Sequence[str] = (),
+) -> ModelOptions:
+    if not isinstance(transmission_losses, int | dict | None):
+        raise InputError(
+            f"transmission_losses must be True, or as for PyPSA, not {transmission_losses!r}."
+        )
+    if value_of_lost_load is not None:
+        check_number("value_of_lost_load", value_of_lost_load, "a positive price", 1e-12, 1e12)
+    if isinstance(branch_outages, str):
+        branch_outages = [branch_outages]
+    if branch_outages is not None and not isinstance(branch_outages, bool):
+        names: Any = branch_outages
+        branch_outages = [":".join(name) if isinstance(name, tuple) else name for name in names]
+    ignore = [ignore] if isinstance(ignore, str) else list(map(str, ignore or ()))
+    return ModelOptions(
+        transmission_losses or False, branch_outages or False, value_of_lost_load, ignore
+    )
+
+
+def seconds_allowed(time_limit: float | None) -> float:
+    if time_limit is None:
+        return DEFAULT_SECONDS
+    check_number("time_limit", time_limit, "a positive number of seconds", 1e-12, math.inf)
+    return float(time_limit)
+
+
+def check_gap(mip_gap: float) -> None:
+    check_number("mip_gap", mip_gap, "from 0 to 1", 0, 1)
+
+
+def _rules_with_options(
+    rules: Iterable[str | Rule] | str, keywords: Mapping[str, Any], others: Mapping[str, Any]
+) -> list[tuple[Rule, dict[str, Any]]]:
+    """The modified rule's two keywords are checked whichever rules are chosen."""
+    catalogue, fixed = registry.rules(), {name: keywords[name] for name in ("sets", "stay_out")}
+    options.chosen(catalogue.offers[BUILT_IN[-1]].price, BUILT_IN[-1], fixed)
+    names = [rules] if isinstance(rules, str | Rule) else list(rules)
+    found = [name if isinstance(name, Rule) else catalogue.get("rule", name) for name in names]
+    unique = list({rule.name: rule for rule in found}.values())
+    if not unique:
+        raise InputError("Name at least one rule.")
+    known = {name for rule in unique for name in options.declared(rule.price)}
+    for name in set(others) - known:
+        raise unknown("option", name, sorted({*known, *keywords}))
+    given = {**others, **fixed}
+    return [(rule, options.chosen(rule.price, f"The rule '{rule.name}'", given)) for rule in unique]
+
+
+def _spelling(
+    *,
+    encoding: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    day_first: bool | None = None,
+) -> Spelling:
+    """The options for reading the FTR and hub tables."""
+    return Spelling(encoding, decimal, day_first)

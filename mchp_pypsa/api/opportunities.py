@@ -1,0 +1,211 @@
+"""What a participant could have been scheduled to do: its modified set, for an operator to tell."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pypsa
+import xarray as xr
+
+from mchp_pypsa.api.arguments import check_gap, model_options, seconds_allowed
+from mchp_pypsa.built_market import BuiltMarket, build_market
+from mchp_pypsa.errors import within_memory
+from mchp_pypsa.formulation.model import ExtraFunctionality
+from mchp_pypsa.market.labels import participant_number
+from mchp_pypsa.market.market import Market
+from mchp_pypsa.market.program import Array
+from mchp_pypsa.market.reasons import IN_WORDS
+from mchp_pypsa.market.tables import aligned
+from mchp_pypsa.rules.modified.reasons import reason
+from mchp_pypsa.rules.modified.sets import ExactSets
+from mchp_pypsa.rules.modified.witness import SAME
+from mchp_pypsa.settlement.variables import dataset
+from mchp_pypsa.solve.clock import Clock
+from mchp_pypsa.solve.given import held_block
+from mchp_pypsa.solve.highs import EXACT, solve
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Whether a central dispatch could have given a schedule. True in an `if` only if so."""
+
+    possible: bool | None  # None if time ran out
+    reason: str
+    witness: xr.Dataset | None = None  # `dispatch`, `status` and `flow`
+
+    def __bool__(self) -> bool:
+        return bool(self.possible)
+
+
+class Opportunities:
+    """One participant's volumes in witnesses, as PyPSA's `p`. Stay-out schedules are apart."""
+
+    def __init__(self, built: BuiltMarket, block: int, seconds: float) -> None:
+        auction = built.auction
+        self._market, self._block, self._seconds = auction.market, block, seconds
+        kept = np.arange(auction.market.grid + 1) != block
+        self._sets = ExactSets(auction.own, auction.dispatch.x, False, kept)
+        self._at = auction.market.columns(block)
+        self.participant: str = auction.market.name(block)
+
+    @property
+    def least(self) -> xr.DataArray:
+        """MW by snapshot. No witness gives less."""
+        return self.limits["least"]
+
+    @property
+    def most(self) -> xr.DataArray:
+        """MW by snapshot. No witness gives more."""
+        return self.limits["most"]
+
+    @property
+    def converged(self) -> bool:
+        """Whether witnesses attain every limit, rather than time running out first."""
+        limits = self.limits
+        apart = abs(limits.least - limits.least_witnessed) + abs(
+            limits.most - limits.most_witnessed
+        )
+        return bool((apart <= 1e-3 * self._market.scale.power).all())
+
+    @cached_property
+    def limits(self) -> xr.Dataset:
+        """`least` and `most`, and how far witnesses were found to go."""
+        market, clock = self._market, Clock(self._seconds)
+        count, ends = len(market.hours), np.empty((2, 2, len(market.hours)))
+        reading = market.readings["dispatch"][self._block :: market.grid][:, self._at].toarray()
+        probes = [(k, t) for t in range(count) for k in (0, 1)]
+        for done, (k, t) in enumerate(probes):
+            side, share = 2 * k - 1, clock.share(min(3 / (len(probes) - done), 1), self.participant)
+            share.report(f"limit {done + 1} of {len(probes)}")
+            ends[:, k, t] = side * np.array(self._farthest(side * reading[t], share))
+        names = ("least", "most", "least_witnessed", "most_witnessed")
+        tables = ends.reshape(4, count) * market.scale.power + 0.0
+        variables = {name: ("snapshot", row, {"units": "MW"}) for name, row in zip(names, tables)}
+        return xr.Dataset(variables, {"snapshot": market.labels.snapshots.to_numpy()})
+
+    def test(self, schedule: Any) -> Verdict:
+        """Look for a witness in which the participant has this MW in each snapshot."""
+        market, sets, block = self._market, self._sets, self._block
+        clock = Clock(self._seconds, self.participant)
+        if np.ndim(schedule) == 0:
+            schedule = np.full(len(market.hours), schedule)
+        volumes = aligned(schedule, "The volumes", snapshot=market.labels.snapshots)
+        own = solve(held_block(market, block, {"dispatch": volumes}, 0.0), **EXACT)
+        if not own.found:
+            return Verdict(False, "Its own limits, ramps or minimum times do not allow it.")
+
+        sets.finder.seek([(block, own.x)], clock.share(0.5))
+        while (witness := self._witness(own.x, clock)) is None:
+            finding = sets.prover.reach(block, own.x, SAME / 2, clock)
+            if finding.bound == -math.inf:
+                return Verdict(False, self._why_not(own.x, clock))
+            sets.prover.learn(finding)
+            if clock.expired or (finding.stuck and not finding.witnessed):
+                return Verdict(None, "No witness was found, nor ruled out, in the time allowed.")
+            if finding.witnessed:
+                z = finding.witnesses[0][0]
+                best = sets.redispatch.solve(z, clock) if sets.redispatch.rigid(z) else None
+                witness = best.x if best is not None and best.optimal else z
+                break
+        why = "The witness stays optimal when every volume and status is capped at it."
+        return Verdict(True, why, _tables(market, witness))
+
+    def _witness(self, x: Array, clock: Clock) -> Array | None:
+        """A pooled dispatch with these volumes, re-dispatched so that its statuses hold too."""
+        pool, volume = self._sets.pool, self._market.is_volume[self._at]
+        for z in pool.witnesses:
+            if (abs(z[self._at] - x)[volume] <= SAME).all():
+                best = self._sets.redispatch.solve(z, clock)
+                if best.optimal and (abs(best.x[self._at] - x)[volume] <= 10 * SAME).all():
+                    return best.x
+                if best.optimal and self._sets.redispatch.witness(z, clock) is z:
+                    return z
+        return None
+
+    def _why_not(self, x: Array, clock: Clock) -> str:
+        why = IN_WORDS[reason(self._market, self._block, x, clock)]
+        stays_out = self._sets.stay_out.contains(self._block, x)
+        return why + " It counts all the same, as a way of staying out." * stays_out
+
+    def _farthest(self, probe: Array, clock: Clock) -> tuple[float, float]:
+        """Bounds on the most of probe·x over witnesses: from outside, and attained."""
+        sets, block, at = self._sets, self._block, self._at
+        margins = np.zeros(self._market.program.size)
+        margins[at] = probe
+        own = sets.own.best(margins, np.arange(self._market.grid + 1) == block)
+        bound, stuck = float(own.best_profit[block]), False
+
+        def reached() -> float:
+            return float((sets.pool.anchors[:, at] @ probe).max())
+
+        if reached() < bound - SAME:
+            sets.finder.seek([(block, own.x[at])], clock.share(0.3))
+        while reached() < bound - SAME and not stuck and not clock.expired:
+            finding = sets.prover.best(block, probe, 0.0, reached() + SAME / 2, clock)
+            sets.prover.learn(finding)
+            bound, stuck = min(bound, finding.bound), finding.stuck
+        return reached() if bound <= reached() + SAME else bound, reached()
+
+
+@within_memory()
+def opportunities(
+    n: pypsa.Network,
+    participant: str,
+    *,
+    mip_gap: float = 0.01,
+    time_limit: float | None = None,
+    extra_functionality: ExtraFunctionality | None = None,
+    **options: Any,
+) -> Opportunities:
+    """Find what a central dispatch could have scheduled a participant to do.
+
+    Parameters
+    ----------
+    n : pypsa.Network
+        The market.
+    participant : str
+        Its name, or its label such as "Generator:gas".
+    mip_gap : float
+        The gap of the clearing from which the search starts. It does not change the answer.
+    time_limit : float, optional
+        Seconds for each question asked, 300 by default.
+    extra_functionality : callable, optional
+        As for `price`.
+    **options
+        `transmission_losses`, `branch_outages`, `value_of_lost_load` and `ignore`, as for `price`.
+
+    Returns
+    -------
+    Opportunities
+        `least` and `most` are MW by snapshot, and `converged` says whether they are attained.
+        `test(schedule)` returns a verdict, with `possible`, a `reason` and a `witness` dispatch.
+
+    Raises
+    ------
+    InputError
+        If there is no such participant. Otherwise as `price`.
+
+    Examples
+    --------
+    >>> could = mchp.opportunities(mchp.read("borokhov-1"), "producer")
+    >>> could.test(could.most + 1).possible
+    False
+    """
+    clock = Clock(seconds := seconds_allowed(time_limit))
+    check_gap(mip_gap)
+    built = build_market(n, model_options(**options), extra_functionality, clock)
+    block = participant_number(built.auction.market.labels.participants, participant)
+    built.auction.clear(mip_gap, clock.share(1, "clearing"))
+    return Opportunities(built, block, seconds)
+
+
+def _tables(market: Market, x: Array) -> xr.Dataset:
+    labels = market.labels
+    tables = dataset({name: market.read(name, x) for name in ("dispatch", "status", "flow")})
+    return tables.assign_coords(
+        snapshot=labels.snapshots.to_numpy(),
+        participant=list(labels.participants),
+        branch=list(labels.branches),
+    )

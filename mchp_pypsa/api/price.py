@@ -1,0 +1,107 @@
+"""Pricing one market."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Literal
+
+import pypsa
+import xarray as xr
+
+from mchp_pypsa.api.arguments import checked_request
+from mchp_pypsa.formulation.model import ExtraFunctionality
+from mchp_pypsa.pipeline import price_network
+from mchp_pypsa.plugin.hooks import Rule
+
+
+def price(
+    n: pypsa.Network,
+    rules: Iterable[str | Rule] | str | None = None,
+    *,
+    sets: str = "exact",
+    stay_out: str = "least_cost",
+    mip_gap: float = 1e-4,
+    time_limit: float | None = None,
+    price_ranges: bool | Mapping[str, Any] = False,
+    ftrs: Any = None,
+    extra_functionality: ExtraFunctionality | None = None,
+    clear: bool | Literal["afresh"] = True,
+    hubs: Any = None,
+    reference_bus: str | None = None,
+    transmission_losses: bool | dict[str, Any] = False,
+    branch_outages: Sequence[str] | bool = False,
+    value_of_lost_load: float | None = None,
+    ignore: Sequence[str] = (),
+    **options: Any,
+) -> xr.Dataset:
+    """Clear a market, price it under each rule, and settle uplifts and rents.
+
+    Parameters
+    ----------
+    n : pypsa.Network
+        The market, which is not changed. If it is solved, its own dispatch is priced.
+    rules : str, Rule or a list of them, optional
+        By default "marginal", "convex_hull" and "modified_convex_hull".
+    sets : {"exact", "limits"}
+        What the modified rule counts as a lost opportunity: the schedules that a central dispatch
+        could have given, or any within the most that it could have given in each snapshot.
+    stay_out : {"least_cost", "least_volume"}
+        Which ways of not taking part the modified rule always counts.
+    mip_gap : float
+        The relative gap at which clearing stops. What the dispatch costs above the optimum is part
+        of every total uplift.
+    time_limit : float, optional
+        Seconds for the whole call, 300 by default, of which clearing may take 60%. When they run
+        out, the best dispatch and prices come back with their bounds, and `converged` is false.
+    price_ranges : bool or dict
+        Also find the least and greatest optimal prices: everywhere, or where a dict such as
+        `{"bus": [...], "snapshot": [...]}` says.
+    ftrs : DataFrame or path, optional
+        Financial transmission rights to settle, with the columns `source`, `sink` and `mw`.
+    extra_functionality : callable, optional
+        Called as `f(n, snapshots)` to add to `n.model`, as in `n.optimize()`.
+    clear : bool or "afresh"
+        False gives convex hull prices without a dispatch. "afresh" clears a solved network again.
+    hubs : dict, DataFrame or path, optional
+        The buses and weights of the hubs that `ftrs` name.
+    reference_bus : str, optional
+        The bus whose price is the energy part of all. By default that is the mean weighted by load.
+    transmission_losses : bool or dict
+        Line losses, as in `n.optimize()`.
+    branch_outages : list of str, or bool
+        The branches whose loss the dispatch must survive, or True for all that can be lost.
+    value_of_lost_load : float, optional
+        The price at which load may be shed. Without it, a shortage is infeasible.
+    ignore : list of str
+        Columns and series to price without, although they look like misspellings.
+    **options
+        The rules' own options, such as `uplift_gap` and `keep_own_sets` of the modified rule.
+        `encoding`, `decimal` and `day_first` say how the file of `ftrs` is spelt.
+
+    Returns
+    -------
+    xarray.Dataset
+        `price` by rule, snapshot and bus; `dispatch`; `uplift` by rule and participant;
+        `total_uplift` and `converged` by rule; and more, each with `units` and `long_name`.
+        `attrs["notices"]` repeats every MarketWarning.
+
+    Raises
+    ------
+    InputError
+        If the network or an argument is wrong.
+    InfeasibleError
+        If no dispatch meets the constraints.
+    PluginError
+        If a rule fails. Its `result` holds the other rules' results.
+    SolverError
+        If HiGHS finds no dispatch that can be trusted, or memory runs out.
+
+    Examples
+    --------
+    >>> result = mchp.price(mchp.read("borokhov-8"))
+    >>> result["total_uplift"].values.round(2).tolist()
+    [1020.0, 515.0, 0.0]
+    """
+    keywords = {name: value for name, value in locals().items() if name in KEYWORDS}
+    return price_network(n, checked_request(rules, keywords, options))
+
+
+KEYWORDS: dict[str, Any] = dict(price.__kwdefaults__ or {})  # with their defaults

@@ -1,0 +1,55 @@
+"""Settling a market at prices from elsewhere."""
+
+from typing import Any
+
+import pypsa
+import xarray as xr
+
+from mchp_pypsa.api.price import price
+from mchp_pypsa.market.tables import aligned
+from mchp_pypsa.plugin.hooks import Rule
+from mchp_pypsa.plugin.prices import Prices, Table
+
+
+def settle(
+    n: pypsa.Network,
+    prices: Table,
+    *,
+    reserve_price: Table | None = None,
+    constraint_price: Table | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """Find the uplifts under own constraints at anyone's prices.
+
+    Parameters
+    ----------
+    n : pypsa.Network
+        The market, as for `price`.
+    prices : DataFrame, DataArray or array
+        Per MWh, by snapshot and bus. Labels are matched where there are any.
+    reserve_price : Series, DataArray or array, optional
+        By snapshot. Zero if left out, with a notice.
+    constraint_price : Series, DataArray or array, optional
+        By constraint. Zero if left out, with a notice.
+    **options
+        The keywords of `price`.
+
+    Returns
+    -------
+    xarray.Dataset
+        As from `price`, with the one rule "given".
+
+    Raises
+    ------
+    InputError
+        If a price is missing or not finite. Otherwise as `price`.
+
+    Examples
+    --------
+    >>> round(mchp.settle(mchp.read("borokhov-8"), [[15.1, 10]])["total_uplift"].item(), 2)
+    515.0
+    """
+    if isinstance(n, pypsa.Network):  # before any time goes into clearing
+        aligned(prices, "The prices", snapshot=n.snapshots, bus=n.c["Bus"].static.index)
+    given = Prices(prices, reserve_price, constraint_price)
+    return price(n, [Rule("given", lambda market: given)], **options)

@@ -1,0 +1,157 @@
+"""Pricing a long network day by day."""
+
+import hashlib
+import inspect
+import json
+import os
+import tempfile
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterable
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import pypsa
+import xarray as xr
+
+from mchp_pypsa.api.arguments import checked_request
+from mchp_pypsa.api.price import KEYWORDS
+from mchp_pypsa.errors import InfeasibleError, InputError, MarketWarning, SolverError, within_memory
+from mchp_pypsa.formulation.fingerprint import fingerprint
+from mchp_pypsa.pipeline import BUILT_IN
+from mchp_pypsa.plugin.hooks import Rule
+from mchp_pypsa.readers.draft import NOTICES
+from mchp_pypsa.studies import scenarios as scenario_changes
+from mchp_pypsa.studies.days import Days
+from mchp_pypsa.studies.folder import PRICED, Folder
+from mchp_pypsa.studies.join import join
+from mchp_pypsa.studies.runner import Runner
+from mchp_pypsa.studies.tasks import Job
+from mchp_pypsa.studies.workers import open_workers
+
+NOT_BY_DAY = {"ftrs", "hubs", "clear"}
+
+
+@within_memory()
+def study(
+    n: pypsa.Network,
+    horizon: int = 24,
+    lookahead: int = 0,
+    rules: Iterable[str | Rule] | str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    scenarios: Any = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """Cut a long network into market days, and price each under each rule.
+
+    Parameters
+    ----------
+    n : pypsa.Network
+        The market, which is not changed. Statuses, outputs and levels carry from day to day.
+    horizon : int
+        Snapshots in a day.
+    lookahead : int
+        Further snapshots that are cleared with each day, and not settled.
+    rules : str, Rule or a list of them, optional
+        As for `price`.
+    out : path, optional
+        A folder for the finished days and the joined `study.nc`. A rerun resumes from it.
+    scenarios : path, dict or callable, optional
+        A TOML file; or by name, settings such as `{"load": 1.1}`, networks, or functions that
+        change a network; or a function that takes `n` and returns networks by name.
+    workers : int, optional
+        Local Dask workers, by default one a core if Dask is installed. 0 or 1 uses this process.
+    scheduler : str, optional
+        The address of a Dask cluster to use instead.
+    **options
+        The keywords of `price`, except `ftrs`, `hubs` and `clear`. `time_limit` holds for clearing
+        a day, and again for pricing it.
+
+    Returns
+    -------
+    xarray.Dataset
+        The variables of `price`, with daily totals along `day`, and along `scenario` if there are
+        several. `failure` says why a day has no result.
+
+    Raises
+    ------
+    InputError
+        If an argument is wrong, something in `n` spans days, or `out` holds another study.
+    InfeasibleError, SolverError
+        If no day can be priced, or the cluster is lost. Finished days are kept.
+
+    Examples
+    --------
+    >>> mchp.study(mchp.read("borokhov-9"), 1, rules="marginal", workers=0).sizes["day"]
+    2
+    """
+    if out is None:
+        with tempfile.TemporaryDirectory(prefix="mchp-study-") as scratch:
+            where = {"scenarios": scenarios, "workers": workers, "scheduler": scheduler}
+            with study(n, horizon, lookahead, rules, scratch, **where, **options) as result:
+                return result.load()
+    for name, value, least in (
+        ("horizon", horizon, 1),
+        ("lookahead", lookahead, 0),
+        ("workers", workers or 0, 0),
+    ):
+        if not isinstance(value, Integral) or value < least:
+            raise InputError(f"{name} must be a whole number from {least} up, not {value!r}.")
+    for name in options.keys() & NOT_BY_DAY:
+        raise InputError(f"A study does not take {name}. Price single days with it instead.")
+    others = {name: options[name] for name in options if name not in KEYWORDS}
+    request = checked_request(rules, KEYWORDS | options, others)
+    # With their defaults, so that a rerun can be compared.
+    options = {name: KEYWORDS[name] for name in KEYWORDS if name not in NOT_BY_DAY} | options
+    options["ignore"] = request.model.ignore
+    changes = scenario_changes.changes(n, scenarios)
+    prints, notices = dict[str, str](), list(n.meta.get(NOTICES, []))
+
+    def days_of(name: str) -> Days:
+        changed = scenario_changes.applied(n, name, changes[name])
+        if prints.setdefault(name, found := fingerprint(changed)) != found:
+            raise InputError(f"Scenario '{name}' differs each time that it is made. Seed it.")
+        if not changed.snapshots.equals(n.snapshots):
+            raise InputError(f"Scenario '{name}' must keep the network's snapshots.")
+        return Days(changed, horizon, lookahead, options["ignore"])
+
+    for name in changes:  # every mistake shows before any work is done
+        notices += days_of(name).notices
+    identity = {
+        **{"scenarios": prints, "horizon": horizon, "lookahead": lookahead},
+        "rules": {
+            rule.name: rule.name in BUILT_IN or _code(rule.price) for rule, _ in request.rules
+        },
+        **{name: _code(value) if callable(value) else value for name, value in options.items()},
+    }
+    folder = Folder(Path(out), identity)
+    with open_workers(workers, scheduler) as pool:
+        total = len(changes) * -(-len(n.snapshots) // horizon)
+        runner = Runner(pool, Job(horizon, request, pool.remote), folder, total)
+        runner.run(deque(changes), days_of)
+
+    for (name, day), cause in sorted(runner.failures.items()):
+        notices.append(f"Scenario '{name}', day {day} failed: {' '.join(cause.split())}")
+        warnings.warn(notices[-1], MarketWarning, stacklevel=2)
+    if not any(folder.path.glob(f"days/*[0-9]{PRICED}")):
+        kind = InfeasibleError if "infeasible" in notices[-1] else SolverError
+        raise kind(f"No day of the study could be priced. {notices[-1]}")
+    about = {
+        "network": str(n.name),
+        "options": json.dumps(identity, default=str),
+        "notices": notices,
+    }
+    return xr.open_dataset(
+        join(folder, list(changes), n.snapshots, horizon, runner.failures, about)
+    )
+
+
+def _code(function: Callable[..., Any]) -> str:
+    try:
+        return hashlib.sha256(inspect.getsource(function).encode()).hexdigest()
+    except (OSError, TypeError):
+        return getattr(function, "__qualname__", type(function).__name__)

@@ -1,0 +1,273 @@
+"""Checking a result against its network, without the dynamic program or the dual solver."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+import pypsa
+import xarray as xr
+from scipy import sparse
+
+from mchp_pypsa.api.arguments import seconds_allowed
+from mchp_pypsa.built_market import BuiltMarket, rebuild_market
+from mchp_pypsa.errors import InputError, listed, within_memory
+from mchp_pypsa.formulation.fingerprint import fingerprint
+from mchp_pypsa.formulation.model import ExtraFunctionality
+from mchp_pypsa.market.market import Responses, money_size
+from mchp_pypsa.market.program import Array, Program
+from mchp_pypsa.market.units import Units
+from mchp_pypsa.plugin.prices import Prices, duals_of
+from mchp_pypsa.rules.modified.cuts import MARGIN
+from mchp_pypsa.rules.modified.proof import Proof
+from mchp_pypsa.rules.modified.rule import COST_GAP, modified_sets
+from mchp_pypsa.rules.modified.sets import ExactSets
+from mchp_pypsa.settlement.result import Settlement
+from mchp_pypsa.settlement.statement import statement
+from mchp_pypsa.settlement.uplift import dispatch_values, with_cleared
+from mchp_pypsa.settlement.variables import READINGS
+from mchp_pypsa.solve.auction import Auction, DualPrices
+from mchp_pypsa.solve.clock import Clock
+from mchp_pypsa.solve.given import complete, held_block
+from mchp_pypsa.solve.highs import EXACT, solve
+
+HULL, MODIFIED = "convex_hull", "modified_convex_hull"
+SUMS = (
+    *("profit", "own_best_profit", "uplift", "make_whole", "congestion_rent", "ftr_uplift"),
+    *("constraint_uplift", "total_uplift", "dual_value", "load_payment"),
+    *("price_energy", "price_congestion", "statement"),
+)
+NEAR = 100 * MARGIN  # a set includes its edge, which witnesses only come close to
+
+
+@dataclass(frozen=True)
+class Check:
+    """One finding of an audit. `detail` says what is wrong, if it has not passed."""
+
+    subject: str
+    passed: bool
+    detail: str = ""
+
+
+@within_memory()
+def verify(
+    n: pypsa.Network,
+    result: xr.Dataset,
+    *,
+    time_limit: float | None = None,
+    extra_functionality: ExtraFunctionality | None = None,
+) -> list[Check]:
+    """Audit a result against its network, without the dynamic program or the dual solver.
+
+    Parameters
+    ----------
+    n : pypsa.Network
+        The network that was priced.
+    result : xarray.Dataset
+        From `price`.
+    time_limit : float, optional
+        Seconds for proving best profits in the modified sets, 300 by default.
+    extra_functionality : callable, optional
+        The function that `price` was given, if any.
+
+    Returns
+    -------
+    list
+        Every check made, with its `subject`, whether it `passed`, and a `detail` if not.
+
+    Raises
+    ------
+    InputError
+        If the result has no dispatch, or needs `extra_functionality`.
+
+    Examples
+    --------
+    >>> n = mchp.read("borokhov-3")
+    >>> all(check.passed for check in mchp.verify(n, mchp.price(n)))
+    True
+    """
+    clock, options = Clock(seconds_allowed(time_limit)), json.loads(result.attrs["options"])
+    if options["extra_functionality"] and extra_functionality is None:
+        raise InputError(
+            "The result was priced with extra_functionality. Check it from Python, with "
+            "verify(n, result, extra_functionality=...)."
+        )
+    if "dispatch" not in result:
+        raise InputError("The result has no dispatch to check, since the market was not cleared.")
+    same = fingerprint(n) == result.attrs["fingerprint"]
+    checks = [Check("the network is the one that was priced", same)]
+    built = rebuild_market(n, result, extra_functionality, clock)
+    # With no unit on the fast path, every best response is a MILP.
+    built.auction = Auction(
+        replace(built.auction.market, units=Units.none(), unit_blocks=np.empty(0, int))
+    )
+    try:
+        built.auction.cleared = built.dispatch_in(result)
+    except InputError as error:
+        return [*checks, Check("the dispatch is feasible", False, str(error))]
+    auditor = _Auditor(built, result, clock)
+    checks.append(Check("the dispatch is feasible", True))
+    checks.append(
+        auditor.compare(
+            "its cost adds up",
+            dispatch_values(built.auction),
+            result,
+            ("total_cost", "cost", "load"),
+        )
+    )
+    for rule in map(str, result["rule"].values):
+        clock.share(1, rule).report("checking")
+        try:
+            found = list(auditor.rule(rule))
+        except InputError as error:
+            found = [Check("its values are usable", False, str(error))]
+        checks += [replace(check, subject=f"{rule}: {check.subject}") for check in found]
+    return checks
+
+
+class _Auditor:
+    def __init__(self, built: BuiltMarket, result: xr.Dataset, clock: Clock) -> None:
+        self.auction, self.market, self.clock = built.auction, built.auction.market, clock
+        labels = self.market.labels
+        self.result = result.sel(
+            participant=labels.participants, bus=labels.buses, branch=labels.branches
+        )
+        self.options = json.loads(result.attrs["options"])
+        source = built.compiled.formulation
+        self.settlement = Settlement(source, self.auction, None, self.options["reference_bus"])
+        self.slack = 2e-3 + 1e-9 * money_size(self.auction.dispatch.cost)  # in internal money
+
+    def rule(self, rule: str) -> Iterator[Check]:
+        auction, market, given = self.auction, self.market, self.result.sel(rule=rule)
+        prices = Prices(given["price"], given.get("reserve_price"), given.get("constraint_price"))
+        duals, money = duals_of(market, prices)[0], market.scale.money
+        own = with_cleared(auction, duals, auction.own.respond(duals))
+        claimed = np.r_[given["best_profit"].values / money, own.best_profit[-1]]
+        values = self.settlement.add(rule, DualPrices(duals, Responses(own.x, claimed)), own)
+        if "ftr_payout" in given:
+            owed = given["ftr_payout"].values
+            short = max(owed.sum() - values["congestion_rent"].sum(), 0.0)
+            values |= {"ftr_payout": owed, "ftr_shortfall": short}
+            values["statement"] = statement(market, duals, auction.dispatch.x, values)
+            yield self.compare("the FTR shortfall adds up", values, given, ("ftr_shortfall",))
+        yield self.compare("profits, rents and uplifts add up", values, given, SUMS)
+
+        sets, forged = self._sets(rule) if rule == MODIFIED else (None, [])
+        least, most = own.best_profit, own.best_profit
+        if rule in self.options["narrowed_sets"]:
+            least = market.profits(duals, auction.dispatch.x)
+        if sets is not None and (claimed < own.best_profit - self.slack).any():
+            proof = Proof(sets, duals, 0.0)
+            proof.run(self.clock, lambda: (proof.outer.best_profit <= claimed + self.slack).all())
+            least = proof.responses.best_profit
+        wrong = ~((claimed >= least - self.slack) & (claimed <= most + self.slack))
+        names = listed(market.labels.participants[wrong[:-1]])
+        yield Check("each best profit is right by MILP", not wrong.any(), f"not for {names}")
+
+        if rule == "marginal":
+            yield self._supports_the_dispatch(duals)
+        if sets is not None:
+            yield Check(
+                "the witnesses stay optimal under their caps", not forged, f"not {listed(forged)}"
+            )
+        yield self._lower_bound(rule, given, sets)
+
+    def compare(self, subject: str, ours: dict, given: xr.Dataset, names: tuple[str, ...]) -> Check:
+        def agrees(name: str) -> bool:
+            size = (
+                1e-6 * self.market.scale.price
+                if "price" in name
+                else self.slack * self.market.scale.money
+            )
+            theirs = self.result[name] if "rule" not in self.result[name].dims else given[name]
+            return bool(np.allclose(ours[name], theirs, rtol=1e-9, atol=size))
+
+        wrong = [name for name in names if not agrees(name)]
+        return Check(subject, not wrong, f"{listed(wrong, 12)} differ")
+
+    def _supports_the_dispatch(self, duals: Array) -> Check:
+        """Duals are optimal for a linear program when its dual value there is its least cost."""
+        market, x = self.market, self.auction.dispatch.x
+        fixed = market.whole.fixing(market.whole.integer, x[market.whole.integer]).relaxed()
+        apart = fixed.part(slice(None), slice(len(market.row_owner)))
+        best = solve(replace(apart, cost=-market.margins(duals)))
+        gap = solve(fixed).value - duals @ market.demand - best.value
+        return Check("the prices are duals at the cleared statuses", abs(gap) <= self.slack)
+
+    def _sets(self, rule: str) -> tuple[ExactSets, list[int]]:
+        """The modified sets with the stored witnesses in them, and those that are no witnesses."""
+        chosen, market, forged = self.options["rules"][rule], self.market, []
+        sets = modified_sets(
+            self.auction, chosen["sets"], chosen["stay_out"], chosen["keep_own_sets"]
+        )
+        stored = [name for name in (*READINGS, "flow") if f"witness_{name}" in self.result]
+        for k in range(self.result.sizes.get("witness", 0)):
+            tables = {name: self.result[f"witness_{name}"].values[k] for name in stored}
+            if (whole := complete(market, tables)) is None:
+                forged.append(k)
+                continue
+            z = whole.x
+            cleared = np.allclose(z[market.is_volume], self.auction.dispatch.x[market.is_volume])
+            if cleared or sets.redispatch.witness(z, self.clock) is z:
+                sets.pool.add(z)
+            else:
+                forged.append(k)
+        return sets, forged
+
+    def _lower_bound(self, rule: str, given: xr.Dataset, sets: ExactSets | None) -> Check:
+        """No prices leave less uplift than the total cost less that of a mix that balances."""
+        money, cost = self.market.scale.money, self.auction.dispatch.cost
+        bound, total = (
+            float(given[name]) / money for name in ("total_uplift_lower_bound", "total_uplift")
+        )
+        if rule not in (HULL, MODIFIED, *np.ravel(self.result.get("mix_rule", []))):
+            return Check("the lower bound is its total uplift", bool(np.isclose(bound, total)))
+        subject = "the stored mix proves the lower bound"
+        if bound > self.slack and bound > cost - self._mix_cost(rule, sets) + self.slack:
+            return Check(subject, False, "it proves less")
+        allowed = max(
+            COST_GAP * money_size(cost), self.options["rules"][rule].get("uplift_gap", 0) * total
+        )
+        met = total - bound <= allowed + self.slack or not given["converged"]
+        return Check(
+            subject, bound <= total + self.slack and met, "the bounds do not meet as claimed"
+        )
+
+    def _mix_cost(self, rule: str, sets: ExactSets | None) -> float:
+        market = self.market
+        if "mix" not in self.result.dims:
+            return np.inf
+        mix = self.result[[name for name in self.result if str(name).startswith("mix_")]]
+        mix = mix.isel(mix=mix["mix_rule"].values == rule)
+        blocks = market.labels.participants.get_indexer(mix["mix_participant"].values)
+        weights = mix["mix_weight"].values
+        if blocks.min(initial=0) < 0 or weights.min(initial=0) < 0:
+            return np.inf
+        if not np.allclose(np.bincount(blocks, weights, market.grid), 1, rtol=0, atol=1e-7):
+            return np.inf
+        tables = {name: mix[f"mix_{name}"].values for name in READINGS if f"mix_{name}" in mix}
+        programs = []
+        for k, block in enumerate(blocks):
+            held = held_block(
+                market, block, {name: table[k] for name, table in tables.items()}, 1e-7
+            )
+            if sets is not None:
+                found = solve(held, **EXACT)
+                if not found.found or not sets.holds(block, found.x, NEAR):
+                    return np.inf
+            programs.append(replace(held, cost=weights[k] * held.cost))
+        coupling = sparse.csc_array(market.coupling)
+        shares = [
+            coupling[:, market.columns(i)] * w
+            for i, w in zip([*blocks, market.grid], [*weights, 1])
+        ]
+        together = _side_by_side([*programs, market.block(market.grid)])
+        return solve(together.with_rows(sparse.hstack(shares), *market.coupling_bounds)).value
+
+
+def _side_by_side(programs: list[Program]) -> Program:
+    half = len(programs) // 2
+    if half < 2:
+        return reduce(Program.beside, programs)
+    return _side_by_side(programs[:half]).beside(_side_by_side(programs[half:]))

@@ -1,0 +1,130 @@
+"""The first half of the way: network → linopy model → market → dispatch."""
+
+import json
+import math
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass, fields, replace
+
+import pandas as pd
+import pypsa
+import xarray as xr
+
+from mchp_pypsa.checks import ensure_valid
+from mchp_pypsa.errors import InputError, MarketWarning, SolverError, listed
+from mchp_pypsa.formulation.attributes import PASSIVE
+from mchp_pypsa.formulation.compile import CompiledModel, compile_market
+from mchp_pypsa.formulation.held import held_tables, partly_committed
+from mchp_pypsa.formulation.model import ExtraFunctionality, ModelOptions, formulate
+from mchp_pypsa.formulation.rolling import mend_initial_levels
+from mchp_pypsa.formulation.violations import broken_limits
+from mchp_pypsa.market.market import Dispatch, money_size
+from mchp_pypsa.market.tables import aligned
+from mchp_pypsa.readers.draft import NOTICES
+from mchp_pypsa.solve.auction import Auction
+from mchp_pypsa.solve.clock import Clock
+from mchp_pypsa.solve.given import complete
+
+HELD = "held by the network"
+CLEARING_SHARE = 0.6  # of the time limit, so that the rules are left some
+
+
+@dataclass
+class BuiltMarket:
+    """A network's market, ready to clear, with the notices that building it has raised."""
+
+    network: pypsa.Network  # as given
+    compiled: CompiledModel
+    auction: Auction
+    notices: list[str]
+    held: bool  # whether the network's own dispatch is to be priced
+
+    def notify(self, notice: str) -> None:
+        self.notices.append(notice)
+        warnings.warn(notice, MarketWarning, stacklevel=2)
+
+    def holding(self, n: pypsa.Network) -> "BuiltMarket":
+        """The same market, for `n`: a copy of its network that holds a dispatch."""
+        return replace(self, network=n, held=True, notices=list(self.notices))
+
+    def find_dispatch(self, mip_gap: float, clock: Clock) -> str:
+        """Take the network's own dispatch if it is solved, else clear. Says which."""
+        n, auction = self.network, self.auction
+        if not self.held:
+            auction.clear(mip_gap, clock.share(CLEARING_SHARE, "clearing"))
+            gap = (auction.dispatch.cost - auction.cost_bound) / money_size(auction.dispatch.cost)
+            if gap > mip_gap + 1e-7:
+                self.notify(
+                    f"Clearing stopped at a gap of {gap:.3%}, above the {mip_gap:.3%} asked for. "
+                    "What the dispatch costs above the optimum is part of every total uplift."
+                )
+            return "cleared"
+        tables = held_tables(n, auction.market.labels)
+        if (dispatch := complete(auction.market, tables)) is None:
+            lossy = any(n.c[kind].dynamic.get("loss", pd.DataFrame()).size for kind in PASSIVE)
+            advice = "It was solved with losses: give the same transmission_losses, or clear"
+            raise InputError(
+                "The solved network holds a dispatch that is not feasible. "
+                f"{broken_limits(self.compiled, tables)}\n{advice if lossy else 'Clear'} the "
+                "market anew with clear='afresh' (--afresh)."
+            )
+        auction.cleared = dispatch
+        with suppress(SolverError):  # it only bounds how far the dispatch is from the optimum
+            auction.hull(clock.share(CLEARING_SHARE))
+        return HELD
+
+    def dispatch_in(self, result: xr.Dataset) -> Dispatch:
+        """The dispatch that a result records, checked against this market."""
+        market = self.auction.market
+        if "dispatch" not in result:
+            raise InputError("The result has no dispatch, since the market was not cleared.")
+        axes = {"snapshot": market.labels.snapshots, "participant": market.labels.participants}
+        # What a participant lacks is NaN in state_of_charge.
+        fills = {"dispatch": None, "status": None, "reserve": None, "state_of_charge": math.nan}
+        tables = {
+            name: aligned(result[name], f"The result's {name} values", fill, **axes)
+            for name, fill in fills.items()
+            if name in result
+        }
+        branches = {"snapshot": market.labels.snapshots, "branch": market.labels.branches}
+        tables["flow"] = aligned(result["flow"], "The result's flows", None, **branches)
+        if (dispatch := complete(market, tables)) is None:
+            broken = broken_limits(self.compiled, tables)
+            raise InputError(f"The result's dispatch does not fit the network. {broken}")
+        return dispatch
+
+
+def build_market(
+    n: pypsa.Network,
+    options: ModelOptions,
+    extra: ExtraFunctionality | None,
+    clock: Clock,
+    held: bool = False,
+) -> BuiltMarket:
+    """With `held`, a solved network's own dispatch is to be priced, if it has a usable one."""
+    if not isinstance(n, pypsa.Network):
+        raise InputError(f"Expected a pypsa.Network, not {type(n).__name__}. Use read() for files.")
+    found = ensure_valid(n, options.ignore)
+    notices, held = found.warnings, held and n.is_solved
+    if held and (relaxed := partly_committed(n)):
+        held = False
+        notices.append(
+            f"The solved network commits {listed(relaxed)} only in part, as a relaxation does. "
+            "That is no dispatch, so the market is cleared afresh."
+        )
+    notices += mend_initial_levels(found.network, held)
+    clock.share(1, "model").report("building")
+    compiled = compile_market(formulate(found.network, options), extra)
+    built = BuiltMarket(n, compiled, Auction(compiled.market), list(n.meta.get(NOTICES, [])), held)
+    for notice in (*notices, *compiled.formulation.notices):
+        built.notify(notice)
+    return built
+
+
+def rebuild_market(
+    n: pypsa.Network, result: xr.Dataset, extra: ExtraFunctionality | None, clock: Clock
+) -> BuiltMarket:
+    """The market as it was when the result was priced."""
+    saved = json.loads(result.attrs.get("options", "{}"))
+    options = ModelOptions(**{f.name: saved.get(f.name, f.default) for f in fields(ModelOptions)})
+    return build_market(n, options, extra, clock, saved.get("dispatch") == HELD)

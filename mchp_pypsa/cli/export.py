@@ -1,0 +1,45 @@
+"""Saving a network in one of PyPSA's own formats."""
+
+from pathlib import Path
+
+import pypsa
+
+from mchp_pypsa.errors import InputError
+from mchp_pypsa.formulation.attributes import FLAGS, flag
+from mchp_pypsa.formulation.prepare import network_copy
+from mchp_pypsa.formulation.quiet import quiet_pypsa
+from mchp_pypsa.tables import files
+
+
+def check_destination(path: Path, inputs: list[Path]) -> None:
+    if path.suffix.lower() not in (".nc", ".h5", ".xlsx", ""):
+        raise InputError(
+            f"{path}: must end in .nc, .h5 or .xlsx, or have no ending for a CSV folder."
+        )
+    files.check_output(path, inputs)
+    if not path.suffix and path.exists() and (path.is_file() or any(path.iterdir())):
+        raise InputError(f"{path}: already exists. Name a new or empty folder.")
+
+
+@quiet_pypsa()
+def write_network(n: pypsa.Network, path: Path) -> None:
+    n = network_copy(n)
+    for component in n.components:  # HDF5 cannot hold flags mixed with NaN
+        for name in component.static.columns.intersection(FLAGS):
+            component.static[name] = flag(component.static, name)
+    exporters = {".nc": n.export_to_netcdf, ".h5": n.export_to_hdf5, ".xlsx": n.export_to_excel}
+    with files.replacing(path) as scratch:
+        exporters.get(path.suffix.lower(), n.export_to_csv_folder)(scratch)
+        if path.suffix.lower() == ".xlsx":
+            _formulas_to_text(scratch)
+
+
+def _formulas_to_text(path: Path) -> None:
+    """pandas writes a name that begins with = as a formula."""
+    from openpyxl import load_workbook  # slow to import
+
+    book = load_workbook(path)
+    for cell in (cell for sheet in book for row in sheet.iter_rows() for cell in row):
+        if cell.data_type == "f":
+            cell.data_type = "s"
+    book.save(path)

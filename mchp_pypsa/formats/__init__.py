@@ -1,1 +1,0 @@
-"""Files to networks, and results to and from files."""

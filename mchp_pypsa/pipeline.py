@@ -1,0 +1,142 @@
+"""The one way through: network → linopy model → market → dispatch → rule → settlement → Dataset."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+import pypsa
+import xarray as xr
+
+from mchp_pypsa.built_market import BuiltMarket, build_market
+from mchp_pypsa.errors import InfeasibleError, InputError, PluginError, SolverError, within_memory
+from mchp_pypsa.formulation.fingerprint import fingerprint
+from mchp_pypsa.formulation.model import ExtraFunctionality, ModelOptions
+from mchp_pypsa.market.program import Array
+from mchp_pypsa.plugin import registry
+from mchp_pypsa.plugin.cleared_market import ClearedMarket
+from mchp_pypsa.plugin.hooks import Rule
+from mchp_pypsa.plugin.prices import dual_prices
+from mchp_pypsa.readers.ftrs import read_portfolio
+from mchp_pypsa.settlement.ranges import WantedRanges, price_ranges, requested_rows
+from mchp_pypsa.settlement.result import Settlement
+from mchp_pypsa.solve.clock import Clock
+from mchp_pypsa.tables.cells import Spelling
+
+BUILT_IN = ("marginal", "convex_hull", "modified_convex_hull")
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `price`, checked."""
+
+    rules: list[tuple[Rule, dict[str, Any]]]  # each with its options
+    sets: str
+    stay_out: str
+    model: ModelOptions
+    extra_functionality: ExtraFunctionality | None
+    clear: bool | Literal["afresh"]
+    mip_gap: float
+    seconds: float
+    price_ranges: WantedRanges
+    reference_bus: str | None
+    ftrs: Any
+    hubs: Any
+    spelling: Spelling  # of those two tables
+
+
+@within_memory()
+def price_network(
+    n: pypsa.Network, request: Request, built: BuiltMarket | None = None
+) -> xr.Dataset:
+    """`built` spares building the market of `n` again."""
+    clock = Clock(request.seconds)
+
+    # network → linopy model → market
+    if built is None:
+        held = bool(request.clear) and request.clear != "afresh"
+        built = build_market(n, request.model, request.extra_functionality, clock, held)
+    ranges = requested_rows(built.auction.market, request.price_ranges)
+    settlement = _settlement(built, request)  # now, so that a bad FTR table costs no solve
+    for notice in registry.rules().problems:
+        built.notify(notice)
+
+    # market → dispatch
+    built.auction.check_units(clock.share(1, "model"))
+    origin = built.find_dispatch(request.mip_gap, clock) if request.clear else "none"
+
+    # dispatch → rule → settlement
+    failures = _settle_rules(built, settlement, request, clock)
+    _add_ranges_and_notices(built, settlement, ranges, clock)
+
+    # settlement → Dataset
+    about = {
+        "network": str(n.name),
+        "fingerprint": fingerprint(n),
+        "options": _recorded(request, origin, settlement),
+        "notices": "\n".join([*built.notices, *failures]),
+    }
+    result = settlement.result(about) if settlement.values else None
+    if failures or result is None:
+        raise PluginError("\n".join(failures), result) from next(iter(failures.values()))
+    return result
+
+
+def _settlement(built: BuiltMarket, request: Request) -> Settlement:
+    labels, rights = built.auction.market.labels, None
+    if request.ftrs is not None:
+        tables = request.ftrs, request.hubs
+        rights = read_portfolio(*tables, labels.buses, labels.snapshots, request.spelling)
+    return Settlement(built.compiled.formulation, built.auction, rights, request.reference_bus)
+
+
+def _settle_rules(
+    built: BuiltMarket, settlement: Settlement, request: Request, clock: Clock
+) -> dict[str, Exception]:
+    """Returns the failures by message, which cost the other rules nothing."""
+    auction, failures = built.auction, {}
+    for rule, options in request.rules:
+        timer, auction.hull_reused = clock.share(1.0, rule.name), 0.0
+        timer.report("pricing")
+        try:
+            with within_memory():
+                market = ClearedMarket(built.network, built.compiled, auction, timer)
+                prices = dual_prices(auction, rule.price(market, **options))
+                seconds = timer.elapsed + auction.hull_reused
+                settlement.add(rule.name, prices)["seconds"] = seconds
+        except Exception as error:
+            our_bug = rule.name in BUILT_IN and not isinstance(error, InputError | SolverError)
+            if our_bug or (isinstance(error, InfeasibleError) and auction.cleared is None):
+                raise
+            failures[f"The rule '{rule.name}' failed: {registry.cause(error)}"] = error
+    return failures
+
+
+def _add_ranges_and_notices(
+    built: BuiltMarket, settlement: Settlement, rows: Array, clock: Clock
+) -> None:
+    """Ranges come after all rules, so that they take no rule's time."""
+    for name, prices in settlement.outcomes.items():
+        notices, values = list(prices.notices), settlement.values[name]
+        if len(rows):
+            ranges, missing = price_ranges(built.auction.market, prices, rows, clock.share(1, name))
+            values.update(ranges)
+            notices += missing
+        if not values["converged"]:
+            notices.append("stopped before its bounds met, so its prices are the best found")
+        for notice in notices:
+            built.notify(f"{name}: {notice}.")
+    for notice in settlement.notices:
+        built.notify(notice)
+
+
+def _recorded(request: Request, origin: str, settlement: Settlement) -> dict[str, Any]:
+    narrowed = [name for name, each in settlement.outcomes.items() if each.out_of_reach is not None]
+    return {
+        "rules": {rule.name: options for rule, options in request.rules},
+        **{"sets": request.sets, "stay_out": request.stay_out, "mip_gap": request.mip_gap},
+        "time_limit": round(request.seconds, 3),
+        "dispatch": origin,
+        "extra_functionality": request.extra_functionality is not None,
+        "reference_bus": request.reference_bus,
+        **asdict(request.model),
+        "narrowed_sets": narrowed,
+    }

@@ -1,0 +1,131 @@
+"""A network under construction, for readers that meet components one at a time."""
+
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from mchp_pypsa.errors import InputError, listed
+from mchp_pypsa.formulation.attributes import FLAGS, flag
+from mchp_pypsa.market.program import Array
+from mchp_pypsa.tables import files
+
+NOTICES = "reader_notices"  # the key in `n.meta`
+
+
+def note(n: pypsa.Network, path: Path, notices: list[str]) -> None:
+    """Record what a file held that the network does not, so that every result repeats it."""
+    if notices:
+        n.meta = {
+            **n.meta,
+            NOTICES: [*n.meta.get(NOTICES, []), *(f"{path.name}: {each}" for each in notices)],
+        }
+
+
+class Draft:
+    def __init__(self, path: Path, snapshots: pd.Index, hours: float = 1.0) -> None:
+        self.path, self.snapshots, self.hours = path, snapshots, hours
+        self.notices: list[str] = []
+        self._static: dict[str, dict[str, dict[str, Any]]] = defaultdict(dict)
+        self._series: dict[tuple[str, str], dict[str, Array]] = defaultdict(dict)
+        self._curves: dict[str, Array] = {}
+        self._remarks: dict[str, list[str]] = defaultdict(list)
+        self._cells = 0
+
+    def add(self, component: str, name: str, **attributes: Any) -> None:
+        """An array is a series over the snapshots. `curve` holds rows of (p_pu, marginal cost)."""
+        if name in self._static[component]:
+            raise InputError(f"{self.path}: repeats the {component.lower()} name '{name}'.")
+        self._cells += len(self.snapshots)
+        if self._cells > files.MOST_CELLS:
+            raise files.too_large(self.path)
+        static = self._static[component][name] = {}
+        for attribute, value in attributes.items():
+            if attribute == "curve":
+                self._curves[name] = value
+            elif np.ndim(value) == 0:
+                static[attribute] = value
+            elif (value == value[0]).all():
+                static[attribute] = value[0]
+            else:
+                self._series[component, attribute][name] = value
+
+    def add_flexible(self, name: str, least: Array, most: Array, **attributes: Any) -> None:
+        """A generator or bid with limits in MW."""
+        capacity = float(max(abs(most).max(), abs(least).max()))
+        limits = {"p_min_pu": least / (capacity or 1), "p_max_pu": most / (capacity or 1)}
+        self.add("Generator", name, p_nom=capacity, **limits, **attributes)
+
+    def network(self) -> pypsa.Network:
+        n = pypsa.Network(name=self.path.name.split(".")[0])
+        n.set_snapshots(self.snapshots)
+        n.snapshot_weightings = n.snapshot_weightings.astype(float) * self.hours
+        for component, rows in sorted(self._static.items(), key=lambda item: item[0] != "Bus"):
+            table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), dtype=object))
+            for name in table.columns.intersection(FLAGS):
+                table[name] = flag(table, name)
+            n._import_components_from_df(table, component)
+        for (component, attribute), columns in self._series.items():
+            series = pd.DataFrame(columns, n.snapshots).astype(float)
+            n._import_series_from_df(series, component, attribute)
+        set_cost_curves(n, self._curves)
+        remarks = [f"{what}, of {listed(names)}." for what, names in self._remarks.items()]
+        note(n, self.path, remarks + self.notices)
+        return n
+
+    def remark(self, what: str, *names: str) -> None:
+        """One notice names all that the same is said of."""
+        for name in names:
+            self._remarks[what].append(name)
+
+    def leave_out(self, what: str, *names: str) -> None:
+        self.remark(f"Not honoured: {what}", *names)
+
+
+def set_cost_curves(n: pypsa.Network, curves: dict[str, Array]) -> None:
+    """PyPSA's own import sorts curve by curve, which takes seconds on a thousand."""
+    if curves:
+        table = np.full((max(map(len, curves.values())), 2 * len(curves)), np.nan)
+        for k, curve in enumerate(curves.values()):
+            table[: len(curve), 2 * k : 2 * k + 2] = curve
+        levels = [
+            pd.Index(each, dtype=object) for each in (list(curves), ["p_pu", "marginal_cost"])
+        ]
+        columns = pd.MultiIndex.from_product(levels, names=["name", "attribute"])
+        frame = pd.DataFrame(table, columns=columns).rename_axis("breakpoint")
+        n.c["Generator"].piecewise["marginal_cost"] = frame
+
+
+def cost_curve(
+    mw: Array, cost: Array, capacity: float, least: float = 0.0
+) -> tuple[dict[str, Any], float]:
+    """PyPSA's attributes for a cost through these points, and the constant that is left over.
+
+    The first and last pieces run on to cover every output from `least` (or zero) to `capacity`.
+    Raises ValueError for points that do not rise.
+    """
+    if mw.ndim != 1 or mw.shape != cost.shape or not len(mw):
+        raise ValueError("needs one cost for each output")
+    if (np.diff(mw) < 0).any() or ((np.diff(mw) == 0) & (np.diff(cost) != 0)).any():
+        raise ValueError("must rise in MW")
+    distinct = np.r_[True, np.diff(mw) > 0]
+    mw, cost = mw[distinct], cost[distinct]
+    if len(mw) == 1:  # one output only: as energy, so that the unit's bid shows per MWh
+        return ({"marginal_cost": cost[0] / mw[0]}, 0.0) if mw[0] else ({}, float(cost[0]))
+    slopes = np.diff(cost) / np.diff(mw)
+    if len(slopes) == 1 or not capacity:
+        return {"marginal_cost": slopes[0]}, float(cost[0] - slopes[0] * mw[0])
+    points = np.r_[min(least, mw[0], 0.0), mw[1:-1], max(capacity, mw[-1])]
+    curve = np.c_[points / capacity, np.r_[0.0, slopes]]
+    return {"curve": curve}, float(cost[0] + slopes[0] * (points[0] - mw[0]))
+
+
+def start_costs(lags: Array, costs: Array) -> dict[str, float]:
+    """The first cost, and a further tier for each later time off."""
+    tiers = {"start_up_cost": float(costs[0]) if len(costs) else 0.0}
+    for tier, (lag, cost) in enumerate(zip(lags[1:], costs[1:]), start=2):
+        tiers |= {f"start_up_lag_{tier}": float(lag), f"start_up_cost_{tier}": float(cost)}
+    return tiers

@@ -1,0 +1,154 @@
+"""The rows and day-ahead series of tables in RTS-GMLC's layout."""
+
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mchp_pypsa.errors import InputError, listed
+from mchp_pypsa.market.program import Array
+from mchp_pypsa.tables import cells, sheets
+from mchp_pypsa.tables.cells import Spelling, as_seen, key
+
+DAY = ("Year", "Month", "Day")
+POINTERS = "timeseries_pointers.csv"
+
+
+class Row:
+    def __init__(self, sheet: sheets.Sheet, at: int, columns: Any) -> None:
+        self._sheet, self._at, self._columns = sheet, at, columns
+
+    def __getitem__(self, name: str) -> float:
+        if np.isnan(value := self.get(name)):
+            raise self.error(name, "is empty")
+        return value
+
+    def get(self, name: str, default: float = np.nan) -> float:
+        """The default stands for an empty cell, and for a column that is left out."""
+        value = float(self._columns("numbers", name)[self._at])
+        if np.isinf(value) and not np.isinf(default):
+            raise self.error(name, "is infinite")
+        return default if np.isnan(value) else value
+
+    def text(self, name: str, optional: bool = False) -> str:
+        if not optional:
+            self._sheet.need(name)
+        return str(self._columns("names", name)[self._at])
+
+    def error(self, name: str, cause: str) -> InputError:
+        return self._sheet.error(self._at, self._sheet.need(name), cause)
+
+
+class Tables:
+    def __init__(self, folder: Path, spelling: Spelling) -> None:
+        self._folder, self._spelling = folder, spelling
+        self.step = self._period()
+        self._files: dict[tuple[str, str], str] = {}
+        self._unused: dict[tuple[str, str], str] = {}
+        for row in self.rows(POINTERS, "Simulation", "Object", "Parameter"):
+            name, parameter = row.text("Object"), row.text("Parameter")
+            if key(row.text("Simulation")) == "dayahead" and key(parameter) != "requirement":
+                pointer, file = (key(parameter), as_seen(name)), row.text("Data File")
+                if self._files.setdefault(pointer, file) != file:
+                    raise row.error("Data File", f"is a second file for '{name}'")
+                self._unused[pointer] = f"{name}: {parameter}"
+        self._read: dict[str, tuple[sheets.Sheet, pd.DatetimeIndex]] = {}
+        self._times = pd.DatetimeIndex([])
+
+    def sheet(self, name: str, *known: str) -> sheets.Sheet | None:
+        path = existing(self._folder / name)
+        return sheets.single_table(path, known, self._spelling) if path.exists() else None
+
+    def rows(self, name: str, *known: str, optional: bool = False) -> list[Row]:
+        if (sheet := self.sheet(name, *known)) is None:
+            if optional:
+                return []
+            raise InputError(f"{self._folder / name}: no such file.")
+        columns = cache(lambda kind, heading: getattr(sheet, kind)(sheet.find(heading)))
+        return [Row(sheet, at, columns) for at in range(len(sheet))]
+
+    def select(self, start: Any, end: Any) -> pd.DatetimeIndex:
+        """Choose the snapshots. An end without a time of day runs through its day."""
+        load = [file for (parameter, _), file in self._files.items() if parameter == "mwload"]
+        if not load or not len(times := self._series_file(load[0])[1]):
+            raise InputError(f"{self._folder}: {POINTERS} names no day-ahead load.")
+        try:
+            first, last = (
+                None if day is None else cells.moment(day, self._spelling.day_first)
+                for day in (start, end)
+            )
+        except ValueError as error:
+            raise InputError(f"start and end: {error}.") from None
+        first = first or times.min()
+        last = last or first.normalize()
+        if last == last.normalize() <= times.max():
+            last = min(last + pd.Timedelta(days=1) - self.step, times.max())
+        if not times.min() <= first <= last <= times.max():
+            raise InputError(
+                f"{self._folder}: start and end must be in order, between {times.min():%Y-%m-%d} "
+                f"and {times.max():%Y-%m-%d}."
+            )
+        self._times = pd.date_range(first, last, freq=self.step)
+        return self._times
+
+    def series(self, parameter: str, name: str, *columns: str) -> Array | None:
+        """In MW. The column goes by the object's name, or by one of `columns`."""
+        if (file := self._files.get(pointer := (key(parameter), as_seen(name)))) is None:
+            return None
+        self._unused.pop(pointer, None)
+        sheet, times = self._series_file(file)
+        at = times.get_indexer(self._times)
+        if (at < 0).any():
+            raise InputError(f"{sheet.source}: has no value for {listed(self._times[at < 0])}.")
+        if sheet.find("Period") is None:
+            return np.transpose([sheet.numbers(k) for k in _periods(sheet)]).ravel()[at]
+        named = name in sheet.header  # as names such as 1_11 and 11_1 make one heading
+        return sheet.numbers(sheet.header.index(name) if named else sheet.need(name, *columns))[at]
+
+    def unused_series(self) -> list[str]:
+        return list(self._unused.values())
+
+    def _period(self) -> pd.Timedelta:
+        known = ("Simulation_Parameters", "DAY_AHEAD")
+        for row in self.rows("simulation_objects.csv", *known, optional=True):
+            if key(row.text(known[0])) == "periodresolution":
+                seconds = row.text(known[1]).removesuffix(".0")
+                if not seconds.isdecimal() or not int(seconds) or 86_400 % int(seconds):
+                    raise row.error(known[1], "must be a number of seconds that divides a day")
+                return pd.Timedelta(seconds=int(seconds))
+        return pd.Timedelta(hours=1)
+
+    def _series_file(self, file: str) -> tuple[sheets.Sheet, pd.DatetimeIndex]:
+        """It has a row for each period, or a row for each day and a column for each period."""
+        if file not in self._read:
+            path = existing(self._folder / file.replace("\\", "/"))
+            sheet = sheets.single_table(path, (*DAY, "Period"), self._spelling)
+            parts = {name.lower(): sheet.numbers(sheet.need(name)) for name in DAY}
+            days = pd.to_datetime(pd.DataFrame(parts).clip(0, 9999), errors="coerce").to_numpy()
+            if sheet.find("Period") is not None or not (columns := _periods(sheet)):
+                periods = sheet.numbers(sheet.need("Period"))[:, None]
+            else:
+                periods = np.array([[float(sheet.header[k]) for k in columns]])
+            in_day = (periods >= 1) & (periods <= pd.Timedelta(days=1) / self.step)
+            times = days[:, None] + np.where(in_day, periods - 1, 0) * self.step.to_numpy()
+            index = pd.DatetimeIndex(times.ravel())
+            bad = (index.isna() | index.duplicated()).reshape(times.shape) | ~in_day
+            cause = "is not a new, valid period, at the Period_Resolution of simulation_objects.csv"
+            sheet.refuse(bad.any(axis=1), None, cause)
+            self._read[file] = sheet, index
+        return self._read[file]
+
+
+def _periods(sheet: sheets.Sheet) -> list[int]:
+    return [k for k, heading in enumerate(sheet.header) if heading.removesuffix(".0").isdecimal()]
+
+
+def existing(path: Path) -> Path:
+    """The path as the disk spells it: the published pointers differ from it in letter case."""
+    if path.exists() or path.parent == path:
+        return path
+    parent = existing(path.parent)
+    siblings = sorted(parent.iterdir()) if parent.is_dir() else []
+    return next((p for p in siblings if p.name.lower() == path.name.lower()), parent / path.name)

@@ -1,0 +1,50 @@
+"""Storage that PyPSA's StorageUnit cannot hold: a store on its own bus, and a link each way."""
+
+from typing import Any
+
+import numpy as np
+
+from mchp_pypsa.market.program import Array
+from mchp_pypsa.readers.draft import Draft
+
+WAYS = ("charge", "discharge")
+
+
+def add_store(
+    draft: Draft, name: str, least: Array, most: Array, initial: float, kept: Array
+) -> None:
+    """Levels in MWh. `kept` is the share of the level that lasts through each snapshot."""
+    size = most.max() or 1.0
+    draft.add("Bus", f"{name} level", carrier="storage")
+    draft.add(
+        "Store",
+        name,
+        **{"bus": f"{name} level", "carrier": "storage"},
+        **{"e_nom": size, "e_min_pu": least / size, "e_max_pu": most / size},
+        standing_loss=1 - kept ** (1 / draft.hours),
+        e_initial=initial * kept[0],  # PyPSA spares the initial level the first snapshot's loss
+    )
+
+
+def add_link(
+    draft: Draft,
+    name: str,
+    bus: str,
+    way: str,
+    *,
+    least: Any,
+    most: Any,
+    efficiency: Any,
+    cost: Any,
+) -> None:
+    """Rates in MW and the cost per MWh, both measured at the grid's bus."""
+    ends = (bus, f"{name} level")[:: 1 if way == "charge" else -1]
+    drawn = 1 / efficiency if way == "discharge" else 1.0  # a link is rated at its input
+    rating = np.max(most * drawn) or 1.0
+    draft.add(
+        "Link",
+        f"{name} {way}",
+        **{"bus0": ends[0], "bus1": ends[1], "efficiency": efficiency, "carrier": "storage"},
+        **{"p_nom": rating, "p_min_pu": least * drawn / rating, "p_max_pu": most * drawn / rating},
+        **{"marginal_cost": cost / drawn, "committable": bool(np.any(least))},
+    )

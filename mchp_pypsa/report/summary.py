@@ -1,0 +1,100 @@
+"""What a result says first: its size, what was found, and the figures worth showing."""
+
+import pandas as pd
+import xarray as xr
+
+from mchp_pypsa.report.comparison import LABELS, comparison, shown
+
+CENT = 0.005
+BOUND = "total_uplift_lower_bound"
+MEANINGS = {
+    "total_uplift": "the profit lost by following the dispatch, which the operator makes good",
+    BOUND: "no prices leave less uplift under this rule",
+    "make_whole": "the part of uplift that covers outright losses",
+    "ftr_uplift": "the part that transmission rights could claim beyond the congestion rent",
+    "paradoxically_accepted": "participants that trade at a loss",
+    "paradoxically_rejected": "participants left out, though they could have made a profit",
+    "dual_value": "total cost less total uplift",
+}
+
+
+def title(result: xr.Dataset) -> str:
+    sizes = ", ".join(
+        f"{result.sizes[dim]:,} {one if result.sizes[dim] == 1 else many}"
+        for dim, one, many in (
+            ("day", "day", "days"),
+            ("snapshot", "snapshot", "snapshots"),
+            ("bus", "bus", "buses"),
+            ("participant", "participant", "participants"),
+        )
+        if dim in result.dims
+    )
+    return f"{result.attrs['network']}: {sizes}"
+
+
+def finding(result: xr.Dataset) -> str:
+    """Each rule's uplift, beside the first rule's."""
+    table = comparison(result).groupby("rule", sort=False)
+    if "total_uplift" not in result:
+        means = [
+            f"{shown(price, 'price')} under {rule}"
+            for rule, price in table.mean_price.mean().items()
+        ]
+        found = f"The mean price per MWh is {_and(means)}."
+    elif ((totals := table.total_uplift.sum()) < CENT).all():
+        found = "The prices alone support the dispatch: no uplift is owed."
+    else:
+        parts = [
+            f"{shown(total) if total >= CENT else 'nothing'} under {rule}"
+            + _beside(total, totals.iloc[0])
+            for rule, total in totals.items()
+        ]
+        overall = "Over all scenarios, the" if "scenario" in result.dims else "The"
+        found = f"{overall} uplift owed on top of prices is {_and(parts)}."
+    finished = table.converged.all()
+    if stopped := list(map(str, finished.index[~finished])):
+        cause = "missed a day or stopped early" if "day" in result.dims else "stopped early"
+        found += f" {_and(stopped)} {cause}, so these figures are not final."
+    return found
+
+
+def clearing(result: xr.Dataset) -> str:
+    bound = float(result["total_cost_lower_bound"].sum())
+    if "total_cost" not in result:
+        return f"Not cleared. No dispatch costs less than {shown(bound)}."
+    cost = float(result["total_cost"].sum())
+    excess = cost - bound
+    total = "Total cost" + " over all scenarios" * ("scenario" in result.dims)
+    if excess <= 1e-9 * abs(cost) + 1e-9:
+        return f"{total} {shown(cost)}, optimal."
+    gap = f"{shown(excess)} (a gap of {excess / max(abs(cost), 1e-9):.3%})"
+    caveat = "Whatever it exceeds the optimum by is part of every total uplift."
+    return f"{total} {shown(cost)}, within {gap} of the optimum. {caveat}"
+
+
+def figures(result: xr.Dataset) -> pd.DataFrame:
+    """As text, by figure and rule. A lower bound shows only where it differs from the total."""
+    table = comparison(result)
+    cells = pd.DataFrame(
+        {name: [shown(each, name) for each in table[name]] for name in table}, table.index
+    )
+    if BOUND in cells:
+        cells[BOUND] = cells[BOUND].where(table.total_uplift - table[BOUND] >= CENT, "")
+    if not result.sizes["branch"]:
+        cells = cells.drop(columns=["ftr_uplift", "congestion_rent"], errors="ignore")
+    return cells.loc[:, (cells != "").any()].T
+
+
+def legend(names: pd.Index) -> list[str]:
+    return [f"{LABELS[name]}: {MEANINGS[name]}." for name in names if name in MEANINGS]
+
+
+def _beside(total: float, first: float) -> str:
+    if min(total, first) < CENT or abs(change := total / first - 1) < 0.005:
+        return ""
+    share = f"{abs(change):.0%}" if total > 0.005 * first else "over 99%"
+    return f" ({share} {'less' if change < 0 else 'more'})"
+
+
+def _and(parts: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))

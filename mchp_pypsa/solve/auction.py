@@ -1,0 +1,131 @@
+"""A market being cleared, and a rule's prices for it: the array level that any rule may use."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mchp_pypsa.errors import InfeasibleError, InputError
+from mchp_pypsa.market.market import Dispatch, Market, Responses
+from mchp_pypsa.market.program import Array
+from mchp_pypsa.solve import clearing
+from mchp_pypsa.solve.clock import Clock
+from mchp_pypsa.solve.dual import Dual, DualSolution, Respond
+from mchp_pypsa.solve.hull import hull_dual
+from mchp_pypsa.solve.infeasible import diagnosis
+from mchp_pypsa.solve.master import Share
+from mchp_pypsa.solve.responses import OwnSets
+
+NOT_NEAREST = "the prices are optimal, but may not be the optimal prices nearest zero"
+
+
+@dataclass(frozen=True)
+class DualPrices:
+    """A rule's answer on the array level, with all that it can report beside its prices.
+
+    Parameters
+    ----------
+    duals : array
+        By coupling row. Times `auction.market.price_scale`, they are prices.
+    responses : Responses
+        Each block's best schedule `x` and `best_profit` at the duals, in its opportunity set.
+    converged : bool
+        False if the rule stopped early.
+    ceiling : float, optional
+        A dual value that no prices pass, which gives the lower bound on total uplift.
+    mix : list of Share
+        The proof of `ceiling`: schedules whose weighted sum balances the market at that cost.
+    witnesses : list of arrays
+        Whole dispatches that show the mix's schedules to be in the modified sets.
+    extreme : callable, optional
+        `extreme(row, side, clock)` gives a row's greatest (+1) or least (-1) optimal dual, for
+        price ranges. It may raise TimeoutError.
+    choices : list of callables
+        Each gives `Responses` for `(duals, blocks)`. A participant whose response changes when
+        the duals move a little sets a price.
+    out_of_reach : array, optional
+        Given if the sets are narrower than own constraints. By participant, why its own best
+        schedule does not count, or 0.
+    notices : list of str
+        Caveats, for the result's notices.
+    sets : object, optional
+        What `responses` were found over, to tell whether `ceiling` still holds.
+    """
+
+    duals: Array
+    responses: Responses
+    converged: bool = True
+    ceiling: float | None = None
+    mix: list[Share] = field(default_factory=list)
+    witnesses: list[Array] = field(default_factory=list)
+    extreme: Callable[[int, int, Clock], float] | None = None
+    choices: list[Respond] = field(default_factory=list)
+    out_of_reach: Array | None = None
+    notices: list[str] = field(default_factory=list)
+    sets: object = None
+
+
+class Auction:
+    """Holds the work that clearing and the rules share: the dispatch, and the convex hull dual."""
+
+    def __init__(self, market: Market) -> None:
+        self.market = market
+        self.own = OwnSets(market)
+        self.cleared: Dispatch | None = None
+        self.hull_reused = 0.0  # seconds that the last caller of `hull` was spared
+        self._hull_seconds = 0.0
+        self._hull: DualSolution | None = None
+        self._dual: Dual | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """HiGHS's state cannot travel to another worker. The solution can."""
+        return vars(self) | {"own": OwnSets(self.market), "_dual": None}
+
+    @property
+    def dispatch(self) -> Dispatch:
+        if self.cleared is None:
+            raise InputError("it needs a dispatch, and clearing was switched off")
+        return self.cleared
+
+    @property
+    def cost_bound(self) -> float:
+        """The best lower bound on total cost that any work so far has proved."""
+        bounds = [self.cleared.lower_bound] if self.cleared else []
+        return max([*bounds, self._hull.value if self._hull else -np.inf])
+
+    def check_units(self, clock: Clock) -> None:
+        """Raises InfeasibleError for a unit that has no schedule, before any time is spent."""
+        clock.report("checking each unit (the first run compiles code, once)")
+        self.own.respond(0 * self.market.demand, self.own.on_fast_path)
+
+    def clear(self, gap: float, clock: Clock) -> None:
+        try:
+            self.cleared = clearing.clear(self.own, lambda: self.hull(clock), gap, clock)
+        except InfeasibleError:
+            raise diagnosis(self.own) from None
+
+    def hull(self, clock: Clock) -> DualSolution:
+        """The dual over own constraints, solved once. If time ran out, a later call resumes it."""
+        self.hull_reused = self._hull_seconds
+        if self._hull is None or not (self._hull.converged or clock.expired):
+            self._hull = self._maximise(clock)[1]
+        return self._hull
+
+    def hull_dual(self, clock: Clock) -> Dual:
+        """The solver that holds that solution."""
+        return self._dual or self._maximise(clock)[0]
+
+    def _maximise(self, clock: Clock) -> tuple[Dual, DualSolution]:
+        clock = clock.share(1.0, "convex hull")
+        try:
+            if self._dual is None or self._hull is None:
+                self._dual, start = hull_dual(self.own)
+            found = self._dual.maximise(start if self._hull is None else self._hull.duals, clock)
+        except InfeasibleError:
+            raise diagnosis(self.own) from None
+        self._hull_seconds += clock.elapsed
+        return self._dual, found
+
+    def dual_value(self, duals: Array, responses: Responses) -> float:
+        return float(duals @ self.market.demand - responses.best_profit.sum())

@@ -1,0 +1,129 @@
+"""Running a study: each scenario's days clear in order, while pricing spreads out."""
+
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from dataclasses import dataclass
+from datetime import timedelta
+from functools import partial
+from typing import Any
+
+import xarray as xr
+
+from mchp_pypsa.built_market import BuiltMarket
+from mchp_pypsa.errors import InfeasibleError, SolverError
+from mchp_pypsa.formulation.fingerprint import fingerprint
+from mchp_pypsa.plugin import registry
+from mchp_pypsa.solve.clock import Clock
+from mchp_pypsa.studies.days import Days
+from mchp_pypsa.studies.folder import CLEARED, PRICED, Folder
+from mchp_pypsa.studies.tasks import Job
+from mchp_pypsa.studies.workers import Workers
+
+
+@dataclass
+class _Chain:
+    """A scenario, and the next of its days to clear."""
+
+    name: str
+    days: Days
+    day: int = 0
+
+
+class Runner:
+    def __init__(self, pool: Workers, job: Job, folder: Folder, total: int) -> None:
+        self._pool, self._job, self._folder, self._total = pool, job, folder, total
+        self._running: dict[Future[Any], Callable[[Future[Any]], None]] = {}
+        self._ready: deque[_Chain] = deque()
+        self._clock, self._done, self._resumed = Clock(task="study"), 0, 0
+        self.failures: dict[tuple[str, int], str] = {}
+
+    def run(self, waiting: deque[str], days_of: Callable[[str], Days]) -> None:
+        """Only a few jobs are ever in flight, so that memory does not grow with the study."""
+        room = 2 * self._pool.slots if self._pool.remote else 1
+        while waiting or self._ready or self._running:
+            if (self._ready or waiting) and len(self._running) < room:
+                if not self._ready:
+                    self._ready.append(_Chain(waiting[0], days_of(waiting.popleft())))
+                self._start(self._ready.popleft())
+                continue
+            for future in wait(self._running, timeout=5, return_when=FIRST_COMPLETED).done:
+                self._running.pop(future)(future)
+            self._report()
+            self._pool.check()
+
+    def _start(self, chain: _Chain) -> None:
+        n = chain.days.to_clear(chain.day)
+        inputs = fingerprint(n)
+        if self._folder.has(chain.name, chain.day, CLEARED, inputs):
+            self._price(chain, inputs, self._folder.load(chain.name, chain.day, CLEARED), None)
+        else:
+            self._submit(partial(self._cleared, chain, inputs), self._job.clear, n)
+
+    def _cleared(self, chain: _Chain, inputs: str, future: Future[Any]) -> None:
+        if (outcome := self._outcome(chain.name, chain.day, future)) is None:
+            self._folder.discard(chain.name, chain.day)
+            self._done += 1
+            self._move_on(chain, None)
+        else:
+            cleared, built = outcome
+            self._folder.save(chain.name, chain.day, CLEARED, inputs, cleared)
+            self._price(chain, inputs, cleared, built)
+
+    def _price(
+        self, chain: _Chain, inputs: str, cleared: xr.Dataset, built: BuiltMarket | None
+    ) -> None:
+        name, day = chain.name, chain.day
+        if self._folder.has(name, day, PRICED, inputs):
+            self._done, self._resumed = self._done + 1, self._resumed + 1
+        else:
+            n = chain.days.to_price(day, cleared)
+            then = partial(self._priced, name, day, inputs, cleared.attrs)
+            self._submit(then, self._job.price, n, built)
+        self._move_on(chain, cleared)
+
+    def _priced(
+        self,
+        name: str,
+        day: int,
+        inputs: str,
+        clearing: dict[str, float],
+        future: Future[Any],
+    ) -> None:
+        self._done += 1
+        if (result := self._outcome(name, day, future)) is None:
+            return
+        if "failure" in result.attrs:
+            self.failures[name, day] = result.attrs["failure"]
+        bound, cost = result["total_cost_lower_bound"], float(result["total_cost"])
+        if abs(clearing["total_cost"] - cost) <= 1e-9 * abs(cost):  # no look-ahead
+            bound.values = bound.values.clip(min(clearing["total_cost_lower_bound"], cost))
+        self._folder.save(name, day, PRICED, inputs, result)
+
+    def _move_on(self, chain: _Chain, cleared: xr.Dataset | None) -> None:
+        chain.days.move_on(chain.day, cleared)
+        chain.day += 1
+        if chain.day < chain.days.count:
+            self._ready.append(chain)
+
+    def _submit(self, then: Callable[[Future[Any]], None], job: Any, *arguments: Any) -> None:
+        try:
+            self._running[self._pool.executor.submit(job, *arguments)] = then
+        except Exception:
+            self._pool.check()
+            raise
+
+    def _outcome(self, name: str, day: int, future: Future[Any]) -> Any:
+        try:
+            return future.result()
+        except Exception as error:
+            self._pool.check()  # a lost cluster is no fault of the day's
+            known = isinstance(error, InfeasibleError | SolverError)
+            self.failures[name, day] = str(error) if known else registry.cause(error)
+            return None
+
+    def _report(self) -> None:
+        worked, left = self._done - self._resumed, self._total - self._done
+        wait_for = timedelta(seconds=round(self._clock.elapsed / worked * left)) if worked else None
+        time_left = "" if wait_for is None else f", about {wait_for} left"
+        self._clock.report(f"{self._done} of {self._total} days done{time_left}")
