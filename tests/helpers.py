@@ -15,6 +15,13 @@ MARGINAL, HULL, MODIFIED = "marginal", "convex_hull", "modified_convex_hull"
 EXACT = {"mip_rel_gap": 0, "presolve": "off", "output_flag": False}
 
 
+def mostly_slow(cases, quick=1):
+    """For `parametrize`: all but the first few cases run only with the slow tests."""
+    cases = list(cases)
+    rest = (each if isinstance(each, tuple) else (each,) for each in cases[quick:])
+    return [*cases[:quick], *(pytest.param(*each, marks=pytest.mark.slow) for each in rest)]
+
+
 def shared(path):
     """A public data set, which is kept outside the project."""
     if not (SHARED / path).exists():

@@ -93,6 +93,7 @@ def test_settle_matches_prices_by_label():
             mchp.settle(n, prices)
 
 
+@pytest.mark.slow
 def test_assign_makes_pypsas_statistics_agree():
     n = base(convex=False)
     for feature in (storage_units, grid_links):
@@ -145,6 +146,7 @@ def test_bad_options(options, message):
         mchp.price(mchp.read("borokhov-1"), **options)
 
 
+@pytest.mark.slow
 def test_a_real_system():
     result = mchp.price(mchp.read(shared("data/rts-nodal/summer-bids")), mip_gap=0.005)
     assert_consistent(result)

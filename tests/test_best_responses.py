@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import one_bus, solved_by_pypsa, unit
+from helpers import mostly_slow, one_bus, solved_by_pypsa, unit
 
 import mchp_pypsa as mchp
 from mchp_pypsa.formulation.compile import compile_market
@@ -70,7 +70,7 @@ def units_and_a_counterparty(seed, count, extensions=False):
     return one_bus(count, 100, outside=outside, **units), prices
 
 
-@pytest.mark.parametrize(("seed", "count"), enumerate([1, 2, 3, 6, 9, 14]))
+@pytest.mark.parametrize(("seed", "count"), mostly_slow(enumerate([1, 2, 3, 6, 9, 14])))
 def test_best_profits_are_those_of_pypsas_own_rows(seed, count):
     n, prices = units_and_a_counterparty(seed, count)
     result = mchp.settle(n, pd.DataFrame({"node": prices}), mip_gap=0)
@@ -81,7 +81,7 @@ def test_best_profits_are_those_of_pypsas_own_rows(seed, count):
     )
 
 
-@pytest.mark.parametrize(("seed", "count"), enumerate([1, 2, 4, 7, 12]))
+@pytest.mark.parametrize(("seed", "count"), mostly_slow(enumerate([1, 2, 4, 7, 12]), 2))
 def test_the_dynamic_program_equals_the_milp(seed, count):
     n, _ = units_and_a_counterparty(seed, count, extensions=True)
     n.loads["reserve_requirement"] = 10.0

@@ -168,6 +168,7 @@ def test_help_does_not_import_pypsa():
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_a_solve_and_leaves_no_file(tmp_path):
     command = [
         sys.executable,

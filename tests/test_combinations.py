@@ -48,6 +48,7 @@ def test_losses_count_against_a_rating_after_an_outage():
     assert cost(n, branch_outages=["ab"], transmission_losses=True) == theirs.objective
 
 
+@pytest.mark.slow
 def test_a_solved_expansion_with_losses():
     n, losses = base(convex=True), {"transmission_losses": {"mode": "tangents", "segments": 2}}
     n.lines.loc["ca", ["s_nom_extendable", "s_nom_max", "capital_cost"]] = True, 400, 2
@@ -68,6 +69,7 @@ def test_a_relaxation_is_no_dispatch():
         assert cost(solved_by_pypsa(n, linearized_unit_commitment=True)) == 400 + 40 * 10
 
 
+@pytest.mark.slow
 def test_a_rolling_horizon_solve_with_storage():
     cheap = {"p_nom": 60, "marginal_cost": [5, 6, 7, 8, 9, 10]}
     n = one_bus(6, [20.0, 70, 20, 20, 20, 90], cheap=cheap, dear={"p_nom": 99, "marginal_cost": 70})

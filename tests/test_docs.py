@@ -5,6 +5,7 @@ import shlex
 from pathlib import Path
 
 import pytest
+from helpers import mostly_slow
 from typer.testing import CliRunner
 
 from mchp_pypsa.cli import app
@@ -20,7 +21,9 @@ def examples(page):
     return [block for block in blocks if block[0] not in ("console", "pycon", "text")]
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", mostly_slow([p for p in PAGES if examples(p)]), ids=lambda page: page.name
+)
 def test_examples_run(page, tmp_path, monkeypatch, own_plugins):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}

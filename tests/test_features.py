@@ -7,7 +7,7 @@ import pandas as pd
 import pypsa
 import pytest
 from features import FEATURES, base, with_feature
-from helpers import HULL, MARGINAL, assert_consistent, one_bus, solved_by_pypsa, unit
+from helpers import HULL, MARGINAL, assert_consistent, mostly_slow, one_bus, solved_by_pypsa, unit
 
 import mchp_pypsa as mchp
 
@@ -30,7 +30,7 @@ def assert_like_pypsa(n, theirs, convex, **options):
 
 
 @pytest.mark.parametrize("convex", [True, False], ids=["convex", "committed"])
-@pytest.mark.parametrize("feature", FEATURES)
+@pytest.mark.parametrize("feature", mostly_slow(FEATURES))
 def test_feature(feature, convex):
     n = with_feature(feature, convex)
     result = assert_like_pypsa(n, solved_by_pypsa(n), convex)
@@ -39,6 +39,7 @@ def test_feature(feature, convex):
 
 
 @pytest.mark.parametrize("convex", [True, False])
+@pytest.mark.slow
 def test_line_losses(convex):
     n = base(convex)
     theirs = solved_by_pypsa(n, transmission_losses=True)
@@ -50,6 +51,7 @@ def test_line_losses(convex):
 
 
 @pytest.mark.parametrize("convex", [True, False])
+@pytest.mark.slow
 def test_security_against_outages(convex):
     n = base(convex)
     theirs = copy.deepcopy(n)
@@ -122,6 +124,7 @@ def test_a_solved_expansion_is_priced_at_its_capacities():
 @pytest.mark.parametrize(
     "design", [{"x": 0.01, "s_nom": 10}, {"type": "160 MVA 380/110 kV", "s_max_pu": [1, 0.9, 0.8]}]
 )
+@pytest.mark.slow
 def test_an_expanded_transformer_keeps_the_reactance_that_it_was_solved_with(design):
     n = base(convex=True)
     n.add("Transformer", "new", bus0="a", bus1="c", s_nom_extendable=True, capital_cost=1, **design)
@@ -166,6 +169,7 @@ REFUSED |= {"v_ang_min": -5.0, "investment_period": 2030.0, ("ShuntImpedance", "
 UNPRICED = {"LineType", "TransformerType", "Shape", "SubNetwork"}
 
 
+@pytest.mark.slow
 def test_every_input_attribute_is_honoured_refused_or_inert():
     """Honoured means set in a feature above, whose cost is checked against PyPSA's."""
     networks = [with_feature(feature, convex=False) for feature in FEATURES]

@@ -187,6 +187,7 @@ def test_a_pglib_uc_case():
         ("pglib-uc/ferc/2015-01-01_lw.json", 84_786_199),
     ],
 )
+@pytest.mark.slow
 def test_known_dual_values(path, value):
     result = mchp.price(mchp.read(shared(f"data/{path}")), clear=False)
     assert result.converged.all()

@@ -78,5 +78,6 @@ def try_seeds(source, seeds, scratch):
 
 
 @pytest.mark.parametrize("name", sorted(SAMPLES))
+@pytest.mark.slow
 def test_a_spoilt_file_is_read_or_refused(name, tmp_path):
     assert 0 < try_seeds(SAMPLES[name], range(25), tmp_path) < 25

@@ -6,7 +6,7 @@ import re
 
 import pytest
 import reference
-from helpers import ROOT
+from helpers import ROOT, mostly_slow
 from importlinter.cli import lint_imports
 
 import mchp_pypsa as mchp
@@ -22,7 +22,7 @@ def test_the_reference_is_in_step_with_the_code():
     assert reference.PAGE.read_text("utf-8") == reference.page(), "run python docs/reference.py"
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", mostly_slow(CALLS, 6))
 def test_a_call_documents_everything_and_its_example_runs(name, own_plugins):
     parts = reference.sections(CALLS[name])
     assert list(parts) == ["", "Parameters", "Returns", "Raises", "Examples"]

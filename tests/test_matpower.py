@@ -99,6 +99,7 @@ def test_a_matpower_case():
 
 
 @pytest.mark.parametrize("name", ["case5_pjm", "case118_ieee", "case300_ieee"])
+@pytest.mark.slow
 def test_pglib_opf_costs_and_prices_are_pypsas(name):
     n = mchp.read(shared(f"data/pglib-opf/pglib_opf_{name}.m"))
     result, theirs = mchp.price(n), solved_by_pypsa(n)

@@ -3,11 +3,11 @@
 import mixtures
 import numpy as np
 import pytest
+from helpers import mostly_slow
 
 
-@pytest.mark.parametrize(
-    "batch", [1, *(pytest.param(k, marks=pytest.mark.slow) for k in (0, 2, 3))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("batch", range(4))
 def test_our_rows_give_pypsas_least_cost(batch):
     theirs, ours = np.transpose(list(mixtures.rows(batch).values()))
     known = ~np.isnan(theirs)
@@ -15,7 +15,6 @@ def test_our_rows_give_pypsas_least_cost(batch):
     np.testing.assert_allclose(ours[known], theirs[known], rtol=1e-6, atol=0.01)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("number", range(6))
+@pytest.mark.parametrize("number", mostly_slow(range(6), 2))
 def test_a_mixture_is_priced_at_pypsas_cost(number):
     assert mixtures.whole(number) != "no reference"

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from brute_force import Player
-from helpers import HULL, MODIFIED, bid, one_bus, solved_by_pypsa, unit
+from helpers import HULL, MODIFIED, bid, mostly_slow, one_bus, solved_by_pypsa, unit
 from markets import random_market
 
 import mchp_pypsa as mchp
@@ -32,7 +32,7 @@ def tiny_market(seed, count, bids):
             return players, load, step, *found
 
 
-@pytest.mark.parametrize("seed", range(18))
+@pytest.mark.parametrize("seed", mostly_slow(range(18), 5))
 def test_tiny_markets_agree_with_brute_force(seed):
     players, load, step, cost, volumes = tiny_market(
         seed, 1 + seed % 2, (0, 0, 2, 1, 1, 1)[seed % 6]
@@ -67,7 +67,7 @@ def greatest_output(offer, bids, load):
     return sold if load or surplus >= 0 else 0
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", mostly_slow(range(6), 2))
 def test_propositions_3_and_4(seed):
     load = (0, 0, 30, 170)[seed % 4]
     n, offers, bids = one_step_market(seed, load)
@@ -86,7 +86,7 @@ def test_propositions_3_and_4(seed):
         assert "gains by cutting" in found.test([least - 0.01]).reason
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", mostly_slow(range(4)))
 def test_proposition_7(seed):
     load = 20 * (seed % 2)
     n, *_ = one_step_market(seed, load)
@@ -97,7 +97,7 @@ def test_proposition_7(seed):
         np.testing.assert_allclose(full[end], kept[end], atol=1e-3)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2])
+@pytest.mark.parametrize("seed", mostly_slow([0, 1, 2]))
 def test_propositions_5_and_6(seed):
     """A point of the modified supply curve below the demand curve is a witness's."""
     rng = np.random.default_rng(seed)
@@ -114,6 +114,7 @@ def test_propositions_5_and_6(seed):
     assert least == pytest.approx(cost)
 
 
+@pytest.mark.slow
 def test_thousands_of_bids_at_one_bus():
     rng = np.random.default_rng(0)
     n = one_bus(1, 5, large=unit(5000, 30, 4000), small=unit(300, 20, 900))
@@ -133,15 +134,22 @@ def test_thousands_of_bids_at_one_bus():
     )
 
 
-@pytest.mark.parametrize("seed", [11, 15, 29])
+@pytest.mark.parametrize("seed", mostly_slow([11, 15, 29]))
 def test_bounds_enclose_the_exact_value_wherever_the_search_stops(seed, monkeypatch):
-    from mchp_pypsa.pipeline import build_market, model_options
+    from mchp_pypsa.api.arguments import model_options
+    from mchp_pypsa.built_market import build_market
     from mchp_pypsa.rules.modified.rule import modified_convex_hull
 
-    auction = build_market(random_market(seed, 3, 2, 3, 2), model_options(), None, Clock()).auction
+    def modified(clock):
+        return modified_convex_hull(
+            mchp.ClearedMarket(built.network, built.compiled, auction, clock)
+        )
+
+    built = build_market(random_market(seed, 3, 2, 3, 2), model_options(), None, Clock())
+    auction = built.auction
     auction.clear(0, Clock())
-    hull = auction.hull(Clock())[1].value
-    exact = modified_convex_hull(auction, Clock())
+    hull = auction.hull(Clock()).value
+    exact = modified(Clock())
     value, stopped = auction.dual_value(exact.duals, exact.responses), []
     for looks in (0, 1, 2, 4, 8, 16, 32, 64, 128, 256):  # time runs out at the nth look at a clock
         ticks = iter(range(looks))
@@ -150,7 +158,7 @@ def test_bounds_enclose_the_exact_value_wherever_the_search_stops(seed, monkeypa
             "left",
             property(lambda _, ticks=ticks: 0.0 if next(ticks, None) is None else 1e6),
         )
-        early = modified_convex_hull(auction, Clock())
+        early = modified(Clock())
         lower = auction.dual_value(early.duals, early.responses)
         assert hull - 1e-3 <= lower <= value + 1e-3
         assert early.ceiling >= value - 1e-3
@@ -179,6 +187,7 @@ def redispatched_by_pypsa(n, dispatch, status):
 
 
 @pytest.mark.parametrize("seed", [8, 11])
+@pytest.mark.slow
 def test_every_witness_passes_a_capped_redispatch_through_pypsa(seed):
     n = random_market(seed, 3, 2, 3, 2)
     result = mchp.price(n, MODIFIED)

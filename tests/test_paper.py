@@ -144,6 +144,7 @@ def shared_market(market):
 
 
 @pytest.mark.parametrize("path", sorted(SHARED.glob("cases/*.json")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_shared_case(path):
     case = json.loads(path.read_text())
     n, expected = shared_market(case["market"]), case["expected"]

@@ -101,6 +101,7 @@ def test_plugins_use_only_the_public_interface(path):
             assert getattr(node.value, "id", "") != "mchp" or node.attr in mchp.__all__
 
 
+@pytest.mark.slow
 def test_every_rule_conforms(plugins):
     check_rule(MARGINAL, HULL, "modified_convex_hull", *RULES)
 
@@ -136,6 +137,7 @@ def test_min_make_whole_weighs_a_consumers_loss_against_a_producers(plugins):
 
 
 @pytest.mark.parametrize("seed", [1, 4])
+@pytest.mark.slow
 def test_elmp_is_the_convex_hull_without_ramps(plugins, seed):
     n = random_market(seed, 5, 3, 5, 2)
     ramped = mchp.price(n, [HULL, *RULES], value_of_lost_load=500)

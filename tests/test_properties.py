@@ -10,6 +10,7 @@ from helpers import (
     MARGINAL,
     MODIFIED,
     assert_consistent,
+    mostly_slow,
     one_bus,
     price_or_skip,
     solved_by_pypsa,
@@ -20,7 +21,7 @@ from markets import random_market
 import mchp_pypsa as mchp
 
 
-@pytest.mark.parametrize("seed", range(14))
+@pytest.mark.parametrize("seed", mostly_slow(range(14), 2))
 def test_uplift_is_the_duality_gap_and_the_cost_is_pypsas(seed):
     n = random_market(seed, 1 + seed % 4, 1 + seed % 3, 3 + seed % 2, seed % 3)
     options = {
@@ -34,7 +35,7 @@ def test_uplift_is_the_duality_gap_and_the_cost_is_pypsas(seed):
     assert [check for check in mchp.verify(n, result) if not check.passed] == []
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", mostly_slow(range(6), 2))
 def test_a_convex_market_needs_no_uplift(seed):
     """Propositions 1 and 2: every rule then gives the marginal prices."""
     n = random_market(seed, 1 + seed % 3, 3, 5, 2, convex=True)
@@ -72,7 +73,9 @@ def reference():
     return n, result
 
 
-@pytest.mark.parametrize(("money", "power"), [(1000, 1), (0.001, 1), (1, 1000), (1, 0.001)])
+@pytest.mark.parametrize(
+    ("money", "power"), mostly_slow([(1000, 1), (0.001, 1), (1, 1000), (1, 0.001)])
+)
 def test_scale_changes_nothing_but_the_scale(reference, money, power):
     n, expected = copy.deepcopy(reference[0]), reference[1]
     n.generators[["p_nom", "p_init"]] *= power

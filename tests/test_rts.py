@@ -54,6 +54,7 @@ def test_a_thermal_unit_with_a_series_still_burns_fuel(tables):
         assert cost(folder) == USUAL
 
 
+@pytest.mark.slow
 def test_rts_gmlc_for_chosen_dates():
     folder = shared("data/rts-gmlc")
     n = mchp.read(folder, start="2020-07-06", end="2020-07-07")

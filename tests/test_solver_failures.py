@@ -6,7 +6,7 @@ import highspy
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import HULL, MARGINAL, MODIFIED, assert_consistent, one_bus, shared, unit
+from helpers import HULL, MARGINAL, MODIFIED, assert_consistent, mostly_slow, one_bus, shared, unit
 from scipy.optimize import minimize
 from typer.testing import CliRunner
 
@@ -29,6 +29,7 @@ def test_a_solve_that_fails_is_tried_another_way(monkeypatch):
     assert result.notices == ""
 
 
+@pytest.mark.slow
 def test_a_solve_that_fails_in_every_way_costs_no_more_than_what_needs_it(monkeypatch):
     n, run, notices = mchp.read("borokhov-8"), Solver._run, ""
     monkeypatch.setenv("MCHP_THREADS", "1")
@@ -113,7 +114,7 @@ def least_cost_by_enumeration(size, linear, square, no_load, load):
 
 
 @pytest.mark.parametrize("small", [100, 0], ids=["in one search", "guided by the hull"])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", mostly_slow(range(3)))
 def test_quadratic_costs_with_commitment_are_cleared_to_the_optimum(seed, small, monkeypatch):
     monkeypatch.setattr(clearing, "SMALL", small)
     data = np.array([[200, 100, 100], [19, 25, 17], [0.05, 0.1, 0.1], [400, 100, 600]])

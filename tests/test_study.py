@@ -51,6 +51,7 @@ def assert_same(ours, expected):
     xr.testing.assert_allclose(ours.drop_vars("seconds"), expected.drop_vars("seconds"))
 
 
+@pytest.mark.slow
 def test_the_stitched_dispatch_is_feasible_in_the_uncut_network(in_one_process):
     n, study = long_network(), in_one_process
     assert study.price.dims == ("rule", "snapshot", "bus")
