@@ -154,6 +154,14 @@ def test_remarks_and_padding_change_nothing(tmp_path):
     assert mchp.read(path).generators.marginal_cost.to_dict() == {"a": 3}
 
 
+def test_an_unknown_column_of_offers_can_be_waved_through(tmp_path):
+    (path := tmp_path / "offers.csv").write_text("name,side,mw,price,Owner\na,offer,1,3,us")
+    with pytest.raises(mchp.InputError, match="--ignore 'Owner'"):
+        mchp.read(path)
+    with pytest.warns(mchp.MarketWarning, match="not used: 'Owner'"):
+        assert len(mchp.read(path, ignore=["Owner"]).generators) == 1
+
+
 def test_a_table_of_offers_and_bids(tmp_path):
     n = mchp.read(SAMPLES / "offers.csv")
     result = mchp.price(n)

@@ -27,7 +27,7 @@ def read(source: str | os.PathLike[str], **options: Any) -> pypsa.Network:
         case; RTS-GMLC's tables; a table of offers; or a name that `mchp examples` lists.
     **options
         The format's own: `encoding`, `decimal` and `day_first` for text and tables, `ignore` for
-        PyPSA's tables, `commit` for MATPOWER, and `start` and `end` for RTS-GMLC.
+        stray tables and columns, `commit` for MATPOWER, and `start` and `end` for RTS-GMLC.
 
     Returns
     -------

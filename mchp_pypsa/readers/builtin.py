@@ -45,7 +45,7 @@ def _read_workbook(
     tables = sheets.from_workbook(path, Spelling(None, decimal, day_first))
     if "buses" in (name.strip().lower() for name in tables):
         return pypsa_tables.read_workbook(path, tables, ignore)
-    return offers.network(path, sheets.only_table(path, tables, offers.HEADINGS))
+    return offers.network(path, sheets.only_table(path, tables, offers.HEADINGS), ignore)
 
 
 def _read_json(path: Path, *, encoding: str | None = None) -> pypsa.Network:

@@ -1,5 +1,6 @@
 """One plain table of offers, bids and loads, as a market at one bus."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from mchp_pypsa.errors import InputError, listed, unknown
+from mchp_pypsa.errors import InputError, if_meant, listed, unknown
 from mchp_pypsa.market.program import Array
 from mchp_pypsa.readers.draft import Draft
 from mchp_pypsa.tables import sheets
@@ -35,7 +36,7 @@ SIDES = {
     **dict.fromkeys(("bid", "buy", "demand"), "bid"),
     "load": "load",
 }
-# Any other column might be meant to change the market, so it is refused.
+# Any other column might be meant to change the market, so it is refused unless waved through.
 REMARKS = [word + end for word in ("note", "comment", "remark", "description") for end in ("", "s")]
 PER_PARTICIPANT = ("block", "start_up_cost", "min_up_time", "min_down_time", "on_before")
 
@@ -46,15 +47,21 @@ def read(
     encoding: str | None = None,
     decimal: Literal[".", ","] | None = None,
     day_first: bool | None = None,
+    ignore: Sequence[str] = (),
 ) -> pypsa.Network:
     """Table of offers and bids, as CSV or Excel."""
-    return network(
-        path, sheets.single_table(path, HEADINGS, Spelling(encoding, decimal, day_first))
-    )
+    sheet = sheets.single_table(path, HEADINGS, Spelling(encoding, decimal, day_first))
+    return network(path, sheet, ignore)
 
 
-def network(path: Path, sheet: sheets.Sheet) -> pypsa.Network:
+def network(path: Path, sheet: sheets.Sheet, ignore: Sequence[str]) -> pypsa.Network:
+    known = {key(name) for name in (*HEADINGS, *REMARKS)}
+    others = [heading for heading in sheet.header if heading and key(heading) not in known]
     rows = _rows(sheet)
+    for heading in (each for each in others if key(each) not in map(key, ignore)):
+        raise InputError(
+            f"{sheet.source}: {unknown('column', heading, COLUMNS)} {if_meant(heading)}"
+        )
     timed = rows.snapshot.dropna()
     ordered = pd.Index(timed.unique().tolist() if len(timed) else [0])
     snapshots = ordered if pd.api.types.is_string_dtype(ordered) else ordered.sort_values()
@@ -69,7 +76,9 @@ def network(path: Path, sheet: sheets.Sheet) -> pypsa.Network:
     names = pd.Index(members)
     if len(alike := names[names.map(as_seen).str.casefold().duplicated(keep=False)]):
         draft.notices.append(f"{listed(alike)} differ only in letter case, and are kept apart.")
-    draft.notices += sheet.notices
+    draft.notices += sheet.notices + [f"These columns are not used: {listed(others)}."] * bool(
+        others
+    )
     return draft.network()
 
 
@@ -77,9 +86,6 @@ def _rows(sheet: sheets.Sheet) -> pd.DataFrame:
     at = {name: sheet.find(name, *others) for name, others in COLUMNS.items()}
     for name in ("name", "side", "mw", "price"):
         sheet.need(name, *COLUMNS[name])
-    for heading in sheet.header:
-        if heading and key(heading) not in map(key, [*HEADINGS, *REMARKS]):
-            raise InputError(f"{sheet.source}: {unknown('column', heading, COLUMNS)}")
     if not len(sheet):
         raise InputError(f"{sheet.source}: has no rows below its header.")
     read = {"name": sheet.names, "side": sheet.texts, "carrier": sheet.names}

@@ -112,7 +112,7 @@ def _map(page: "_Page", result: xr.Dataset) -> None:
     )
     page.section(
         "Prices and congestion on the grid",
-        f"Mean prices, and the branches whose limit has a price in a snapshot shown.{some}",
+        f"Mean prices over the chosen snapshots, and branches congested in any of them.{some}",
     )
     views = {
         str(snapshots[t]): [grid.traces(result.sel(rule=rule).isel(snapshot=[t])) for rule in rules]
