@@ -30,7 +30,8 @@ class GroupedCommand(TyperCommand):
         sections: dict[str, list[Any]] = {title: [] for title in ("Arguments", *GROUPS)}
         for parameter in parameters:
             if parameter.param_type_name == "argument":
-                sections["Arguments"].append((parameter.metavar, getattr(parameter, "help", "")))
+                about = getattr(parameter, "help", None) or ""
+                sections["Arguments"].append((parameter.metavar or parameter.name, about))
                 continue
             name = str(parameter.name)
             title = next((group for group in GROUPS if name in GROUPS[group]), "Options")
