@@ -101,6 +101,13 @@ def random_markets(kind: str, count: int) -> dict:
     }
 
 
+def island(path: str) -> dict:
+    result = mchp.price(mchp.read(path), [HULL, MODIFIED], mip_gap=0, time_limit=60)
+    ours = result.sel(rule=MODIFIED)
+    names = ("total_uplift_lower_bound", "total_uplift", "converged", "seconds")
+    return {"convex hull": result.total_uplift[0].item()} | {k: ours[k].item() for k in names}
+
+
 def many_bids(count: int) -> dict:
     rng, n = np.random.default_rng(0), markets.random_market(0, 1, 1, 30, 0, minimums=False)
     n.generators.p_nom *= 30

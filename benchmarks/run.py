@@ -106,6 +106,12 @@ def modified(bench: Bench) -> None:
     show("5,000 bids at one bus", bench.measure("many_bids", 5000))
 
 
+def islands(bench: Bench) -> None:
+    """The modified rule where few units are each large beside their market, for up to 60 s."""
+    for path in sorted((bench.data / "islands").iterdir()):
+        show(path.name, bench.measure("island", path))
+
+
 def scaling(bench: Bench) -> None:
     """More units, more hours, and more buses."""
     for copies, snapshots in ((1, 24), (3, 24), (10, 24), (30, 24), (1, 72), (1, 168)):
@@ -143,7 +149,8 @@ def startup(bench: Bench) -> None:
 
 
 SUITES: dict[str, Callable[[Bench], None]] = {
-    suite.__name__: suite for suite in (startup, pglib, peers, nodal, modified, scaling, plugins)
+    suite.__name__: suite
+    for suite in (startup, pglib, peers, nodal, modified, islands, scaling, plugins)
 }
 
 

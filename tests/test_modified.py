@@ -7,10 +7,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from brute_force import Player
-from helpers import HULL, MODIFIED, bid, mostly_slow, one_bus, solved_by_pypsa, unit
+from helpers import HULL, MODIFIED, bid, mostly_slow, one_bus, shared, solved_by_pypsa, unit
 from markets import random_market
 
 import mchp_pypsa as mchp
+from mchp_pypsa.rules.modified import search
+from mchp_pypsa.rules.modified.finder import Finder
+from mchp_pypsa.rules.modified.nearest import Nearest
 from mchp_pypsa.solve.clock import Clock
 
 
@@ -42,6 +45,40 @@ def test_tiny_markets_agree_with_brute_force(seed):
     on_the_grid = brute_force.least_uplift(players, load, step, volumes, cost)
     assert float(result.total_cost) == pytest.approx(cost)
     np.testing.assert_allclose(result.total_uplift, [hull, on_the_grid], atol=0.01)
+
+
+@pytest.mark.parametrize("seeds", mostly_slow([range(6), range(6, 24)]))
+def test_nearest_witnesses_and_exact_limits_agree_with_brute_force(seeds, monkeypatch):
+    """With the cheap searches switched off, as if they had failed."""
+    monkeypatch.setattr(search, "NEAREST", range(601))
+    monkeypatch.setattr(Finder, "seek", lambda *_: None)
+    monkeypatch.setattr(Finder, "farthest", lambda *_: np.inf)
+    narrow, narrowed = Nearest.narrow, []
+    monkeypatch.setattr(
+        Nearest, "narrow", lambda *given: narrowed.append(narrow(*given)) or narrowed[-1]
+    )
+    for seed in seeds:
+        players, load, step, cost, volumes = tiny_market(
+            seed, 1 + seed % 2, (0, 0, 2, 1, 1, 1)[seed % 6]
+        )
+        result = mchp.price(brute_force.network(players, load), MODIFIED, uplift_gap=0)
+        least = brute_force.least_uplift(players, load, step, volumes, cost)
+        np.testing.assert_allclose(
+            [result.total_uplift_lower_bound, result.total_uplift], least, atol=0.02
+        )
+    assert any(narrowed)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("island", "uplift"), [("fixed-0", 9067.44), ("bids-3", 5267.67)])
+def test_an_island_is_proved(island, uplift):
+    n = mchp.read(shared(f"data/islands/{island}"))
+    result = mchp.price(n, MODIFIED, mip_gap=0)
+    np.testing.assert_allclose(
+        [result.total_uplift_lower_bound, result.total_uplift], uplift, atol=0.01
+    )
+    assert "not proved to be the limit" in result.notices
+    assert [check for check in mchp.verify(n, result) if not check.passed] == []
 
 
 def one_step_market(seed, load):

@@ -11,6 +11,7 @@ bound on uplift. **Outer** profits are beyond anything in it, and give the payme
   and the pool of witnesses in `witness`.
 - Cheap knowledge comes from `finder`, which rounds linear programs, and `single_period`, the
   paper's closed form.
+- Where units are too large for rounding, `nearest` finds witnesses and limits by MILPs.
 - Exact knowledge comes from `prover`: a MILP over all dispatches. Where its answer is no witness,
   `savings` states why as one of the `cuts`, and it is asked again.
 - `ranges` finds the least and greatest prices, and `reasons` why a schedule is out of reach.

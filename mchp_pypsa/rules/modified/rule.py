@@ -19,7 +19,7 @@ from mchp_pypsa.rules.modified.sets import ExactSets, tolerance
 from mchp_pypsa.solve.auction import Auction, DualPrices
 from mchp_pypsa.solve.clock import Clock
 
-NOT_THE_LIMIT = "the prices minimise uplift, but time ran out before they were proved the limit"
+NOT_THE_LIMIT = "the prices minimise uplift, but were not proved to be the limit in ε"
 COST_GAP = 1e-6  # of total cost: the bounds also meet within this, for when uplift is near zero
 
 

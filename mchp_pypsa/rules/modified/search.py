@@ -8,6 +8,7 @@ import numpy as np
 
 from mchp_pypsa.market.market import Responses
 from mchp_pypsa.market.program import Array
+from mchp_pypsa.rules.modified.nearest import Nearest
 from mchp_pypsa.rules.modified.proof import Proof
 from mchp_pypsa.rules.modified.sets import ExactSets
 from mchp_pypsa.solve.auction import Auction
@@ -20,6 +21,8 @@ EPSILON = 0.01  # small beside any unit, and far above HiGHS's tolerances
 PULL = 0.005  # below ε, so that a dual slope of ε's size still moves a price, and rounding does not
 DRIFT = 0.01  # a price that moves by a larger share when ε is halved has jumped, not converged
 SMALL = 1000  # columns, up to which proofs are cheap enough to go on to the exact limit
+# Statuses. With fewer, the exact proofs are quick. With more, a MILP for each schedule is not.
+NEAREST = range(101, 601)
 NARROWINGS = 8  # passes over the volume limits, after which the exact proofs take over
 
 
@@ -50,6 +53,7 @@ class Search:
         self.best = Settled(hull.duals, responses, auction.dual_value(hull.duals, responses))
         self._hull, self._duals = hull, dict[float, Dual]()
         self.ceiling, self.mix = auction.dispatch.cost, self._cleared_mix()
+        self._nearest = Nearest(sets) if self.market.is_status.sum() in NEAREST else None
         self._shares: list[Share] = []  # schedules that have been part of a best mix
 
     @property
@@ -117,10 +121,17 @@ class Search:
             missing = [(s.block, s.x) for s in outer.mix if not sets.holds(s.block, s.x)]
             sets.finder.seek(missing, clock)
             missing = [target for target in missing if not sets.holds(*target)]
+            excluded = [target for target in missing if sets.narrow(*target, clock)]
+            if missing and not excluded and self._nearest:
+                # Where it comes to this, the limit in ε would take too many exact proofs.
+                if self._small:
+                    self._small = self.limit_proved = False
+                self._nearest.seek(missing, clock)
+                missing = [target for target in missing if not sets.holds(*target)]
+                excluded = [target for target in missing if self._nearest.narrow(*target, clock)]
             self._shares += outer.mix
             if outer.mix and not missing:
                 self.ceiling, self.mix = outer.ceiling, outer.mix
-            excluded = [target for target in missing if sets.narrow(*target, clock)]
             if not excluded or clock.expired:
                 break
             dual = self._within_limits(0.0)
