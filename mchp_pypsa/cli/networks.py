@@ -43,15 +43,15 @@ def convert(
     plugin: Plugins = None,
 ) -> None:
     """Save any file that can be read as a PyPSA network."""
-    from mchp_pypsa.cli import export as networks
+    from mchp_pypsa.cli import export
     from mchp_pypsa.errors import InputError
     from mchp_pypsa.readers.draft import NOTICES
 
     if (path := destination or out) is None or (destination and out):
         raise InputError("Name one destination, such as case.nc.")
-    networks.check_destination(path, shell.inputs(network, *plugin or ()))
+    export.check_destination(path, shell.inputs(network, *plugin or ()))
     n, _ = shell.load(network, option, plugin, ignore)
-    networks.write_network(n, path)
+    export.write_network(n, path)
     shell.notices(n.meta.get(NOTICES, []))
     shell.say(f"Wrote {path}")
 

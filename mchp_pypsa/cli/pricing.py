@@ -92,12 +92,12 @@ def price(
     def work() -> tuple["xr.Dataset", PluginError | None]:
         import mchp_pypsa as mchp
         from mchp_pypsa.api.arguments import SPELLING
-        from mchp_pypsa.settlement import result_files as results
+        from mchp_pypsa.settlement import result_files
         from mchp_pypsa.tables import files
 
         sources = shell.inputs(network, ftrs, hubs, *plugin or ())
         if out:
-            results.check_destination(out, sources)
+            result_files.check_destination(out, sources)
         if report:
             files.check_page(report, [*sources, *filter(None, [out])])
         n, options = shell.load(network, option, plugin, ignore, others=True)

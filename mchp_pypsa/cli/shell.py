@@ -176,7 +176,7 @@ def load(
     others: bool = False,
 ) -> tuple["pypsa.Network", dict[str, Any]]:
     """The network, and with `others` the options that its format does not take."""
-    from mchp_pypsa.api import read as reading
+    from mchp_pypsa.api.read import locate, read, reader_for
     from mchp_pypsa.plugin import options, registry
 
     for plugin in plugins or ():
@@ -188,11 +188,11 @@ def load(
         name.strip().replace("-", "_"): value
         for name, _, value in (p.partition("=") for p in pairs or ())
     }
-    taken = options.declared(reading.reader_for(reading.locate(network)).read)
+    taken = options.declared(reader_for(locate(network)).read)
     rest = {name: given.pop(name) for name in list(given) if others and name not in taken}
     if ignore and "ignore" in taken:
         given["ignore"] = ignore
-    return reading.read(network, **given), rest
+    return read(network, **given), rest
 
 
 def inputs(network: str, *others: Path | None) -> list[Path]:

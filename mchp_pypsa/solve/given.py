@@ -10,7 +10,6 @@ from mchp_pypsa.market.market import Dispatch, Market
 from mchp_pypsa.market.program import Array, Matrix, Program, picking
 from mchp_pypsa.solve.highs import EXACT, solve
 
-# Other solvers, and files with few digits, miss the constraints by a little.
 # In turn, so that exact values stay exact, and ones from other solvers or rounded files still fit.
 TOLERANCES = (0.0, 1e-5, 1e-3)
 

@@ -146,11 +146,12 @@ class Sheet:
         zones = [each.tzinfo for each in zoned]
         if None in zones or len(set(zones)) < 2:
             return written
-        steady = _as_written([each.tz_convert(min(zoned).tzinfo) for each in zoned])
+        first = min(zoned).tzinfo
+        steady = _as_written([each.tz_convert(first) for each in zoned])
         steps = steady.unique().sort_values().diff()[1:].unique()
         if steady.nunique() == written.nunique() and not (evenly and len(steps) == 1):
             return written
-        self.notices.append(f"The clock changes. All times are given in {min(zoned).tzinfo}.")
+        self.notices.append(f"The clock changes. All times are given in {first}.")
         return steady
 
     def labels(

@@ -94,8 +94,8 @@ class ThermalUnit:
             tier = np.arange(len(lags))
             lags, costs = np.maximum.accumulate(lags - tier) + tier, np.maximum.accumulate(costs)
         if len(lags) and lags[0] > max(min_down, 1) and costs[0] < costs[-1]:
-            what = "Not honoured: that a start before the first startup delay costs the most"
-            self._draft.remark(what, self._name)
+            what = "that a start before the first startup delay costs the most"
+            self._draft.leave_out(what, self._name)
         return start_costs(lags, costs)
 
     def _commitment(self) -> dict[str, Any]:
