@@ -54,9 +54,8 @@ def rules(path: str, gap: float, names: list[str] | None = None) -> dict:
     started = perf_counter()
     result = mchp.price(mchp.read(path), names, mip_gap=gap)
     cost, bound = float(result.total_cost), float(result.total_cost_lower_bound)
-    table = mchp.compare(result).filter(
-        ["total_uplift", "total_uplift_lower_bound", "make_whole", "converged", "seconds"]
-    )
+    sums = ["total_uplift", "total_uplift_lower_bound", "make_whole", "ftr_uplift", "load_payment"]
+    table = mchp.compare(result).filter([*sums, "congestion_rent", "converged", "seconds"])
     found = {"seconds": perf_counter() - started, "cost": cost, "gap": f"{1 - bound / cost:.3%}"}
     return {**found, "by rule": table.round(2).to_dict("index")}
 
@@ -82,9 +81,9 @@ def dual_value(path: str, prices: dict) -> dict:
     return {"dual value": result.dual_value.item()}
 
 
-def random_markets(kind: str, count: int) -> dict:
+def random_markets(kind: str, count: int, first: int = 0) -> dict:
     """The first feasible seeds, each given ten seconds."""
-    rows, seed = [], -1
+    rows, seed = [], first - 1
     while len(rows) < count:
         seed += 1
         try:
@@ -101,8 +100,22 @@ def random_markets(kind: str, count: int) -> dict:
     }
 
 
-def island(path: str) -> dict:
-    result = mchp.price(mchp.read(path), [HULL, MODIFIED], mip_gap=0, time_limit=60)
+def islands(seeds: list[int]) -> dict:
+    """Of our own making. Each ends once its bounds are within 1%."""
+    table = pd.DataFrame([island(seed, uplift_gap=0.01) for seed in seeds], seeds)
+    apart = 1 - table.total_uplift_lower_bound / table.total_uplift
+    return {
+        "within 1%": f"{table.converged.sum()} of {len(seeds)}",
+        "median seconds": table.seconds.median(),
+        "slowest of those": table.seconds[table.converged].max(),
+        "uplift saved": f"{1 - table.total_uplift.sum() / table['convex hull'].sum():.0%}",
+        "the others": ", ".join(f"{k}: {gap:.1%}" for k, gap in apart[~table.converged].items()),
+    }
+
+
+def island(source: str | int, **options: float) -> dict:
+    n = markets.island(source) if isinstance(source, int) else mchp.read(source)
+    result = mchp.price(n, [HULL, MODIFIED], mip_gap=0, time_limit=60, **options)
     ours = result.sel(rule=MODIFIED)
     names = ("total_uplift_lower_bound", "total_uplift", "converged", "seconds")
     return {"convex hull": result.total_uplift[0].item()} | {k: ours[k].item() for k in names}

@@ -72,6 +72,54 @@ def largest_market(seed: int) -> pypsa.Network:
     return random_market(seed, 6, 3, 6 - seed % 3, 2 + seed % 3)
 
 
+def island(seed: int) -> pypsa.Network:
+    """A day on three buses, with six units that are each large beside the load.
+
+    The seeds go in turn through every mixture of bids, ramps and a battery.
+    """
+    rng, hours = np.random.default_rng([seed, 2]), np.arange(24)
+    bids, ramps, battery = ((1 + seed % 7) >> bit & 1 for bit in range(3))
+    n = pypsa.Network(name=f"island {seed}")
+    n.set_snapshots(hours)
+    n.add("Bus", ["west", "port", "east"])
+    for bus, least in (("west", 70), ("east", 55)):
+        n.add("Line", f"{bus} line", bus0=bus, bus1="port", x=0.1, s_nom=least + rng.integers(35))
+    shape = 0.7 - 0.28 * np.cos((hours - rng.uniform(3, 5)) / 24 * 2 * np.pi)
+    peak = rng.uniform(150, 190)
+    for bus, share in (("west", 0.18), ("port", 0.65), ("east", 0.17)):
+        n.add("Load", bus, bus=bus, p_set=(peak * share * shape * rng.normal(1, 0.03, 24)).round(1))
+    sun = np.sin((hours - 6) / 12 * np.pi).clip(min=0).round(2)
+    n.add("Generator", "sun", bus="east", p_nom=rng.integers(40, 70), p_max_pu=sun)
+    fleet = zip(
+        ("west", "east", "port", "port", "east", "port"),
+        (135, 115, 70, 42, 32, 52),
+        (60, 68, 95, 125, 145, 185),
+    )
+    for k, (bus, size, cost) in enumerate(fleet):
+        size, slow = round(size * rng.uniform(0.85, 1.15)), k < 3 or rng.random() < 0.2
+        unit = {
+            **{"bus": bus, "p_nom": size, "p_min_pu": rng.integers(25, 46) / 100},
+            **{"committable": True, "marginal_cost": round(cost * rng.uniform(0.92, 1.08), 1)},
+            "start_up_cost": size * rng.integers(10, 51),
+            "stand_by_cost": round(size * rng.uniform(3, 10)),
+            **{"min_up_time": 4 if slow else 1, "min_down_time": 3 if slow else 1},
+            "up_time_before": 4 * (k == 0),
+        }
+        if ramps and k < 3:
+            unit |= dict.fromkeys(("ramp_limit_up", "ramp_limit_down"), 0.3)
+            unit |= dict.fromkeys(("ramp_limit_start_up", "ramp_limit_shut_down"), 0.5)
+        n.add("Generator", f"unit {k}", **unit)
+    block = {"committable": True, "p_min_pu": 1.0, "min_up_time": 3, "up_time_before": 0}
+    for bus, size, terms in (("west", 20, {}), ("port", 15, {}), ("east", 25, block)) * bids:
+        bid = {"sign": -1, "p_nom": size, "marginal_cost": -rng.integers(75, 150)}
+        n.add("Generator", f"{bus} bid", bus=bus, **bid, **terms)
+    if battery:
+        losses = dict.fromkeys(("efficiency_store", "efficiency_dispatch"), 0.92)
+        store = {"p_nom": rng.integers(12, 26), "max_hours": 3, "cyclic_state_of_charge": True}
+        n.add("StorageUnit", "battery", bus="port", marginal_cost=1, **store, **losses)
+    return n
+
+
 def commit_a_grid(n: pypsa.Network, seed: int = 0) -> pypsa.Network:
     """Turn a one-snapshot case into a day, with made-up loads and commitment data.
 

@@ -110,6 +110,15 @@ def islands(bench: Bench) -> None:
     """The modified rule where few units are each large beside their market, for up to 60 s."""
     for path in sorted((bench.data / "islands").iterdir()):
         show(path.name, bench.measure("island", path))
+    show("30 with bids, ramps and storage", bench.measure("islands", [*range(30)], patience=20))
+
+
+def grids(bench: Bench) -> None:
+    """The modified rule beside the convex hull on large systems, with and without weak lines."""
+    days = ("summer", "summer-bids", "summer-pockets", "summer-bids-pockets")
+    paths = {bench.data / "rts-nodal" / day: 0.005 for day in days}
+    for path, gap in (paths | {bench.case(name): 0.001 for name in PEER_CASES[1:]}).items():
+        show(path.name, bench.measure("rules", path, gap, ["convex_hull", "modified_convex_hull"]))
 
 
 def scaling(bench: Bench) -> None:
@@ -150,7 +159,7 @@ def startup(bench: Bench) -> None:
 
 SUITES: dict[str, Callable[[Bench], None]] = {
     suite.__name__: suite
-    for suite in (startup, pglib, peers, nodal, modified, islands, scaling, plugins)
+    for suite in (startup, pglib, peers, nodal, modified, islands, grids, scaling, plugins)
 }
 
 

@@ -61,7 +61,9 @@ def test_a_solved_network_is_priced_as_it_stands(tmp_path):
         assert_consistent(result)
         np.testing.assert_allclose(result.dispatch, [[50, 30, 0]])
         assert float(result.total_cost) == pytest.approx(1500)
-        assert float(result.total_cost_lower_bound) == pytest.approx(840)
+        assert float(result.total_cost_lower_bound) == pytest.approx(80 * 10 + 50)
+    # That bound is the modified rule's. The convex hull spreads the start over all 100 MW.
+    assert float(mchp.price(solved, HULL).total_cost_lower_bound) == pytest.approx(80 * 10.5)
 
 
 def test_a_network_fresh_from_optimize_is_priced():

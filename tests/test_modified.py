@@ -1,6 +1,7 @@
 """Modified sets and prices, against the definition and the paper's propositions."""
 
 import copy
+from dataclasses import replace
 
 import brute_force
 import numpy as np
@@ -8,13 +9,20 @@ import pandas as pd
 import pytest
 from brute_force import Player
 from helpers import HULL, MODIFIED, bid, mostly_slow, one_bus, shared, solved_by_pypsa, unit
-from markets import random_market
+from markets import island, random_market
 
 import mchp_pypsa as mchp
-from mchp_pypsa.rules.modified import search
+from mchp_pypsa.api.arguments import model_options
+from mchp_pypsa.built_market import build_market
+from mchp_pypsa.market.reasons import Reason
+from mchp_pypsa.rules.modified import limit, outside
+from mchp_pypsa.rules.modified import sets as modified_sets
 from mchp_pypsa.rules.modified.finder import Finder
-from mchp_pypsa.rules.modified.nearest import Nearest
+from mchp_pypsa.rules.modified.prover import Prover
+from mchp_pypsa.rules.modified.rule import modified_convex_hull
+from mchp_pypsa.rules.modified.sets import ExactSets
 from mchp_pypsa.solve.clock import Clock
+from mchp_pypsa.solve.highs import solve
 
 
 def tiny_market(seed, count, bids):
@@ -48,15 +56,16 @@ def test_tiny_markets_agree_with_brute_force(seed):
 
 
 @pytest.mark.parametrize("seeds", mostly_slow([range(6), range(6, 24)]))
-def test_nearest_witnesses_and_exact_limits_agree_with_brute_force(seeds, monkeypatch):
-    """With the cheap searches switched off, as if they had failed."""
-    monkeypatch.setattr(search, "NEAREST", range(601))
-    monkeypatch.setattr(Finder, "seek", lambda *_: None)
+@pytest.mark.parametrize("narrowings", [0, 8])
+def test_the_ways_for_large_units_agree_with_brute_force(seeds, narrowings, monkeypatch):
+    """With the cheap searches switched off, as if they had failed, and every shortcut taken."""
+    monkeypatch.setattr(modified_sets, "FEW", -1)
+    monkeypatch.setattr(outside, "NARROWINGS", narrowings)
+    monkeypatch.setattr(Finder, "seek", lambda *_, **__: None)
     monkeypatch.setattr(Finder, "farthest", lambda *_: np.inf)
-    narrow, narrowed = Nearest.narrow, []
-    monkeypatch.setattr(
-        Nearest, "narrow", lambda *given: narrowed.append(narrow(*given)) or narrowed[-1]
-    )
+    way, used = "farthest" if narrowings else "roughly", []
+    method = getattr(Prover, way)
+    monkeypatch.setattr(Prover, way, lambda *given: used.append(way) or method(*given))
     for seed in seeds:
         players, load, step, cost, volumes = tiny_market(
             seed, 1 + seed % 2, (0, 0, 2, 1, 1, 1)[seed % 6]
@@ -66,7 +75,7 @@ def test_nearest_witnesses_and_exact_limits_agree_with_brute_force(seeds, monkey
         np.testing.assert_allclose(
             [result.total_uplift_lower_bound, result.total_uplift], least, atol=0.02
         )
-    assert any(narrowed)
+    assert used
 
 
 @pytest.mark.slow
@@ -77,8 +86,70 @@ def test_an_island_is_proved(island, uplift):
     np.testing.assert_allclose(
         [result.total_uplift_lower_bound, result.total_uplift], uplift, atol=0.01
     )
-    assert "not proved to be the limit" in result.notices
+    assert ("not proved to be the limit" in result.notices) != result.limit_proved.item()
     assert [check for check in mchp.verify(n, result) if not check.passed] == []
+
+
+@pytest.mark.slow
+def test_weak_lines_on_a_real_grid():
+    n = mchp.read(shared("data/rts-nodal/summer-pockets"))
+    result = mchp.price(n, [HULL, MODIFIED], mip_gap=0.01)
+    assert result.converged.all()
+    assert np.diff(result.dual_value).item() == pytest.approx(8741, abs=1)
+    assert result.total_cost_lower_bound >= result.dual_value.max()
+    assert (result.out_of_reach.sel(rule=MODIFIED) == Reason.GRID).sum() >= 3
+
+
+@pytest.mark.slow
+def test_an_island_with_a_battery_passes_its_audit():
+    """No one snapshot's limit excludes a schedule here: the battery fills up."""
+    n = island(3)
+    result = mchp.price(n, [HULL, MODIFIED], uplift_gap=0.1)
+    assert result.converged.all()
+    assert result.total_uplift[1] < 0.8 * result.total_uplift[0]
+    assert not result.limit_proved
+    assert [check for check in mchp.verify(n, result) if not check.passed] == []
+
+
+def test_a_large_benefit_hides_no_uplift():
+    """Buyers at a price cap make total cost a hundred million times the uplift."""
+    dearer = {f"offer {k}": {"p_nom": 50, "marginal_cost": 20 + k} for k in range(3)}
+    n = one_bus(1, 0, plant=unit(100, 10, 20), buyer=bid(50, 2e7), **dearer)
+    result = mchp.price(n, [HULL, MODIFIED])
+    assert result.converged.all()
+    np.testing.assert_allclose(result.total_uplift, [10, 0], atol=0.2)
+
+
+def test_the_result_says_whether_the_prices_are_the_limit(monkeypatch):
+    n = mchp.read("borokhov-8")
+    assert "limit_proved" not in mchp.price(n, HULL)
+    assert mchp.price(n).limit_proved
+    monkeypatch.setattr(limit, "SMALL", 0)
+    result = mchp.price(n)
+    assert result.converged.all()
+    assert not result.limit_proved
+    assert "not proved to be the limit" in result.notices
+
+
+@pytest.mark.parametrize("seed", mostly_slow([0, 2, 3, 7]))
+def test_no_cut_excludes_a_witness(seed):
+    """Cuts from random dispatches, against the capped re-dispatches of others."""
+    n = island(seed)
+    n.set_snapshots(n.snapshots[:6])
+    auction = build_market(n, model_options(), None, Clock()).auction
+    auction.clear(0, Clock())
+    market, rng = auction.market, np.random.default_rng(seed)
+    sets = ExactSets(auction.own, auction.dispatch.x, False, np.zeros(market.grid + 1, bool))
+    for _ in range(20):
+        cost = rng.normal(-0.2, 1, market.program.size) * market.is_volume
+        z = solve(replace(market.whole, cost=cost), mip_rel_gap=0.5).x
+        sets.pool.add(sets.redispatch.witness(z, Clock()))
+        block = rng.integers(market.grid)
+        sets.prover.learn(sets.prover.reach(block, z[market.columns(block)], 0, Clock(), cost=cost))
+    assert len(sets.prover.cuts) >= 5
+    program, columns = sets.prover.cuts.program(closed=True), np.arange(market.program.size)
+    for witness in sets.pool.witnesses:
+        assert solve(program.bounding(columns, witness - 1e-6, witness + 1e-6)).found
 
 
 def one_step_market(seed, load):
@@ -173,10 +244,6 @@ def test_thousands_of_bids_at_one_bus():
 
 @pytest.mark.parametrize("seed", mostly_slow([11, 15, 29]))
 def test_bounds_enclose_the_exact_value_wherever_the_search_stops(seed, monkeypatch):
-    from mchp_pypsa.api.arguments import model_options
-    from mchp_pypsa.built_market import build_market
-    from mchp_pypsa.rules.modified.rule import modified_convex_hull
-
     def modified(clock):
         return modified_convex_hull(
             mchp.ClearedMarket(built.network, built.compiled, auction, clock)

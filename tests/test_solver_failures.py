@@ -33,7 +33,7 @@ def test_a_solve_that_fails_is_tried_another_way(monkeypatch):
 def test_a_solve_that_fails_in_every_way_costs_no_more_than_what_needs_it(monkeypatch):
     n, run, notices = mchp.read("borokhov-8"), Solver._run, ""
     monkeypatch.setenv("MCHP_THREADS", "1")
-    for failing in (0, 2, 3, 4, 5, 6, 7, 8, 12, 20, 30):
+    for failing in (0, 2, 3, 4, 5, 6, 7, 8, 12, 16, 20, 24, 30):
         calls = count()
 
         def stumble(*given, calls=calls, failing=failing):

@@ -18,6 +18,7 @@ from mchp_pypsa.market.market import Market
 from mchp_pypsa.market.program import Array
 from mchp_pypsa.market.reasons import IN_WORDS
 from mchp_pypsa.market.tables import aligned
+from mchp_pypsa.rules.modified.finder import sparing_cost
 from mchp_pypsa.rules.modified.reasons import reason
 from mchp_pypsa.rules.modified.sets import ExactSets
 from mchp_pypsa.rules.modified.witness import SAME
@@ -43,7 +44,7 @@ class Opportunities:
     """One participant's volumes in witnesses, as PyPSA's `p`. Stay-out schedules are apart."""
 
     def __init__(self, built: BuiltMarket, block: int, seconds: float) -> None:
-        auction = built.auction
+        auction = self._auction = built.auction
         self._market, self._block, self._seconds = auction.market, block, seconds
         kept = np.arange(auction.market.grid + 1) != block
         self._sets = ExactSets(auction.own, auction.dispatch.x, False, kept)
@@ -96,9 +97,10 @@ class Opportunities:
         if not own.found:
             return Verdict(False, "Its own limits, ramps or minimum times do not allow it.")
 
-        sets.finder.seek([(block, own.x)], clock.share(0.5))
+        sets.finder.seek([(block, own.x)], clock.share(0.5), thorough=True)
+        sparing = sparing_cost(sets.redispatch)
         while (witness := self._witness(own.x, clock)) is None:
-            finding = sets.prover.reach(block, own.x, SAME / 2, clock)
+            finding = sets.prover.reach(block, own.x, SAME / 2, clock, cost=sparing)
             if finding.bound == -math.inf:
                 return Verdict(False, self._why_not(own.x, clock))
             sets.prover.learn(finding)
@@ -125,7 +127,7 @@ class Opportunities:
         return None
 
     def _why_not(self, x: Array, clock: Clock) -> str:
-        why = IN_WORDS[reason(self._market, self._block, x, clock)]
+        why = IN_WORDS[reason(self._auction, self._block, x, clock)]
         stays_out = self._sets.stay_out.contains(self._block, x)
         return why + " It counts all the same, as a way of staying out." * stays_out
 
@@ -135,18 +137,10 @@ class Opportunities:
         margins = np.zeros(self._market.program.size)
         margins[at] = probe
         own = sets.own.best(margins, np.arange(self._market.grid + 1) == block)
-        bound, stuck = float(own.best_profit[block]), False
-
-        def reached() -> float:
-            return float((sets.pool.anchors[:, at] @ probe).max())
-
-        if reached() < bound - SAME:
-            sets.finder.seek([(block, own.x[at])], clock.share(0.3))
-        while reached() < bound - SAME and not stuck and not clock.expired:
-            finding = sets.prover.best(block, probe, 0.0, reached() + SAME / 2, clock)
-            sets.prover.learn(finding)
-            bound, stuck = min(bound, finding.bound), finding.stuck
-        return reached() if bound <= reached() + SAME else bound, reached()
+        bound = float(own.best_profit[block])
+        if sets.pool.most(block, probe) < bound - SAME:
+            sets.finder.seek([(block, own.x[at])], clock.share(0.3), thorough=True)
+        return sets.prover.farthest(block, probe, bound, clock), sets.pool.most(block, probe)
 
 
 @within_memory()

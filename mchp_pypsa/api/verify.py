@@ -19,9 +19,10 @@ from mchp_pypsa.market.market import Responses, money_size
 from mchp_pypsa.market.program import Array, Program
 from mchp_pypsa.market.units import Units
 from mchp_pypsa.plugin.prices import Prices, duals_of
+from mchp_pypsa.rules.modified.bounds import rounding
 from mchp_pypsa.rules.modified.cuts import MARGIN
 from mchp_pypsa.rules.modified.proof import Proof
-from mchp_pypsa.rules.modified.rule import COST_GAP, modified_sets
+from mchp_pypsa.rules.modified.rule import modified_sets
 from mchp_pypsa.rules.modified.sets import ExactSets
 from mchp_pypsa.settlement.result import Settlement
 from mchp_pypsa.settlement.statement import statement
@@ -29,6 +30,7 @@ from mchp_pypsa.settlement.uplift import dispatch_values, with_cleared
 from mchp_pypsa.settlement.variables import READINGS
 from mchp_pypsa.solve.auction import Auction, DualPrices
 from mchp_pypsa.solve.clock import Clock
+from mchp_pypsa.solve.dual import CONVERGED
 from mchp_pypsa.solve.given import complete, held_block
 from mchp_pypsa.solve.highs import EXACT, solve
 
@@ -226,9 +228,9 @@ class _Auditor:
         subject = "the stored mix proves the lower bound"
         if bound > self.slack and bound > cost - self._mix_cost(rule, sets) + self.slack:
             return Check(subject, False, "it proves less")
-        allowed = max(
-            COST_GAP * money_size(cost), self.options["rules"][rule].get("uplift_gap", 0) * total
-        )
+        allowed = CONVERGED * money_size(cost - total)
+        if rule == MODIFIED:
+            allowed = max(rounding(cost), self.options["rules"][rule]["uplift_gap"] * total)
         met = total - bound <= allowed + self.slack or not given["converged"]
         return Check(
             subject, bound <= total + self.slack and met, "the bounds do not meet as claimed"

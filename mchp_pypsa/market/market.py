@@ -131,7 +131,7 @@ class Market:
     @cached_property
     def unit_outputs(self) -> Array:
         """The output columns of the fast path's units, by (unit, snapshot)."""
-        return self.units.columns[:, OUTPUT, None] + np.arange(len(self.hours))
+        return self.unit_columns(OUTPUT)
 
     @cached_property
     def plain_bounds(self) -> tuple[Array, Array]:
@@ -155,6 +155,10 @@ class Market:
 
     def columns(self, block: int) -> slice:
         return slice(*self.column_starts[block : block + 2])
+
+    def unit_columns(self, kind: int) -> Array:
+        """By (unit, snapshot): the fast path's columns of a kind that every unit has."""
+        return self.units.columns[:, kind, None] + np.arange(len(self.hours))
 
     def block(self, block: int) -> Program:
         """A block's own constraints and cost."""

@@ -111,6 +111,13 @@ class Program:
         new_upper[columns] = np.minimum(self.upper[columns], upper)
         return replace(self, lower=uncrossed(new_lower, new_upper), upper=new_upper)
 
+    def drawn_to(self, columns: Array, values: Array, weights: Array | float) -> "Program":
+        """The program with a cost on these columns' distance from the values, in new columns."""
+        count = len(columns)
+        each, cost = picking(np.arange(count), count), np.tile(weights * np.ones(count), 2)
+        rows = sparse.hstack([picking(columns, self.size), each, -each])
+        return self.with_columns(cost, 0.0, np.inf).with_rows(rows, values, values)
+
     def relaxed(self) -> "Program":
         return replace(self, integer=np.zeros(self.size, bool))
 

@@ -79,6 +79,9 @@ class Settlement:
     def result(self, attributes: dict[str, Any]) -> xr.Dataset:
         auction, market, labels = self._auction, self._auction.market, self._auction.market.labels
         shared = dispatch_values(auction) | self._shared
+        limits = [each.limit_proved for each in self.outcomes.values()]
+        if any(proved is not None for proved in limits):
+            shared["limit_proved"] = False not in limits
         by_rule = [dataset(values) for values in self.values.values()]
         in_all = [name for name in by_rule[0] if all(name in each for each in by_rule)]
         parts = [

@@ -67,6 +67,7 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str, str]] = {
     "load_payment": ((), MONEY, "payment by fixed loads for energy"),
     "statement": (("party",), MONEY, "received, or paid if negative"),
     "converged": ((), "1", "whether the rule's bounds meet"),
+    "limit_proved": ((), "1", "whether the modified prices are proved to be the limit in ε"),
     "seconds": ((), "s", "time that the rule took, given the dispatch"),
     "total_cost": ((), MONEY, "cost of the dispatch, less consumers' benefit"),
     "total_cost_lower_bound": ((), MONEY, "proven lower bound on the cost of any dispatch"),

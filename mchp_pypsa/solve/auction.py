@@ -51,6 +51,8 @@ class DualPrices:
         Caveats, for the result's notices.
     sets : object, optional
         What `responses` were found over, to tell whether `ceiling` still holds.
+    limit_proved : bool, optional
+        For a rule whose prices are a limit in ε: whether these are proved to be that limit.
     """
 
     duals: Array
@@ -64,6 +66,7 @@ class DualPrices:
     out_of_reach: Array | None = None
     notices: list[str] = field(default_factory=list)
     sets: object = None
+    limit_proved: bool | None = None
 
 
 class Auction:
@@ -73,6 +76,7 @@ class Auction:
         self.market = market
         self.own = OwnSets(market)
         self.cleared: Dispatch | None = None
+        self.proved_cost = -np.inf  # a rule has shown that no dispatch costs less
         self.hull_reused = 0.0  # seconds that the last caller of `hull` was spared
         self._hull_seconds = 0.0
         self._hull: DualSolution | None = None
@@ -92,7 +96,7 @@ class Auction:
     def cost_bound(self) -> float:
         """The best lower bound on total cost that any work so far has proved."""
         bounds = [self.cleared.lower_bound] if self.cleared else []
-        return max([*bounds, self._hull.value if self._hull else -np.inf])
+        return max([*bounds, self.proved_cost, self._hull.value if self._hull else -np.inf])
 
     def check_units(self, clock: Clock) -> None:
         """Raises InfeasibleError for a unit that has no schedule, before any time is spent."""

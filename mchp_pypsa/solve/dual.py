@@ -13,7 +13,7 @@ from mchp_pypsa.market.program import Array
 from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.face import Face
 from mchp_pypsa.solve.highs import Solution, Status
-from mchp_pypsa.solve.master import Master, Share
+from mchp_pypsa.solve.master import USED, Master, Share
 
 # An opportunity set answers one question: the chosen blocks' best schedules at these duals.
 Respond = Callable[[Array, Array], Responses]
@@ -124,6 +124,23 @@ class Dual:
                 break
         return point.duals[: self._couplings]
 
+    def at_level(self, centre: Array, level: float, clock: Clock) -> Array:
+        """Duals in about the smallest box around `centre` in which the dual reaches `level`."""
+        hours, width = self.market.row_hours, 0.0
+        for _ in range(PATIENCE):
+            point = self.master.solve(centre, width * hours, math.inf)
+            if not point.optimal:
+                raise SolverError("HiGHS found no prices near those of the step before.")
+            if self._price(point.duals)[1] and not clock.expired:
+                continue
+            # The value is concave in the width, so Newton's steps approach the level from below.
+            slope = self.master.held_back(point) @ hours[self.master.boxed]
+            step = (level - point.value) / slope if slope > USED else 0.0
+            if step <= 0.05 * width or clock.expired:
+                break
+            width += step
+        return point.duals[: self._couplings]
+
     def extreme(self, row: int, side: int, clock: Clock) -> tuple[Array, bool]:
         """Optimal duals at which one price is greatest (+1) or least (-1).
 
@@ -168,7 +185,12 @@ class Dual:
             self._face = None
             if face is None:
                 break
-            duals, reached = face.nearest_zero(point.duals, clock)
+            known = self.master.solver.shape
+            duals, reached = face.nearest_zero(
+                point.duals, clock, lambda at: self._price(at)[1] > 0
+            )
+            if self.master.solver.shape != known:
+                continue
             shortfall, added = self._price(duals)
             value = point.value - shortfall
             close = shortfall <= (ROUNDING if rounds < 30 else 0.1 * CONVERGED) * money_size(value)

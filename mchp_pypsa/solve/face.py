@@ -5,6 +5,8 @@ right-hand sides by d costs the greatest d·duals among the optimal duals, and i
 ones that attain it. So the extreme in any direction takes one warm-started solve.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 from scipy.optimize import nnls
@@ -15,6 +17,7 @@ from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.highs import Solver, Status
 
 MOST_CORNERS = 300  # each takes a solve; past this the prices are optimal, but not the nearest zero
+CHECKS = (12, 24, 48, 96)  # corners after which it is worth asking whether to go on
 
 
 class Face:
@@ -42,11 +45,18 @@ class Face:
         found = self._cone.solve(clock)
         return found.duals if found.status is Status.OPTIMAL else None
 
-    def nearest_zero(self, duals: Array, clock: Clock) -> tuple[Array, bool]:
-        """Wolfe's (1976) minimum-norm point, from any optimal duals, and whether it was reached."""
+    def nearest_zero(
+        self, duals: Array, clock: Clock, spoilt: Callable[[Array], bool] = lambda duals: False
+    ) -> tuple[Array, bool]:
+        """Wolfe's (1976) minimum-norm point, from any optimal duals, and whether it was reached.
+
+        It ends early at duals that `spoilt` shows to lie outside the true face.
+        """
         corners = duals[:, None]
         self.confine(2 * float(np.linalg.norm(self._prices(duals))) + 1)
-        for _ in range(MOST_CORNERS):
+        for count in range(MOST_CORNERS):
+            if count in CHECKS and spoilt(duals):
+                break
             prices = self._prices(duals)
             if not prices.any():
                 return duals, True

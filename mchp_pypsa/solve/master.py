@@ -25,6 +25,20 @@ class Share:
     x: Array
 
 
+def merged(market: Market, mix: list[Share]) -> list[Share]:
+    """The mix with one schedule, their mean, for those of a block that have the same statuses."""
+    alike: dict[Hashable, list[Share]] = {}
+    for share in mix:
+        integer = market.program.integer[market.columns(share.block)]
+        alike.setdefault((share.block, (share.x[integer] + 0.0).tobytes()), []).append(share)
+    means = []
+    for first, *rest in alike.values():
+        weight = first.weight + sum(each.weight for each in rest)
+        x = first.x + sum(each.weight / weight * (each.x - first.x) for each in rest)
+        means.append(Share(first.block, weight, x))
+    return means
+
+
 class Master:
     """Rows: the coupling rows, a convexity row per generated block, the written-out blocks' own.
 
@@ -127,7 +141,11 @@ class Master:
 
     def at_edge(self, solution: Solution) -> Array:
         """The coupling rows whose dual the box holds back."""
-        return self.boxed[solution.x[self._slacks].reshape(2, -1).sum(axis=0) > USED]
+        return self.boxed[self.held_back(solution) > USED]
+
+    def held_back(self, solution: Solution) -> Array:
+        """By boxed row: its imbalance, which is what widening the box there would gain."""
+        return solution.x[self._slacks].reshape(2, -1).sum(axis=0)
 
     def known_profits(self, duals: Array) -> Array:
         """By generated block: the best profit among known schedules, at the master's duals."""

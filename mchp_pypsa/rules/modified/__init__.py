@@ -5,14 +5,15 @@ A **witness** is a feasible dispatch that stays optimal when every volume and st
 gives that set, so it is bounded. **Inner** schedules are known to be in it, and give the lower
 bound on uplift. **Outer** profits are beyond anything in it, and give the payments.
 
-- `rule` is the entry, and `search` moves the prices until the two bounds meet. At each trial of
-  prices, `proof` brings each participant's inner and outer profit together.
+- `rule` is the entry. It closes the `bounds` first from `outside`, by volume limits, and then from
+  `inside`, by new witnesses. Then it takes the prices to their `limit` in ε.
+- At each trial of prices, `proof` brings each participant's inner and outer profit together.
 - `sets` holds what is known of the sets (`limit_sets` for one limit a snapshot), with `stay_out`
   and the pool of witnesses in `witness`.
 - Cheap knowledge comes from `finder`, which rounds linear programs, and `single_period`, the
   paper's closed form.
-- Where units are too large for rounding, `nearest` finds witnesses and limits by MILPs.
-- Exact knowledge comes from `prover`: a MILP over all dispatches. Where its answer is no witness,
-  `savings` states why as one of the `cuts`, and it is asked again.
+- Exact knowledge comes from `prover`, which solves MILPs over all `dispatches`. Where an answer is
+  no witness, `savings` states why as one of the `cuts`, and it is asked again. `nearest` keeps
+  those MILPs small, by changing a known witness in a few snapshots.
 - `ranges` finds the least and greatest prices, and `reasons` why a schedule is out of reach.
 """

@@ -1,12 +1,15 @@
 """Cuts that every witness satisfies: each says that at least one of some conditions holds."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from mchp_pypsa.market.program import Array, Matrix, Program
+from mchp_pypsa.solve.highs import Solver
 
+SHORT = 8  # conditions, up to which a cut is not worth pruning
 MARGIN = 1e-4  # by how much a strict inequality must hold, to stand out from MILP tolerances
 
 
@@ -23,6 +26,13 @@ class Condition(NamedTuple):
 
 
 Cut = frozenset[Condition]
+
+
+class Like(NamedTuple):
+    """The dispatches that keep to a witness in some columns."""
+
+    witness: Array
+    kept: Array
 
 
 def condition(columns: Array, factors: Array, level: float, strict: bool) -> Condition:
@@ -60,9 +70,39 @@ class Cuts:
                 kept.add(each)
         return frozenset(kept)
 
-    def program(self, closed: bool = False) -> Program:
+    def pruned(self, cut: Cut) -> Cut:
+        """The cut without the conditions that no dispatch meets unless it meets another."""
+        if len(cut) <= SHORT:
+            return cut
+        box, conditions = self._box, sorted(cut, key=lambda each: (-len(each.columns), each))
+        columns = np.concatenate([each.columns for each in conditions])
+        starts = np.cumsum([0, *(len(each.columns) for each in conditions)])
+        factors = np.concatenate([each.factors for each in conditions])
+        unmet = Matrix((factors, columns, starts), shape=(len(cut), box.size))
+        rows = abs(box.matrix) @ np.isin(np.arange(box.size), columns) > 0
+        levels = np.array([each.level for each in conditions])
+        near = box.part(slice(None), rows).with_rows(unmet, -np.inf, levels)
+        used = np.unique(near.matrix.indices)
+        near = near.part(used, slice(None)).relaxed()
+        solver = Solver(replace(near, squares=0 * near.squares[:0, :0]), presolve="off")
+        kept, costs, every = set(cut), -unmet[:, used].toarray(), np.arange(len(used))
+        for k, each in enumerate(conditions):
+            row, free = np.array([rows.sum() + k]), np.array([np.inf])
+            solver.set_row_bounds(row, -free, free)
+            solver.set_costs(every, costs[k])
+            found = solver.solve()
+            if found.optimal and -found.value < each.level + self._margin(each) - 1e-6:
+                kept.remove(each)
+            else:
+                solver.set_row_bounds(row, -free, levels[k : k + 1])
+        return frozenset(kept)
+
+    def program(self, closed: bool = False, like: Like | None = None) -> Program:
         """With `closed`, strict conditions may hold with equality."""
         box, cuts = self._box, self._cuts
+        if like is not None:
+            cuts = [cut for cut in cuts if not _settled(cut, *like)]
+            box = box.fixing(like.kept, like.witness[like.kept])
         number = {each: k for k, each in enumerate(sorted(set().union(*cuts)))}
         data, columns, starts, lower = list[float](), list[int](), [0], []
         for each, k in number.items():
@@ -93,3 +133,10 @@ class Cuts:
             return 0.0
         whole = all(number == round(number) for number in (*each.factors, each.level))
         return 1.0 if whole and self._box.integer[list(each.columns)].all() else MARGIN
+
+
+def _settled(cut: Cut, z: Array, kept: Array) -> bool:
+    fixed = [each for each in cut if kept[list(each.columns)].all()]
+    return len(fixed) == len(cut) or any(
+        each.excess(z) > (1e-7 if each.strict else -1e-7) for each in fixed
+    )

@@ -1,4 +1,8 @@
-"""Cheap ways to a witness that holds given schedules. Failure here proves nothing."""
+"""Cheap ways to a witness that holds given schedules. Failure here proves nothing.
+
+One linear program draws many participants to their schedules at once. Some others make room for
+them, and the rest stay as they were cleared.
+"""
 
 from dataclasses import replace
 from functools import cached_property
@@ -6,50 +10,63 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mchp_pypsa.market.program import Array
-from mchp_pypsa.rules.modified.witness import Pool, Redispatch
+from mchp_pypsa.market import units as u
+from mchp_pypsa.market.market import Market
+from mchp_pypsa.market.program import Array, Program
+from mchp_pypsa.rules.modified.witness import SAME, Pool, Redispatch
 from mchp_pypsa.solve.clock import Clock
-from mchp_pypsa.solve.highs import PRIMAL_SIMPLEX, Solver
+from mchp_pypsa.solve.highs import PRIMAL_SIMPLEX, Solver, solve
+from mchp_pypsa.solve.threads import AT_ONCE, in_parallel
 
 Target = tuple[int, Array]  # a block and a schedule of it
 
 
+def key(target: Target) -> tuple[int, bytes]:
+    return target[0], (target[1].round(6) + 0.0).tobytes()
+
+
 class Way(NamedTuple):
     sparing: bool  # keep all other flexible demand at its least
-    recommit: bool  # take statuses from the relaxation, not from the cleared dispatch
+    recommitted: int  # units that may be started or stopped to make room
+    redispatched: int  # others, whose outputs may change
 
 
+ALL = 10**9
+MANY = 600  # statuses, past which a program over all of them is slow even when relaxed
 # Likeliest first: the less flexible demand a dispatch holds, the less there is to undo.
-WAYS = (Way(True, False), Way(True, True), Way(False, False))
+WAYS = (Way(True, 12, 24), Way(True, ALL, ALL), Way(True, 0, ALL), Way(False, 0, ALL))
+DISTANCE_COST = 1e4  # a unit of distance, against typical prices of 30
 
 
 class Finder:
-    """Imposes many schedules on one linear program, and splits the group where that fails."""
-
     def __init__(self, pool: Pool, redispatch: Redispatch, cleared: Array) -> None:
         self.pool, self.redispatch, self.market = pool, redispatch, pool.market
         self._cleared = cleared
-        self._solvers: dict[bool, tuple[Solver, Array, Array]] = {}
-        self._tried: set[tuple[int, bytes]] = set()
-        self._infeasible: set[tuple[int, bytes]] = set()
-        self._awkward: set[int] = set()  # blocks that have spoilt a group, and now go alone
+        self.large = self.market.is_status.sum() > MANY
+        self._tried: set[tuple[Way, tuple[int, bytes]]] = set()
         self._demanding = self.market.by_block(redispatch.takes) > 0
 
-    def seek(self, targets: list[Target], clock: Clock) -> None:
-        """Add to the pool the witnesses that come easily."""
-        new = {(block, (x.round(6) + 0.0).tobytes()): (block, x) for block, x in targets}
-        targets = [target for key, target in new.items() if key not in self._tried]
-        self._tried.update(new)
-        for way in WAYS if self._demanding.any() else WAYS[:1]:
-            for demanding in (False, True):
-                waiting = [each for each in targets if self._demanding[each[0]] == demanding]
-                while (waiting := self._missing(waiting)) and not clock.expired:
-                    clock.report(f"{len(self.pool.witnesses)} witnesses, {len(waiting)} sought")
-                    first = {block: k for k, (block, _) in reversed(list(enumerate(waiting)))}
-                    together = [k for block, k in first.items() if block not in self._awkward]
-                    chosen = together or [0]
-                    self._impose([waiting[k] for k in chosen], way, clock)
-                    waiting = [each for k, each in enumerate(waiting) if k not in chosen]
+    def seek(self, targets: list[Target], clock: Clock, thorough: bool = False) -> None:
+        """Add to the pool the witnesses that come easily. The first schedules have priority."""
+        ways = WAYS if self._demanding.any() else WAYS[:2]
+        for way in ways if thorough else ways[:1]:
+            new = [each for each in self._missing(targets) if (way, key(each)) not in self._tried]
+            self._tried.update((way, key(each)) for each in new)
+            self._impose(self._layers(new), way, thorough, clock)
+
+    def _impose(self, groups: list[list[Target]], way: Way, split: bool, clock: Clock) -> None:
+        """Seek one witness for each group. With `split`, try the halves of one that wins none."""
+        while (groups := [*filter(None, map(self._missing, groups))]) and not clock.expired:
+            clock.report(f"{len(self.pool.witnesses)} witnesses, {sum(map(len, groups))} sought")
+            batch, groups = groups[:AT_ONCE], groups[AT_ONCE:]
+            for witness in in_parallel(lambda group: self._witness(group, way, clock), batch):
+                if witness is not None:
+                    self.pool.add(witness)
+            for group in batch:  # Those who lost to the others try again without them.
+                if len(missing := self._missing(group)) < len(group):
+                    groups.append(missing)
+                elif split and len(group) > 1:
+                    groups += [group[::2], group[1::2]]
 
     def farthest(self, column: int, side: int, clock: Clock) -> float:
         """A limit on side × volume that no feasible dispatch passes, from the relaxation."""
@@ -61,85 +78,106 @@ class Finder:
 
     @cached_property
     def _probe(self) -> Solver:
-        whole, nothing = self.market.whole.relaxed(), np.zeros(self.market.program.size, bool)
-        self._solve(self._cleared, nothing, True, Clock())  # for a feasible basis to start from
-        probe = Solver(replace(whole, cost=0 * whole.cost), **PRIMAL_SIMPLEX)
-        probe.start_from(self._solvers[True][0])
+        market = self.market
+        whole = without_commitment(market) if self.large else market.whole.relaxed()
+        probe = Solver(replace(whole, cost=0 * whole.cost))
+        probe.solve()
+        probe.set_options(**PRIMAL_SIMPLEX)  # a change of costs leaves the basis feasible
         return probe
 
     def _missing(self, targets: list[Target]) -> list[Target]:
-        return [
-            (block, x)
-            for block, x in targets
-            if (block, x.tobytes()) not in self._infeasible and self.pool.find(block, x) is None
-        ]
+        return [target for target in targets if self.pool.find(*target) is None]
 
-    def _impose(self, group: list[Target], way: Way, clock: Clock) -> None:
-        """Seek one witness for the whole group. If none of it is won, try each half."""
-        if not group or clock.expired:
-            return
+    def _layers(self, targets: list[Target]) -> list[list[Target]]:
+        """Groups with one schedule of a block at most, and producers apart from consumers."""
+        layers, seen = dict[tuple[int, bool], list[Target]](), np.zeros(self.market.grid + 1, int)
+        for block, x in targets:
+            layers.setdefault((seen[block], self._demanding[block]), []).append((block, x))
+            seen[block] += 1
+        return list(layers.values())
+
+    def _witness(self, group: list[Target], way: Way, clock: Clock) -> Array | None:
         z = self._dispatch(group, way, clock)
-        witness = None if z is None else self.redispatch.witness(z, clock)
-        if witness is not None:
-            self.pool.add(witness)
-        missing = self._missing(group)
-        if len(missing) < len(group):
-            self._impose(missing, way, clock)
-        elif len(group) > 1:
-            self._impose(group[::2], way, clock)
-            self._impose(self._missing(group[1::2]), way, clock)
+        return None if z is None else self.redispatch.witness(z, clock)
 
     def _dispatch(self, group: list[Target], way: Way, clock: Clock) -> Array | None:
-        """A feasible dispatch with these volumes: at the cleared statuses, or else nearby."""
-        market, integer, sparing = self.market, self.market.program.integer, way.sparing
-        x, imposed = self._cleared.copy(), np.zeros(market.program.size, bool)
-        for block, schedule in group:
-            x[market.columns(block)], imposed[market.columns(block)] = schedule, True
-        held = imposed & (market.is_volume | integer)
-        if sparing:
-            x = self._without_block_bids(x, imposed)
-        if not way.recommit and (z := self._solve(x, held | integer, sparing, clock)) is not None:
-            return z
-        relaxed = self._solve(x, held, sparing, clock)
-        if relaxed is not None:
-            return self._solve(self._rounded(relaxed, x, imposed), held | integer, sparing, clock)
-        if len(group) == 1:
-            self._awkward.add(group[0][0])
-            self._infeasible.add((group[0][0], group[0][1].tobytes()))
-        return None
+        """A feasible dispatch in which the group is as near to its schedules as it can get."""
+        market, integer = self.market, self.market.program.integer
+        x = (self._sparing_start if way.sparing else self._cleared).copy()
+        pull = np.zeros(market.grid + 1)
+        for k, (block, schedule) in enumerate(group):
+            x[market.columns(block)], pull[block] = schedule, DISTANCE_COST * (2 - k / len(group))
+        recommitted, free = self._helpers(way, pull > 0)
+        columns = np.flatnonzero(free[market.owner])
+        drawn = (pull[market.owner] * market.is_volume)[columns]
+        program = self._among(free, x, way).drawn_to(
+            np.flatnonzero(drawn), x[columns][drawn > 0], drawn[drawn > 0]
+        )
+        for loose in (recommitted, np.zeros_like(free)):
+            held = np.flatnonzero((integer & ~loose[market.owner])[columns])
+            found = solve(program.fixing(held, x[columns][held]), clock)
+            if not found.optimal:
+                return None
+            x[columns] = found.x[: len(columns)]
+            if abs(x - x.round())[integer].max(initial=0) < 1e-9:
+                break
+            x = self._rounded(x, recommitted)
+        return np.where(integer, x.round(), x)
 
-    def _without_block_bids(self, x: Array, imposed: Array) -> Array:
-        """x with every committable bid off where it can be, except those imposed."""
-        bids = self._demanding & self.pool.own.on_fast_path
-        if not bids.any():
-            return x
-        least = self.pool.own.best(-1.0 * self.market.is_status, bids).x
-        return np.where(bids[self.market.owner] & ~imposed, least, x)
+    def _helpers(self, way: Way, drawn: Array) -> tuple[Array, Array]:
+        """By block: whose statuses may change, and who may change at all."""
+        market, units = self.market, self.market.units
+        on = self._cleared[market.unit_columns(u.STATUS)].mean(axis=1)
+        least, most, ramp = (units.limits[:, k].mean(axis=1) for k in (u.LEAST, u.MOST, u.RAMP_UP))
+        others = ~(drawn | self._demanding)[market.unit_blocks]
 
-    def _rounded(self, relaxed: Array, x: Array, imposed: Array) -> Array:
-        """Commit each unit just enough to give its relaxed output, and each bid no more."""
-        market, own = self.market, self.pool.own
-        gives = market.is_volume & ~self.redispatch.takes
-        lower = np.where(gives, relaxed - 1e-6, -np.inf)
-        lower[market.is_status & (relaxed > 0.5) & ~self._demanding[market.owner]] = 1
-        upper = np.where(self.redispatch.takes & (relaxed >= 0), relaxed + 1e-6, np.inf)
-        rounded = own.best(-market.program.cost, own.on_fast_path, (lower, upper))
-        usable = own.on_fast_path & np.isfinite(rounded.best_profit)
-        return np.where(usable[market.owner] & ~imposed, rounded.x, x)
+        def best(count: int, merit: Array) -> Array:
+            order = np.argsort(-merit, kind="stable")
+            return np.isin(
+                np.arange(market.grid + 1), market.unit_blocks[order[others[order]][:count]]
+            )
 
-    def _solve(self, x: Array, held: Array, sparing: bool, clock: Clock) -> Array | None:
-        whole = self.market.whole
-        lower, upper = np.where(held, x, whole.lower), np.where(held, x, whole.upper)
-        if sparing not in self._solvers:
-            cost = sparing_cost(self.redispatch) if sparing else whole.cost
-            solver = Solver(replace(whole.relaxed(), cost=cost, lower=lower, upper=upper))
+        recommitted = best(way.recommitted, (1 - on) * most / (units.min_up + units.min_down))
+        redispatched = best(way.redispatched, on * np.minimum(most - least, ramp))
+        general = ~self.pool.own.on_fast_path | self._demanding
+        return recommitted, drawn | recommitted | redispatched | general
+
+    def _among(self, free: Array, x: Array, way: Way) -> Program:
+        """The relaxed market of the free blocks, with the others as they are in x."""
+        market, columns = self.market, free[self.market.owner]
+        if not self._demanding.any() and self.redispatch.lossless:
+            # Any dispatch will do, and true costs take longer. This keeps the statuses near x's.
+            cost = market.is_status * (1 - 2 * x)
         else:
-            solver, last_lower, last_upper = self._solvers[sparing]
-            changed = np.flatnonzero((lower != last_lower) | (upper != last_upper))
-            solver.set_bounds(changed, lower[changed], upper[changed])
-        self._solvers[sparing] = solver, lower, upper
-        found = solver.solve(clock)
-        return whole.completed(found.x) if found.optimal else None
+            cost = sparing_cost(self.redispatch) if way.sparing else market.program.cost
+        rest, (lower, upper) = market.coupling @ (x * ~columns), market.coupling_bounds
+        program = replace(market.blocks(free).relaxed(), cost=cost[columns])
+        return program.with_rows(market.coupling[:, columns], lower - rest, upper - rest)
+
+    @cached_property
+    def _sparing_start(self) -> Array:
+        """The cleared dispatch with every committable bid off where it can be."""
+        bids = self._demanding & self.pool.own.on_fast_path
+        least = self.pool.own.best(-1.0 * self.market.is_status, bids).x
+        return np.where(bids[self.market.owner], least, self._cleared)
+
+    def _rounded(self, relaxed: Array, blocks: Array) -> Array:
+        """Commit each of these units just enough to give its relaxed output."""
+        market = self.market
+        lower = np.where(market.is_volume, relaxed - SAME, -np.inf)
+        lower[market.is_status & (relaxed > 0.5)] = 1
+        rounded = self.pool.own.best(-market.program.cost, blocks, (lower, np.inf + 0 * relaxed))
+        usable = np.isfinite(rounded.best_profit)[market.owner]
+        return np.where(blocks[market.owner], np.where(usable, rounded.x, self._cleared), relaxed)
+
+
+def without_commitment(market: Market) -> Program:
+    """A relaxation of the market in which a unit may give anything from zero to its capacity."""
+    units = np.isin(market.row_owner, market.unit_blocks)
+    rows = np.r_[~units, np.ones(len(market.demand), bool)]
+    return (
+        market.whole.part(slice(None), rows).relaxed().bounding(slice(None), *market.plain_bounds)
+    )
 
 
 def sparing_cost(redispatch: Redispatch) -> Array:

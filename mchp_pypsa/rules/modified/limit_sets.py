@@ -4,7 +4,7 @@ import numpy as np
 
 from mchp_pypsa.market.market import Responses
 from mchp_pypsa.market.program import Array
-from mchp_pypsa.rules.modified.prover import Finding
+from mchp_pypsa.rules.modified.prover import Finding, Question
 from mchp_pypsa.rules.modified.sets import ExactSets
 from mchp_pypsa.rules.modified.witness import SAME
 from mchp_pypsa.solve.clock import Clock
@@ -20,12 +20,10 @@ class LimitSets(ExactSets):
         super().__init__(own, cleared, least_volume, kept)
         self._asked: dict[int, tuple[int, float, float]] = {}
 
-    def ask(
-        self, block: int, margins: Array, x: Array, known: float, epsilon: float, clock: Clock
-    ) -> Finding:
-        column, side, reached = self._farthest_out(block, x)
+    def ask(self, question: Question, x: Array, clock: Clock) -> Finding:
+        column, side, reached = self._farthest_out(question.block, x)
         probe = side * (np.arange(len(x)) == column)
-        return self.prover.best(block, probe, 0.0, reached + SAME / 10, clock)
+        return self.prover.best(Question(question.block, probe, 0.0, reached + SAME / 10), clock)
 
     def learn(
         self, block: int, margins: Array, outer: Responses, epsilon: float, finding: Finding
@@ -40,6 +38,13 @@ class LimitSets(ExactSets):
         bound = min(side * limit[j], finding.bound)
         limit[j] = side * (bound if bound > reached + SAME else reached)
         return was_open and (not finding.stuck or side * limit[j] == reached)
+
+    def record(
+        self, block: int, margins: Array, outer: Responses, epsilon: float, finding: Finding
+    ) -> bool:
+        """The most that witnesses earn is no bound here, since a limit is each snapshot's own."""
+        self.prover.learn(finding)
+        return False
 
     def _reached(self) -> tuple[Array, Array]:
         free = np.where(self.market.is_volume, 0.0, np.inf)

@@ -1,113 +1,119 @@
-"""The witness nearest to a schedule, and exact volume limits, by MILPs over the whole market.
+"""New witnesses, by changing the nearest known one in a few snapshots.
 
-Where a few large units must fit together exactly, rounding a linear program fails. Here the others
-are dispatched at least cost around the schedule. A capped re-dispatch can then save only by also
-lowering this participant's volumes, so the answer is usually a witness at once.
+Where a few large units must fit together exactly, rounding a linear program fails, and a MILP over
+the whole horizon is slow. But the schedules in a mix are much alike, and a try that fails still
+leaves a witness that differs from the schedule only where the trouble is.
 """
 
-from dataclasses import replace
-from functools import partial
-from typing import Any
+import math
+from collections import Counter
+from collections.abc import Hashable
 
 import numpy as np
-from scipy import sparse
 
-from mchp_pypsa.market.program import Array, marked, picking
-from mchp_pypsa.rules.modified.finder import Target, sparing_cost
-from mchp_pypsa.rules.modified.sets import ExactSets
-from mchp_pypsa.rules.modified.witness import SAME, Redispatch
+from mchp_pypsa.market.program import Array
+from mchp_pypsa.rules.modified.cuts import Like
+from mchp_pypsa.rules.modified.finder import Target, key, sparing_cost
+from mchp_pypsa.rules.modified.prover import Finding, Prover, Question, turn
+from mchp_pypsa.rules.modified.witness import SAME
 from mchp_pypsa.solve.clock import Clock
-from mchp_pypsa.solve.highs import EXACT, solve
-from mchp_pypsa.solve.threads import in_parallel
+from mchp_pypsa.solve.threads import AT_ONCE, in_parallel
 
-DISTANCE_COST = 1e5  # a unit of distance, against typical prices of 30 and starts of thousands
-LOOSE = 0.02  # of all cost coefficients: the others' dispatch need only be nearly the best
-AT_ONCE = 2  # MILPs that run side by side. Fixed, so that threads do not change the result.
-TURN = 0.15  # of the time left, so that one hard MILP cannot starve the others
-CUT_ROUNDS = 3  # for one limit, which is valid after each of them
+WIDTHS = (1, 4)  # snapshots that may change on each side of one that must, before all may
 
 
 class Nearest:
-    """Adds what it finds to the sets."""
+    """`attempt` and `improve` change nothing, so several can be solved at once."""
 
-    def __init__(self, sets: ExactSets) -> None:
-        self._sets = sets
-        self._asked: set[tuple[int, int]] = set()  # limits, by column and side
+    def __init__(self, prover: Prover) -> None:
+        self._prover = prover
+        self._pool, self._market, redispatch = prover.pool, prover.market, prover.redispatch
+        self._tries, self._widened = Counter[Hashable](), Counter[Hashable]()
+        # For the first tries. The others' best dispatch can be undone only together with this
+        # block's volumes, and one with little demand has little to undo.
+        costs = self._market.program.cost, sparing_cost(redispatch)
+        self._costs = dict(enumerate(costs if redispatch.takes.any() else ()))
 
-    def seek(self, targets: list[Target], clock: Clock) -> None:
-        sets = self._sets
-        while (
-            targets := [each for each in targets if not sets.holds(*each)]
-        ) and not clock.expired:
-            clock.report(f"{len(sets.pool.witnesses)} witnesses, {len(targets)} sought")
-            search = partial(_witnesses_near, sets.redispatch, clock.share(TURN))
-            for witnesses in in_parallel(search, targets[:AT_ONCE]):
-                for witness in witnesses:
-                    sets.pool.add(witness)
-            targets = targets[AT_ONCE:]
+    def tries(self, target: Target) -> float:
+        """How often the schedule was tried. Infinite once there is no use in trying again."""
+        return math.inf if self._widened[key(target)] > len(WIDTHS) else self._tries[key(target)]
 
-    def narrow(self, block: int, x: Array, clock: Clock) -> bool:
-        """As `ExactSets.narrow`, but over witnesses, and not over the relaxed market."""
-        sets, at = self._sets, self._sets.market.columns(block)
-        for side, limits in ((1, sets.cap), (-1, sets.floor)):
-            for j in marked(sets.market.is_volume[at]):
-                column = at.start + j
-                wanted = min(side * x[j], side * limits[column]) - SAME
-                if wanted <= self._reached(column, side) or (column, side) in self._asked:
-                    continue
-                if (bound := self._farthest(block, column, side, clock)) < wanted:
-                    limits[column] = side * bound
-        return not sets.allows(block, x)
+    def seek(self, targets: list[Target], tries: int, clock: Clock) -> list[Target]:
+        """Add witnesses of each block's schedules in turn, up to one that has none.
 
-    def _reached(self, column: int, side: int) -> float:
-        sets = self._sets
-        return max(float((side * sets.pool.anchors[:, column]).max()), sets.LEAST_LIMIT)
+        Returns those last schedules. One block's come one by one, each from the last's witness.
+        """
+        while not clock.expired:
+            first: dict[int, Target] = {}
+            for target in targets:
+                given_up = tries <= self.tries(target) < math.inf
+                if not (target[0] in first or given_up) and self._pool.find(*target) is None:
+                    first[target[0]] = target
+            hopeful = [each for each in first.values() if self.tries(each) < math.inf]
+            if not (batch := sorted(hopeful, key=self.tries)[:AT_ONCE]):
+                return list(first.values())
+            clock.report(f"{len(self._pool.witnesses)} witnesses")
+            findings = in_parallel(lambda target: self.attempt(target, clock), batch)
+            for target, finding in zip(batch, findings):
+                self.learn(target, finding)
+        return []
 
-    def _farthest(self, block: int, column: int, side: int, clock: Clock) -> float:
-        """A limit on side × volume that no witness passes."""
-        self._asked.add((column, side))
-        prover, at, bound = self._sets.prover, self._sets.market.columns(block), np.inf
-        probe = side * (np.arange(at.start, at.stop) == column)
-        for _ in range(0 if clock.expired else CUT_ROUNDS):
-            floor = self._reached(column, side) + SAME / 10
-            prover.learn(finding := prover.best(block, probe, 0.0, floor, clock.share(TURN)))
-            bound = min(bound, finding.bound)
-            if bound <= self._reached(column, side) + SAME:
-                return self._reached(column, side)
-            if finding.stuck:
-                break
-        return bound
+    def attempt(self, target: Target, clock: Clock) -> Finding:
+        widened, cost = self._widened[key(target)], self._costs.get(self._tries[key(target)])
+        like = (
+            self._like(*self._nearest(*target), WIDTHS[widened]) if widened < len(WIDTHS) else None
+        )
+        if like is not None and like.kept.mean() <= (0.5 if widened else 0):
+            like = None
+        return self._prover.reach(*target, 0.0, turn(clock), like, cost)
 
+    def learn(self, target: Target, finding: Finding) -> None:
+        self._prover.learn(finding)
+        if finding.bound == -math.inf:
+            self._widened[key(target)] = len(WIDTHS) + 1
+        elif finding.stuck:
+            self._widened[key(target)] += 1
+        else:
+            self._tries[key(target)] += 1
 
-def _witnesses_near(redispatch: Redispatch, clock: Clock, target: Target) -> list[Array]:
-    """A failed try still leaves a witness near the target: its capped re-dispatch."""
-    market, (block, x), found = redispatch.market, target, []
-    at = market.columns(block)
-    volume = market.is_volume[at]
-    columns = np.arange(at.start, at.stop)[volume]
-    fixed_load = redispatch.lossless and not redispatch.takes.any()
-    # With fixed load every dispatch is a witness. Otherwise, the second try has least to undo.
-    costs = [0 * market.whole.cost] if fixed_load else [market.whole.cost, sparing_cost(redispatch)]
-    for cost in costs:
-        if (z := _nearest_dispatch(redispatch, cost, columns, x[volume], clock)) is None:
-            break
-        if (witness := redispatch.witness(z, clock)) is None:
-            break
-        found.append(witness)
-        if abs(witness - z)[columns].max() <= SAME:
-            break
-    return found
+    def approach(self, targets: list[Target], clock: Clock) -> None:
+        """Add witnesses that come close to these schedules."""
 
+        def closest(target: Target) -> Finding:
+            like = self._like(*self._nearest(*target), WIDTHS[0])
+            return self._prover.closest(*target, turn(clock), like)
 
-def _nearest_dispatch(
-    redispatch: Redispatch, cost: Array, columns: Array, volumes: Array, clock: Clock
-) -> Array | None:
-    whole, count = redispatch.market.whole, len(columns)
-    program = replace(whole, cost=cost).with_columns(np.full(2 * count, DISTANCE_COST), 0.0, np.inf)
-    each = picking(np.arange(count), count)
-    rows = sparse.hstack([picking(columns, whole.size), each, -each])
-    # Presolve may err, but whatever it finds is checked.
-    gap = max(LOOSE * abs(cost).sum(), 1e-3)
-    options: dict[str, Any] = EXACT | {"mip_abs_gap": gap, "presolve": "on"}
-    best = solve(program.with_rows(rows, volumes, volumes), clock, **options)
-    return best.x[: whole.size] if best.found else None
+        while targets and not clock.expired:
+            batch, targets = targets[:AT_ONCE], targets[AT_ONCE:]
+            for finding in in_parallel(closest, batch):
+                self._prover.learn(finding)
+
+    def improve(self, question: Question, x: Array, clock: Clock, rival: bool) -> Finding:
+        """An answer at the best witness's statuses, except where the schedule x has others."""
+        market, at = self._market, self._market.columns(question.block)
+        anchors = self._pool.anchors[:, at]
+        profit = anchors @ question.margins
+        z = self._pool.witnesses[np.argmax(profit)]
+        if not rival:
+            return self._prover.best(question, turn(clock), Like(z, market.is_status))
+        if (x == z[at])[market.is_status[at]].all():
+            other = (anchors != z[at])[:, market.is_status[at]].any(axis=1)
+            if not other.any():
+                return Finding()
+            z = self._pool.witnesses[np.argmax(np.where(other, profit, -np.inf))]
+            x = z[at]
+        like = self._like(z, market.snapshot[at][market.is_status[at] & (z[at] != x)], WIDTHS[0])
+        return self._prover.best(question, turn(clock), Like(z, like.kept & market.is_status))
+
+    def _nearest(self, block: int, x: Array) -> tuple[Array, Array]:
+        """The witness that differs from the schedule in the fewest volumes, and their snapshots."""
+        at = self._market.columns(block)
+        volume = self._market.is_volume[at]
+        apart = abs(self._pool.anchors[:, at] - x)[:, volume]
+        k = np.lexsort((apart.sum(axis=1), (apart > SAME).sum(axis=1)))[0]
+        return self._pool.witnesses[k], self._market.snapshot[at][volume][apart[k] > SAME]
+
+    def _like(self, z: Array, snapshots: Array, width: int) -> Like:
+        near = (snapshots[:, None] + np.arange(-width, width + 1)).ravel()
+        snapshot = self._market.snapshot
+        return Like(z, ~np.isin(snapshot, near) & (snapshot >= 0))

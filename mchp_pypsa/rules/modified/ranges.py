@@ -3,22 +3,23 @@
 import math
 
 from mchp_pypsa.market.program import Array
+from mchp_pypsa.rules.modified.bounds import Bounds
+from mchp_pypsa.rules.modified.limit import EPSILON, limit_of
 from mchp_pypsa.rules.modified.proof import Proof
-from mchp_pypsa.rules.modified.search import EPSILON, Search
 from mchp_pypsa.solve.clock import Clock
 
 
 class Ranges:
-    def __init__(self, search: Search) -> None:
-        self._search = search
+    def __init__(self, bounds: Bounds) -> None:
+        self._bounds = bounds
 
     def extreme(self, row: int, side: int, clock: Clock) -> float:
         """The greatest (+1) or least (-1) optimal dual of a row."""
-        search = self._search
+        bounds = self._bounds
         duals = self._at(EPSILON, row, side, clock)
         if duals is None:
             return side * math.inf
-        reported = search.best.duals[row]
+        reported = bounds.best.duals[row]
         # A start cost spread over ε sets a price that grows without limit (Example 1).
         # Halving ε then moves it by half its distance or more, and a finite one hardly at all.
         if side * (duals[row] - reported) > 1:
@@ -28,23 +29,23 @@ class Ranges:
             ):
                 return side * math.inf
         while True:
-            limit = search.limit_of(duals, clock)
+            limit = limit_of(bounds, duals, clock)
             if self._stands(limit, 0.0, clock):
                 return side * max(side * limit[row], side * reported)
 
     def _at(self, epsilon: float, row: int, side: int, clock: Clock) -> Array | None:
         """Optimal duals for this ε, at which the row's is extreme. None if it has no end."""
-        search = self._search
-        dual = search.dual(epsilon)
+        bounds = self._bounds
+        dual = bounds.dual(epsilon)
         while True:
-            dual.maximise(search.best.duals, clock, select=False)
+            dual.maximise(bounds.best.duals, clock, select=False)
             duals, endless = dual.extreme(row, side, clock)
             if self._stands(duals, epsilon, clock):
                 return None if endless else duals
 
     def _stands(self, duals: Array, epsilon: float, clock: Clock) -> bool:
         """Whether no unknown schedule does better at these duals."""
-        proof = Proof(self._search.sets, duals, epsilon)
+        proof = Proof(self._bounds.sets, duals, epsilon)
         proof.run(clock, lambda: proof.gained)
         if not proof.gained and proof.open.any():
             raise TimeoutError

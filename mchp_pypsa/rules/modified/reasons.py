@@ -5,19 +5,24 @@ from dataclasses import replace
 import numpy as np
 
 from mchp_pypsa.errors import SolverError
-from mchp_pypsa.market.market import Market
 from mchp_pypsa.market.program import Array, Program
 from mchp_pypsa.market.reasons import Reason
+from mchp_pypsa.rules.modified.finder import without_commitment
+from mchp_pypsa.solve.auction import Auction
 from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.highs import Status, solve
 
 
-def reason(market: Market, block: int, x: Array, clock: Clock) -> Reason:
+def reason(auction: Auction, block: int, x: Array, clock: Clock) -> Reason:
     """For a schedule that is known to be in no witness."""
-    at = market.columns(block)
+    market, at = auction.market, auction.market.columns(block)
+    likely = auction.dispatch.x.copy()
+    likely[at] = x
     volume = np.flatnonzero(market.is_volume[at])
-    held = market.whole.bounding(at.start + volume, x[volume] - 1e-6, x[volume] + 1e-6)
-    possible = _feasible(held, clock)
+    volumes = at.start + volume, x[volume] - 1e-6, x[volume] + 1e-6
+    held = market.whole.bounding(*volumes)
+    possible = _feasible(without_commitment(market).bounding(*volumes), likely, clock)
+    possible = possible and _feasible(held, likely, clock)
     if possible is not False:
         return Reason.UNECONOMIC if possible else Reason.UNKNOWN
     grid, limits = market.owner == market.grid, np.zeros(len(held.row_lower), bool)
@@ -26,15 +31,19 @@ def reason(market: Market, block: int, x: Array, clock: Clock) -> Reason:
         held, lower=np.where(grid, -np.inf, held.lower), upper=np.where(grid, np.inf, held.upper)
     ).part(slice(None), ~limits)
     unlimited = unlimited.fixing(grid & market.is_loss, 0.0)
-    possible = _feasible(unlimited, clock) if grid.any() else False
+    possible = _feasible(unlimited, likely, clock) if grid.any() else False
     return Reason.UNKNOWN if possible is None else Reason.GRID if possible else Reason.BALANCE
 
 
-def _feasible(program: Program, clock: Clock) -> bool | None:
+def _feasible(program: Program, likely: Array, clock: Clock) -> bool | None:
+    """The statuses of `likely` are tried first."""
+    program, integer = replace(program, cost=0 * program.cost), program.integer
     try:
+        if solve(program.fixing(integer, likely[integer]).relaxed(), clock, presolve="on").found:
+            return True
         found = solve(program.relaxed(), clock)
         if found.found:
-            found = solve(program, clock, mip_max_improving_sols=1, presolve="off")
+            found = solve(program, clock, mip_max_improving_sols=1)
     except SolverError:
         return None
     return True if found.found else False if found.status is Status.INFEASIBLE else None

@@ -7,20 +7,23 @@ from typing import Literal
 import numpy as np
 
 from mchp_pypsa.errors import InputError, SolverError, unknown
-from mchp_pypsa.market.market import Market, money_size
+from mchp_pypsa.market.market import Market
 from mchp_pypsa.market.program import Array, marked
 from mchp_pypsa.market.reasons import Reason
 from mchp_pypsa.plugin.cleared_market import ClearedMarket
+from mchp_pypsa.rules.modified.bounds import Bounds, Settled
+from mchp_pypsa.rules.modified.inside import from_inside
+from mchp_pypsa.rules.modified.limit import EPSILON, to_the_limit
 from mchp_pypsa.rules.modified.limit_sets import LimitSets
+from mchp_pypsa.rules.modified.outside import from_outside
 from mchp_pypsa.rules.modified.ranges import Ranges
 from mchp_pypsa.rules.modified.reasons import reason
-from mchp_pypsa.rules.modified.search import EPSILON, Search, Settled
 from mchp_pypsa.rules.modified.sets import ExactSets, tolerance
 from mchp_pypsa.solve.auction import Auction, DualPrices
 from mchp_pypsa.solve.clock import Clock
+from mchp_pypsa.solve.threads import in_parallel
 
 NOT_THE_LIMIT = "the prices minimise uplift, but were not proved to be the limit in ε"
-COST_GAP = 1e-6  # of total cost: the bounds also meet within this, for when uplift is near zero
 
 
 def modified_convex_hull(
@@ -34,29 +37,31 @@ def modified_convex_hull(
     """The prices that minimise total uplift over what a central dispatch could have scheduled."""
     if not 0 <= uplift_gap < 1:
         raise InputError(f"uplift_gap must be from 0 to 1, not {uplift_gap}.")
-    auction, clock, dispatch = market.auction, market.clock, market.auction.dispatch
+    auction, clock = market.auction, market.clock
     known = modified_sets(auction, sets, stay_out, keep_own_sets)
-
-    def allowed(uplift: float) -> float:
-        return max(COST_GAP * money_size(dispatch.cost), uplift_gap * uplift)
-
-    search = Search(auction, known, auction.hull(clock.share(0.5)), allowed)
-    notices = []
+    bounds = Bounds(auction, known, auction.hull(clock.share(0.5)), uplift_gap)
+    limit_proved, notices = False, []
     try:
-        search.run(clock)
+        if not bounds.exact:
+            from_outside(bounds, clock.share(0.5))
+        from_inside(bounds, clock)
+        limit_proved = bounds.met and to_the_limit(bounds, clock)
     except SolverError as error:  # both bounds hold at every step
         notices.append(f"the search ended early. {str(error).rstrip('.')}")
-    best = search.best
-    evidence = {k for share in search.mix for k in known.evidence(share.block, share.x)}
+    best = bounds.best
+    # The cheapest dispatch is a witness, so no dual value over these sets exceeds its cost (16).
+    auction.proved_cost = max(auction.proved_cost, best.value)
+    evidence = {k for share in bounds.mix for k in known.evidence(share.block, share.x)}
     return DualPrices(
         best.duals,
         best.responses,
-        converged=search.gap <= allowed(dispatch.cost - best.value),
-        ceiling=search.ceiling,
-        mix=search.mix,
+        converged=bounds.met,
+        ceiling=bounds.ceiling,
+        mix=bounds.mix,
         witnesses=[known.pool.witnesses[k] for k in sorted(evidence)],
-        notices=notices + [NOT_THE_LIMIT] * (not search.limit_proved),
-        extreme=Ranges(search).extreme,
+        notices=notices + [NOT_THE_LIMIT] * (bounds.met and not limit_proved),
+        limit_proved=limit_proved,
+        extreme=Ranges(bounds).extreme,
         choices=[partial(known.inner, epsilon=epsilon) for epsilon in (0.0, EPSILON)],
         out_of_reach=_out_of_reach(auction, best, Clock(min(clock.left, 5.0) + 1.0)),
     )
@@ -74,9 +79,12 @@ def _out_of_reach(auction: Auction, best: Settled, clock: Clock) -> Array:
     market, reasons = auction.market, np.zeros(auction.market.grid, np.int32)
     own = auction.own.respond(best.duals)
     less = own.best_profit - best.responses.best_profit > tolerance(own.best_profit)
-    for block in marked(less[:-1]):
+
+    def why(block: int) -> Reason:
         x = own.x[market.columns(block)]
-        reasons[block] = Reason.UNKNOWN if clock.expired else reason(market, block, x, clock)
+        return Reason.UNKNOWN if clock.expired else reason(auction, block, x, clock)
+
+    reasons[less[:-1]] = in_parallel(why, marked(less[:-1]))
     return reasons
 
 

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from mchp_pypsa.market.program import Array, Matrix, Program
-from mchp_pypsa.market.units import START, STOP
+from mchp_pypsa.market.units import LEAST, OUTPUT, START, STATUS, STOP
 from mchp_pypsa.rules.modified.cuts import Condition, condition
 from mchp_pypsa.rules.modified.witness import Redispatch
 from mchp_pypsa.solve.highs import Solver
@@ -49,10 +49,13 @@ class Savings:
         free[market.unit_blocks] &= (units.min_up == 1) & (units.min_down == 1)
         return switches & free[market.owner]
 
-    def small_switches(self, z: Array) -> Iterator[Array]:
-        """Cheaper dispatches that switch one participant off, in one snapshot or for one run."""
+    def small_switches(self, z: Array, where: Array) -> Iterator[Array]:
+        """Cheaper dispatches that switch one participant off, in one snapshot or for one run.
+
+        Here and below, only changes to one of the columns marked in `where` are of interest.
+        """
         market, on = self.market, np.flatnonzero(self.market.is_status & (z > 0.5))
-        if len(on) > MOST_SWITCHES:
+        if where[on].sum() > MOST_SWITCHES:
             return
         program = self._redispatch.capped(z).fixing(market.is_status, z[market.is_status])
         solver = Solver(program.relaxed(), presolve="off")
@@ -60,7 +63,7 @@ class Savings:
         breaks = np.flatnonzero((np.diff(on) > 1) | (np.diff(market.owner[on]) != 0)) + 1
         runs = [run for run in np.split(on, breaks) if len(run) > 1]
         for at in (*on[:, None], *runs):
-            if (market.program.lower[at] == 0).all():
+            if where[at].any() and (market.program.lower[at] == 0).all():
                 solver.set_bounds(at, 0.0, 0.0)
                 found = solver.solve()
                 solver.set_bounds(at, z[at], z[at])
@@ -69,7 +72,7 @@ class Savings:
                     if np.allclose(y[program.integer], y[program.integer].round(), atol=1e-7):
                         yield np.where(program.integer, y.round(), y)
 
-    def by_volumes(self, z: Array) -> Iterator[list[Condition]]:
+    def by_volumes(self, z: Array, where: Array | None = None) -> Iterator[list[Condition]]:
         """For each way to save at the same statuses, a witness has one of its limits tight."""
         whole, volume = self.market.whole, self.market.is_volume
         still = whole.integer | whole.square_columns
@@ -94,11 +97,12 @@ class Savings:
             found = solver.solve()
             if found.value >= -TIGHT:
                 return
-            yield from self._blocked(z, found.x, slope)
+            if where is None or (abs(found.x[where]) > MOVED).any():
+                yield from self._blocked(z, found.x, slope)
             main = np.argmax(abs(found.x) * (volume + 10 * self._takes))
             solver.set_bounds(np.array([main]), 0.0, 0.0)
 
-    def by_statuses(self, z: Array, cheaper: Array) -> Iterator[list[Condition]]:
+    def by_statuses(self, z: Array, cheaper: Array, where: Array) -> Iterator[list[Condition]]:
         """For each separate saving: in a witness the same change is infeasible, or saves nothing.
 
         The change is made an affine function y(z) that keeps its tight limits tight.
@@ -107,10 +111,38 @@ class Savings:
         change = (cheaper - z) * ~(whole.square_columns | self._idle)
         gain = self._cost * change + self._curvature * (cheaper**2 - z**2)
         for at in self._separate(change):
-            if gain[at].sum() < -TIGHT and len(at) <= LARGEST_SWITCH and whole.integer[at].any():
+            usable = len(at) <= LARGEST_SWITCH and whole.integer[at].any() and where[at].any()
+            if usable and gain[at].sum() < -TIGHT:
                 y = z.copy()
                 y[at] = cheaper[at]
-                yield list(self._fails(z, y, at))
+                yield list(self._fails(z, y, *self._widened(z, y, at)))
+
+    def _widened(self, z: Array, y: Array, at: Array) -> tuple[Array, list[tuple[int, int]]]:
+        """More columns for the change, so that it applies to more dispatches.
+
+        Where a block bid goes off with the unit that served it, so does any unit that could have.
+        And a unit that goes off stops and starts as its neighbouring statuses call for: the pairs
+        are such a start or stop, and the status that it equals.
+        """
+        market, units, count = self.market, self.market.units, len(self.market.hours)
+        moved = np.zeros(len(z), bool)
+        moved[at] = True
+        output, status, start, stop = map(market.unit_columns, (OUTPUT, STATUS, START, STOP))
+        off, takes = moved[status], self._takes[output]
+        if (off & takes).any():
+            dropped = np.bincount(market.snapshot[at], (abs(z - y) * self._takes)[at], count)
+            small = (units.limits[:, LEAST] <= dropped) & (off & takes).any(axis=0)
+            off |= small & ~takes & (y[status] < 0.5)
+        moved[output[off]] = moved[status[off]] = moved[start[off]] = moved[stop[off]] = True
+        after = np.roll(off, 1, axis=1) & (np.arange(count) > 0)
+        moved[start[after]] = moved[stop[after]] = True
+        stops = off & ~after & (np.arange(count) > 0)
+        pairs = [
+            *zip(stop[stops], status[stops] - 1),
+            *zip(start[after & ~off], status[after & ~off]),
+        ]
+        moved &= ~self._idle
+        return np.flatnonzero(moved), [(j, k) for j, k in pairs if moved[j] and y[j] == y[k]]
 
     def _separate(self, change: Array) -> Iterator[Array]:
         """The parts of a change that share no row, each of which could be made alone."""
@@ -143,12 +175,15 @@ class Savings:
                 limits.append((at, 2 * self._curvature[at] * move, -self._cost[at] @ move))
             yield [condition(*limit, strict=False) for limit in limits if limit[2] < np.inf]
 
-    def _fails(self, z: Array, y: Array, at: Array) -> Iterator[Condition]:
+    def _fails(
+        self, z: Array, y: Array, at: Array, follow: list[tuple[int, int]]
+    ) -> Iterator[Condition]:
         """The ways in which the change from z to y, on the columns `at`, can fail elsewhere."""
         whole, box = self.market.whole, self._box
         rows = np.unique(self._by_column[:, at].indices)
         local: Matrix = whole.matrix[rows]
-        near = np.unique(np.r_[at, local.indices])
+        switches, statuses = np.array(follow, int).reshape(-1, 2).T
+        near = np.unique(np.r_[at, local.indices, statuses])
         matrix, own = local[:, near].toarray(), np.searchsorted(near, at)
 
         # Every limit as limit·z ≤ level: the rows, the bounds, and the sign of each volume.
@@ -166,7 +201,9 @@ class Savings:
         tight, was_tight = (levels - limits @ x[near] <= TIGHT for x in (y, z))
         order = np.lexsort((was_tight, ~equality))
         order = order[tight[order]]
-        fixed = unit[whole.integer[at]]
+        still = whole.integer[at] | ((y[at] == z[at]) & (y[at] == 0))
+        following = (near == switches[:, None]) * 1.0 - (near == statuses[:, None])
+        fixed = np.r_[following, unit[still]]
         equations = np.r_[fixed, limits[order]]
         kept = np.r_[np.ones(len(equations), bool), np.zeros(len(at), bool)]
         equations = np.r_[equations, unit]

@@ -6,14 +6,17 @@ import numpy as np
 
 from mchp_pypsa.market.market import Responses
 from mchp_pypsa.market.program import Array, marked
-from mchp_pypsa.rules.modified.finder import Finder
-from mchp_pypsa.rules.modified.prover import Finding, Prover
+from mchp_pypsa.rules.modified.finder import Finder, Target
+from mchp_pypsa.rules.modified.nearest import Nearest
+from mchp_pypsa.rules.modified.prover import Finding, Prover, Question, turn
 from mchp_pypsa.rules.modified.single_period import SinglePeriod
 from mchp_pypsa.rules.modified.stay_out import StayOut
 from mchp_pypsa.rules.modified.witness import SAME, Pool, Redispatch
 from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.responses import OwnSets
 
+CUT_ROUNDS = 3  # for one volume limit, which is valid after each of them
+FEW = 100  # statuses, up to which an exact MILP is as quick as any shortcut
 RIVALS = 6  # best witnesses to look within ε of: at ties, the first need not be the one that gains
 
 
@@ -35,11 +38,11 @@ class ExactSets:
         self.finder = Finder(self.pool, self.redispatch, cleared)
         self.stay_out = StayOut(own, least_volume)
         self.modified = ~kept & ~self.stay_out.free
-        self.cleared = cleared
+        self.cleared, self.few = cleared, self.market.is_status.sum() <= FEW
         size = self.market.program.size
         # Volumes that no witness passes.
         self.floor, self.cap = np.full(size, -np.inf), np.full(size, np.inf)
-        self._probed: dict[tuple[int, int], float] = {}
+        self._probed: dict[tuple[int, int, bool], float] = {}
         self._members: dict[int, list[tuple[Array, float]]] = {}  # schedules, and the ε they need
         self._proved_margins = np.zeros(size)
         self._proved = np.full(self.market.grid + 1, np.inf)
@@ -48,7 +51,11 @@ class ExactSets:
 
     @cached_property
     def prover(self) -> Prover:
-        return Prover(self.pool, self.redispatch)
+        return Prover(self.pool, self.redispatch, self.floor, self.cap)
+
+    @cached_property
+    def nearest(self) -> Nearest:
+        return Nearest(self.prover)
 
     @cached_property
     def _single_period(self) -> SinglePeriod:
@@ -101,10 +108,11 @@ class ExactSets:
         within = (x >= self.floor[at] - SAME) & (x <= self.cap[at] + SAME)
         return bool(within.all()) or self.stay_out.contains(block, x)
 
-    def narrow(self, block: int, x: Array, clock: Clock) -> bool:
+    def narrow(self, block: int, x: Array, clock: Clock, exactly: bool = False) -> bool:
         """Tighten the block's volume limits, and return whether they now exclude the schedule x.
 
-        Only the volumes in which x goes beyond every known witness are worth a linear program.
+        Only the volumes in which x goes beyond every known witness are worth a linear program,
+        or with `exactly` a MILP over the witnesses.
         """
         at, volume = self.market.columns(block), self.market.is_volume
         if (witness := self._single_period.most(block)) is not None:
@@ -113,12 +121,20 @@ class ExactSets:
         for side, limit in ((1, self.cap), (-1, self.floor)):
             reached = (side * self.pool.anchors[:, at]).max(axis=0).clip(min=self.LEAST_LIMIT)
             for j in at.start + np.flatnonzero(volume[at] & (side * x > reached + SAME)):
-                if (j, side) not in self._probed and not clock.expired:
-                    self._probed[j, side] = self.finder.farthest(j, side, clock)
-                farthest = max(self._probed.get((j, side), np.inf), reached[j - at.start])
+                if (asked := (j, side, exactly)) not in self._probed and not clock.expired:
+                    self._probed[asked] = self._farthest(*asked, clock)
+                farthest = max(self._probed.get(asked, np.inf), reached[j - at.start])
                 if farthest < min(side * x[j - at.start] - SAME, side * limit[j]):
                     limit[j] = side * farthest
         return not self.allows(block, x)
+
+    def _farthest(self, column: int, side: int, exactly: bool, clock: Clock) -> float:
+        if not exactly:
+            return self.finder.farthest(column, side, clock)
+        block = self.market.owner[column]
+        at, known = self.market.columns(block), self._probed.get((column, side, False), np.inf)
+        probe = side * (np.arange(at.start, at.stop) == column)
+        return self.prover.farthest(block, probe, known, turn(clock), CUT_ROUNDS)
 
     def outer(self, duals: Array, own_best: Responses, epsilon: float) -> Responses:
         """The outer bound: profits that nothing in the sets exceeds."""
@@ -133,7 +149,7 @@ class ExactSets:
         lower = bound < best.best_profit - tolerance(best.best_profit)
         return self.better(best, Responses(self._proved_x, bound), lower, regardless=True)
 
-    def cheap_tests(self, blocks: Array, duals: Array, outer: Responses, clock: Clock) -> None:
+    def cheap_tests(self, blocks: list[int], duals: Array, outer: Responses, clock: Clock) -> None:
         """Look for these blocks' outer schedules in the sets without a MILP over the market."""
         margins, targets = self.market.margins(duals), []
         for block in blocks:
@@ -141,28 +157,44 @@ class ExactSets:
             if self.stay_out.contains(block, outer.x[at]):
                 self._stay_out(block, margins[at])
             elif self.allows(block, outer.x[at]):
-                targets.append((int(block), outer.x[at].copy()))
-        self.finder.seek(targets, clock)
+                targets.append((block, outer.x[at].copy()))
+        self.sift(targets, clock)
         for block, x in targets:
             if self._witnessed(block, x):
                 self._remember(block, x, 0.0)
-            else:
-                self.narrow(block, x, clock)
 
-    def ask(
-        self, block: int, margins: Array, x: Array, known: float, epsilon: float, clock: Clock
-    ) -> Finding:
-        """Solve one MILP for a schedule that earns more than `known`. x is the outer best."""
-        return self.prover.best(block, margins, epsilon, known + float(tolerance(known)) / 2, clock)
+    def sift(self, targets: list[Target], clock: Clock) -> bool:
+        """Find witnesses or limits by linear programs. Returns whether a limit excludes any."""
+
+        def missing() -> list[Target]:
+            return [target for target in targets if not self.holds(*target)]
+
+        self.finder.seek(missing(), clock)
+        if [target for target in missing() if self.narrow(*target, clock)]:
+            return True
+        self.finder.seek(missing(), clock, thorough=self.finder.large)  # else MILPs are quicker
+        return False
+
+    def ask(self, question: Question, x: Array, clock: Clock) -> Finding:
+        """Solve one exact MILP. x is the outer best."""
+        return self.prover.best(question, clock)
 
     def learn(
         self, block: int, margins: Array, outer: Responses, epsilon: float, finding: Finding
     ) -> bool:
         """Record what `ask` found. Returns whether asking again could find more."""
+        return self.record(block, margins, outer, epsilon, finding)
+
+    def record(
+        self, block: int, margins: Array, outer: Responses, epsilon: float, finding: Finding
+    ) -> bool:
+        """The same for any answer to a `Question`."""
         self.prover.learn(finding)
         at = self.market.columns(block)
         if finding.witnessed and finding.x is not None:
             self._remember(block, finding.x, epsilon)
+        if finding.bound == np.inf:
+            return not finding.stuck
         bound = max(finding.bound, margins @ self._stay_out(block, margins))
         self._proved[block] = min(bound, outer.best_profit[block])
         self._proved_margins[at], self._proved_at[block] = margins, epsilon

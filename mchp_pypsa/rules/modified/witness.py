@@ -1,5 +1,6 @@
 """Witnesses (10, 14): dispatches that stay optimal when all volumes and statuses are capped."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -51,8 +52,8 @@ class Redispatch:
         program = market.whole.bounding(volume, z[volume].clip(max=0), z[volume].clip(min=0))
         return program.bounding(market.is_status, 0, z[market.is_status])
 
-    def solve(self, z: Array, clock: Clock) -> Solution:
-        program = self.capped(z)
+    def solve(self, z: Array, clock: Clock, held: Array | None = None) -> Solution:
+        program = self.capped(z) if held is None else self.capped(z).fixing(held, z[held])
         if self.market.is_status.sum() > 100:
             fixed = implied_bounds(program, rounds=3)
             integer = program.integer
@@ -64,8 +65,15 @@ class Redispatch:
         if self.rigid(z):
             return z
         best = self.solve(z, clock)
-        if not best.optimal:
-            return None
+        return self._cheaper(best, z) if best.optimal else None
+
+    def tidied(self, z: Array, held: Array, clock: Clock) -> Iterator[Array]:
+        """z, and then a cheaper dispatch below it with the `held` columns as they are, if any."""
+        yield z
+        if (cheaper := self._cheaper(self.solve(z, clock, held), z)) is not z:
+            yield cheaper
+
+    def _cheaper(self, best: Solution, z: Array) -> Array:
         cost = float(self.market.program.cost @ z)
         return best.x if best.value < cost - saving_tolerance(cost) else z
 
@@ -109,6 +117,10 @@ class Pool:
         apart = abs(self.anchors[:, at] - x)[:, self.market.is_volume[at]]
         matches = np.flatnonzero((apart <= within).all(axis=1))
         return int(matches[0]) if len(matches) else None
+
+    def most(self, block: int, probe: Array) -> float:
+        """The most of probe·x over the block's witnessed schedules."""
+        return float((self.anchors[:, self.market.columns(block)] @ probe).max())
 
     def around(self, x: Array, epsilon: float) -> tuple[Array, Array]:
         """Bounds that keep the volumes within ε of x's and leave all else free (13)."""
