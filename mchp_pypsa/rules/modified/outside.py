@@ -15,6 +15,7 @@ from mchp_pypsa.rules.modified.sets import ExactSets
 from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.dual import Dual
 from mchp_pypsa.solve.master import Share, merged
+from mchp_pypsa.solve.threads import in_parallel
 
 NARROWINGS = 8  # passes over the volume limits, after which the exact proofs take over
 TRIES = (2, 20)  # MILPs for each schedule. A few first, to see whether any is beyond reach.
@@ -22,9 +23,9 @@ TRIES = (2, 20)  # MILPs for each schedule. A few first, to see whether any is b
 
 def from_outside(bounds: Bounds, clock: Clock) -> None:
     sets, outer, dual = bounds.sets, bounds.hull, None
+    bounds.shares += outer.mix
     for _ in range(NARROWINGS):
         mix = _witnessed(sets, outer.mix, clock)
-        bounds.shares += outer.mix
         if mix and all(sets.holds(share.block, share.x) for share in mix):
             bounds.ceiling, bounds.mix = outer.ceiling, mix
             break
@@ -32,10 +33,17 @@ def from_outside(bounds: Bounds, clock: Clock) -> None:
             break
         dual = _within_limits(bounds, 0.0)
         outer = dual.maximise(outer.duals, clock, select=False)
+        bounds.shares += outer.mix
+        # This pass is likely to be the last, so the prices for a small ε are found meanwhile.
+        targets = [(share.block, share.x) for share in _unknown(sets, outer.mix, merge=True)]
+        jobs = (
+            partial(_within_limits(bounds, EPSILON).maximise, outer.duals, clock),
+            partial(sets.finder.seek, targets, clock),
+        )
+        near = in_parallel(lambda job: job(), jobs)[0]
     if dual is not None:
         bounds.keep(Proof(sets, outer.duals, 0.0), clock)
-        near = _within_limits(bounds, EPSILON).maximise(outer.duals, clock).duals
-        bounds.keep(Proof(sets, dual.nearest(near, PULL, clock), 0.0), clock, prefer=True)
+        bounds.keep(Proof(sets, dual.nearest(near.duals, PULL, clock), 0.0), clock, prefer=True)
     if not bounds.met:
         bounds.lower_ceiling(bounds.best.duals, clock)
 
@@ -45,10 +53,8 @@ def _witnessed(sets: ExactSets, mix: list[Share], clock: Clock) -> list[Share]:
 
     A block's schedules are merged where that helps, since fewer then need a witness.
     """
-    mix = sorted(mix, key=lambda share: -share.weight)
     known = [share for share in mix if sets.holds(share.block, share.x)]
-    unknown = [share for share in mix if not sets.holds(share.block, share.x)]
-    fewer = merged(sets.market, unknown)
+    unknown, fewer = _unknown(sets, mix), _unknown(sets, mix, merge=True)
     excluded = sets.sift([(share.block, share.x) for share in fewer], clock)
     failed = {share.block for share in fewer if not sets.holds(share.block, share.x)}
     targets = [(share.block, share.x) for share in unknown if share.block in failed]
@@ -59,6 +65,12 @@ def _witnessed(sets: ExactSets, mix: list[Share], clock: Clock) -> list[Share]:
         _by_milps(sets, targets, clock)
     known += [share for share in fewer if share.block not in failed]
     return known + [share for share in unknown if share.block in failed]
+
+
+def _unknown(sets: ExactSets, mix: list[Share], merge: bool = False) -> list[Share]:
+    """The schedules that have no witness yet, heaviest first."""
+    unknown = [share for share in mix if not sets.holds(share.block, share.x)]
+    return sorted(merged(sets.market, unknown) if merge else unknown, key=lambda s: -s.weight)
 
 
 def _by_milps(sets: ExactSets, targets: list[Target], clock: Clock) -> None:

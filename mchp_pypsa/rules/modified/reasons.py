@@ -38,11 +38,12 @@ def reason(auction: Auction, block: int, x: Array, clock: Clock) -> Reason:
 def _feasible(program: Program, likely: Array, clock: Clock) -> bool | None:
     """The statuses of `likely` are tried first."""
     program, integer = replace(program, cost=0 * program.cost), program.integer
+    fixed = program.fixing(integer, likely[integer]).relaxed()
     try:
-        if solve(program.fixing(integer, likely[integer]).relaxed(), clock, presolve="on").found:
+        if integer.any() and solve(fixed, clock, presolve="on").found:
             return True
         found = solve(program.relaxed(), clock)
-        if found.found:
+        if found.found and integer.any():
             found = solve(program, clock, mip_max_improving_sols=1)
     except SolverError:
         return None
