@@ -78,12 +78,14 @@ class Bounds:
             self.ceiling, self.mix = found.ceiling, found.mix
 
     def keep(self, proof: Proof, clock: Clock, prefer: bool = False) -> None:
-        """Take a proof's prices if they are the best, or with `prefer` as good up to rounding."""
+        """Take a proof's prices if they are the best, or with `prefer` as good up to rounding.
+
+        The convex hull's prices give way only to better ones.
+        """
         responses = proof.responses
         value = self.auction.dual_value(proof.duals, responses)
-        if value >= (
-            max(self.best.value - 1e-3, self.hull.value) if prefer else self.best.value + 1e-6
-        ):
+        needed = self.best.value - 1e-3 if prefer else self.best.value + 1e-6
+        if value >= max(needed, self.hull.value + 1e-6):
             self.best = Settled(proof.duals, responses, value)
         left = self.gap * self.market.scale.money
         clock.report(

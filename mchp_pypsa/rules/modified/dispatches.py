@@ -23,6 +23,18 @@ QUICK: dict[str, Any] = EXACT | {
 }
 
 
+def halved(program: Program) -> list[Program]:
+    """Two programs that share out its solutions, by the costly binary that is most in doubt."""
+    relaxed = solve(program.relaxed())
+    binary = program.integer & (program.lower == 0) & (program.upper == 1)
+    if not relaxed.found or not binary.any():
+        return [program]
+    doubt = np.where(binary, abs(relaxed.x - relaxed.x.round()) + 1e-3, -1) * (
+        abs(program.cost) + 1
+    )
+    return [program.fixing(np.array([doubt.argmax()]), value) for value in (0.0, 1.0)]
+
+
 class Dispatches:
     """Every program has the market's columns first."""
 

@@ -17,8 +17,8 @@ MILPS = 6  # for a market of more than a few statuses, where each takes long
 
 def to_the_limit(bounds: Bounds, clock: Clock) -> bool:
     """Move the best prices to the limit, if that is cheap. Returns whether they are proved so."""
-    if bounds.exact and bounds.best.duals is bounds.hull.duals:
-        return True  # Optimal for the smallest sets and the largest, they are so for every ε.
+    if _as_the_hull(bounds):
+        return True
     few = bounds.sets.few
     if bounds.market.program.size > SMALL or not (few or bounds.exact):
         return False
@@ -39,13 +39,18 @@ def to_the_limit(bounds: Bounds, clock: Clock) -> bool:
             if not epsilon:
                 bounds.keep(proof, clock, prefer=True)
             if epsilon or bounds.dual(0.0).has_one_optimum(clock):
-                return not clock.expired
+                return _as_the_hull(bounds) or (bounds.best.duals is duals and not clock.expired)
     return False
 
 
 def limit_of(bounds: Bounds, duals: Array, clock: Clock) -> Array:
     """The prices that are optimal at ε = 0 and nearest to these, found at a small ε."""
     return bounds.dual(0.0).nearest(duals, PULL, clock)
+
+
+def _as_the_hull(bounds: Bounds) -> bool:
+    """Prices that are optimal for the smallest sets and the largest are so for every ε."""
+    return bounds.exact and bounds.best.duals is bounds.hull.duals
 
 
 def _extrapolated(bounds: Bounds, near: Array, clock: Clock) -> Array:

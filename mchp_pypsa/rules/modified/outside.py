@@ -5,7 +5,9 @@ tighten the limits to exclude those schedules, and solve again. The first mix is
 so where the two rules agree this ends at once.
 """
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 from mchp_pypsa.rules.modified.bounds import Bounds
 from mchp_pypsa.rules.modified.finder import Target
@@ -36,7 +38,7 @@ def from_outside(bounds: Bounds, clock: Clock) -> None:
         bounds.shares += outer.mix
         # This pass is likely to be the last, so the prices for a small ε are found meanwhile.
         targets = [(share.block, share.x) for share in _unknown(sets, outer.mix, merge=True)]
-        jobs = (
+        jobs: tuple[Callable[[], Any], ...] = (
             partial(_within_limits(bounds, EPSILON).maximise, outer.duals, clock),
             partial(sets.finder.seek, targets, clock),
         )

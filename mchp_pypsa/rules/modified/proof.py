@@ -15,6 +15,7 @@ from mchp_pypsa.rules.modified.sets import ExactSets, tolerance
 from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.threads import AT_ONCE, in_parallel
 
+MILP_ERROR = 1e-4  # by which the tolerances on rows can keep a bound above the best schedule
 TRIES = 3  # for a witness of the schedule in question, between the MILPs for a bound
 
 
@@ -56,7 +57,9 @@ class Proof:
     @property
     def open(self) -> Array:
         """By block: whether its bounds are still apart."""
-        return (self._gap > tolerance(self.inner.best_profit)) & self.sets.modified
+        allowed = tolerance(self.inner.best_profit)
+        allowed[[block for block, way in self._spent if way is Way.EXACT]] += MILP_ERROR
+        return (self._gap > allowed) & self.sets.modified
 
     @property
     def gained(self) -> bool:
@@ -107,17 +110,15 @@ class Proof:
         if (block, Way.EXACT) in self._spent:
             return []
         taken, target = self._taken, self._target(block)
-        gain = (
-            self._margins[self.sets.market.columns(block)] @ target[1]
-            - self.inner.best_profit[block]
-        )
-        tries = self.sets.nearest.tries(target) if gain > self._slack / 2 else math.inf
+        profit = self._margins[self.sets.market.columns(block)] @ target[1]
+        worthwhile = profit > self.inner.best_profit[block] + self._slack / 2
+        tries = self.sets.nearest.tries(target) if worthwhile else math.inf
         if self._slack and not self.sets.few:
             spare = [way for way in (Way.IMPROVE, Way.RIVAL) if not taken[block, way]]
             if self._guessing:
                 return [Way.REACH] * (tries < 1) + spare
             if (block, Way.ROUGH) not in self._spent and taken[block, Way.ROUGH] < TRIES:
-                return [Way.REACH] * (tries < TRIES) + [Way.ROUGH, *spare]
+                return [Way.REACH] if tries < TRIES else [Way.ROUGH, *spare]
         if tries < (1 if self.sets.few else TRIES) * (1 + taken[block, Way.EXACT]):
             return [Way.REACH, Way.EXACT]
         return [Way.EXACT] + [Way.REACH] * (tries < math.inf)

@@ -9,11 +9,12 @@ import numpy as np
 
 from mchp_pypsa.market.program import Array, Program
 from mchp_pypsa.rules.modified.cuts import MARGIN, Condition, Cut, Cuts, Like
-from mchp_pypsa.rules.modified.dispatches import Dispatches
+from mchp_pypsa.rules.modified.dispatches import Dispatches, halved
 from mchp_pypsa.rules.modified.savings import Savings
 from mchp_pypsa.rules.modified.witness import SAME, Pool, Redispatch
 from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.highs import EXACT, Solution, Status, solve
+from mchp_pypsa.solve.threads import in_parallel
 
 SMALL_CUTS = 8  # kept from one dispatch: each adds binaries to every later MILP
 # For a MILP that proves no bound. Presolve may err, but whatever it finds is checked.
@@ -82,10 +83,14 @@ class Prover:
         others = np.zeros(program.size, bool)
         others[: market.program.size] = market.owner != question.block
         chosen = program.integer & ~others
-        found = self._most(replace(program, integer=chosen), question, clock, BOUNDING)
-        bound = max(-found.bound, question.floor)
-        if found.found:
-            found = self._most(program.fixing(chosen, found.x[chosen]), question, clock, BRIEF)
+        halves = halved(replace(program, integer=chosen))  # one for each core
+        both = in_parallel(lambda half: self._most(half, question, clock, BOUNDING), halves)
+        found = min(both, key=lambda each: each.value)
+        bound = max(question.floor, *(-each.bound for each in both))
+        statuses = chosen & (np.arange(program.size) < market.program.size)
+        for kept, values in [(k, found.x[k]) for k in (chosen, statuses) if found.found]:
+            if (found := self._most(program.fixing(kept, values), question, clock, BRIEF)).found:
+                break
         return replace(self._answer(found, question, None, clock), bound=bound)
 
     def farthest(
@@ -174,10 +179,8 @@ class Prover:
             if (witness := redispatch.witness(dispatch, clock)) is None:
                 break
             # A saving with almost no room to be made passes the re-dispatch's tolerance.
-            slight = (
-                self._usable(self._savings.by_volumes(witness), witness)
-                if witness is dispatch
-                else []
+            slight = self._usable(
+                self._savings.by_volumes(witness) if witness is dispatch else (), witness
             )
             lost = mine & (abs(witness - z) > SAME / 10)
             if not lost.any() and not slight:
