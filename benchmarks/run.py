@@ -102,7 +102,10 @@ def modified(bench: Bench) -> None:
         "up to 6 snapshots, 3 buses, 8 participants",
         bench.measure("random_markets", "benchmark_market", 100, patience=5),
     )
-    show("always that large", bench.measure("random_markets", "largest_market", 100, patience=5))
+    show(
+        "always that large",
+        bench.measure("random_markets", "largest_market", 100, 1000, patience=5),
+    )
     show("5,000 bids at one bus", bench.measure("many_bids", 5000))
 
 
@@ -114,11 +117,12 @@ def islands(bench: Bench) -> None:
 
 
 def grids(bench: Bench) -> None:
-    """The modified rule beside the convex hull on large systems, with and without weak lines."""
-    days = ("summer", "summer-bids", "summer-pockets", "summer-bids-pockets")
-    paths = {bench.data / "rts-nodal" / day: 0.005 for day in days}
-    for path, gap in (paths | {bench.case(name): 0.001 for name in PEER_CASES[1:]}).items():
-        show(path.name, bench.measure("rules", path, gap, ["convex_hull", "modified_convex_hull"]))
+    """All three rules on large systems, with and without weak lines."""
+    days = (*DAYS, "summer-pockets", "summer-bids-pockets")
+    gaps = {bench.data / "rts-nodal" / day: 0.005 for day in days}
+    gaps |= {bench.case(name): 0.005 if name.startswith("rts") else 0.001 for name in PEER_CASES}
+    for path, gap in gaps.items():
+        show(path.name, bench.measure("rules", path, gap))
 
 
 def scaling(bench: Bench) -> None:
