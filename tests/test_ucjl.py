@@ -129,11 +129,56 @@ def test_unit_commitment_jl_prices(number, prices):
     np.testing.assert_allclose(result.price.squeeze(), prices)
 
 
-def test_unit_commitment_jl_costs_are_per_step_and_what_is_left_out_is_named():
-    with pytest.warns(mchp.MarketWarning, match="Power balance penalty"):
-        n = mchp.read(SAMPLES / "half_hours.json")
-    result = mchp.price(n, MARGINAL)
-    assert "Power balance penalty" in result.notices
+@pytest.mark.slow
+def test_a_benchmark_has_its_known_dual_value():
+    n = mchp.read(shared("data/ucjl/secure/case118.json.gz"))
+    assert mchp.price(n, clear=False).dual_value.item() == pytest.approx(5_765_741.475, rel=1e-9)
+
+
+def two_buses(tmp_path, minutes, parameters, line, reserves):
+    """A unit at 20 a MW and step, behind a line of 60 MW, and 80 MW of load."""
+    one = {"Time horizon (min)": minutes, "Time step (min)": minutes}
+    ends = {"Source bus": "b", "Target bus": "far", "Susceptance (S)": 1}
+    unit = {"Production cost curve (MW)": [0, 100], "Production cost curve ($)": [0, 2000]}
+    unit |= {"Initial status (h)": 1, "Initial power (MW)": 50, "Reserve eligibility": ["r"]}
+    case = {
+        "Parameters": one | parameters,
+        "Buses": {"b": {"Load (MW)": 0}, "far": {"Load (MW)": 80}},
+        "Generators": {"g": {"Bus": "b", **unit}},
+        "Transmission lines": {"l": {**ends, "Normal flow limit (MW)": 60, **line}},
+        "Reserves": reserves,
+    }
+    (path := tmp_path / "case.json").write_text(json.dumps(case))
+    return path
+
+
+def spinning(mw, penalty=-1):
+    return {"r": {"Type": "spinning", "Amount (MW)": mw, "Shortfall penalty ($/MW)": penalty}}
+
+
+@pytest.mark.parametrize(
+    ("minutes", "parameters", "line", "reserves", "expected"),
+    [
+        (60, {}, {}, spinning(5), 60 * 20 + 20 * 1000),
+        (30, {"Power balance penalty ($/MW)": 6000}, {}, spinning(5), 80 * 20 + 20 * 5000),
+        (30, {}, {"Flow limit penalty ($/MW)": 7}, spinning(50, 3), 80 * 20 + 20 * 7 + 30 * 3),
+        (60, {}, {"Flow limit penalty ($/MW)": 7}, spinning(30), 70 * 20 + 10 * 7 + 10 * 1000),
+        (60, {"Reserve shortfall penalty ($/MW)": 3}, {}, {"Spinning (MW)": 50}, 21200 + 10 * 3),
+    ],
+)
+def test_penalties_are_per_step_and_have_defaults(
+    tmp_path, minutes, parameters, line, reserves, expected
+):
+    assert cost(two_buses(tmp_path, minutes, parameters, line, reserves)) == expected
+
+
+def test_a_negative_penalty_for_an_overflow_is_refused(tmp_path):
+    with pytest.raises(mchp.InputError, match=r"Flow limit penalty.*cannot be negative"):
+        mchp.read(two_buses(tmp_path, 60, {}, {"Flow limit penalty ($/MW)": -1}, spinning(5)))
+
+
+def test_unit_commitment_jl_costs_are_per_step():
+    result = mchp.price(mchp.read(SAMPLES / "half_hours.json"), MARGINAL)
     np.testing.assert_allclose(result.dispatch.sel(participant="Generator:g"), [25, 40])
     assert float(result.total_cost) == pytest.approx(30 + 250 + 400 - 2 * 5 * 12 + 5 * 1)
     np.testing.assert_allclose(result.price.sel(bus="b")[0, 0], 20)

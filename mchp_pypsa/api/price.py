@@ -69,7 +69,8 @@ def price(
     branch_outages : list of str, or bool
         The branches whose loss the dispatch must survive, or True for all that can be lost.
     value_of_lost_load : float, optional
-        The price at which load may be shed. Without it, a shortage is infeasible.
+        The price at which any load may be shed. Without it, only loads with an attribute of that
+        name may be, and any other shortage is infeasible.
     ignore : list of str
         Columns and series to price without, although they look like misspellings.
     **options

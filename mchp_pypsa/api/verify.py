@@ -24,6 +24,7 @@ from mchp_pypsa.rules.modified.cuts import MARGIN
 from mchp_pypsa.rules.modified.proof import Proof
 from mchp_pypsa.rules.modified.rule import modified_sets
 from mchp_pypsa.rules.modified.sets import ExactSets
+from mchp_pypsa.settlement.penalties import penalty_values
 from mchp_pypsa.settlement.result import Settlement
 from mchp_pypsa.settlement.statement import statement
 from mchp_pypsa.settlement.uplift import dispatch_values, with_cleared
@@ -110,12 +111,13 @@ def verify(
         return [*checks, Check("the dispatch is feasible", False, str(error))]
     auditor = _Auditor(built, result, clock)
     checks.append(Check("the dispatch is feasible", True))
+    penalties = penalty_values(built.auction.market, built.auction.dispatch.x)
     checks.append(
         auditor.compare(
             "its cost adds up",
-            dispatch_values(built.auction),
+            dispatch_values(built.auction) | penalties,
             result,
-            ("total_cost", "cost", "load"),
+            ("total_cost", "cost", "load", *(name for name in penalties if name in result)),
         )
     )
     for rule in map(str, result["rule"].values):

@@ -85,7 +85,8 @@ def _check_extensions(n: pypsa.Network, static: pd.DataFrame, found: Findings) -
     cause = "must_run contradicts min_down_time, which keeps it off at first"
     found.error("Generator", names, must_run & single & held_off, cause)
     found.error("Generator", names, reserving & (static.sign <= 0), "spinning_reserve needs sign 1")
-    if attributes.reserve_requirement(n).any() and not reserve.any():
+    firm = attributes.reserve_requirement(n) > attributes.reserve_shortfall_allowed(n).sum(axis=1)
+    if firm.any() and not reserve.any():
         found.errors.append(
             "A load has a reserve_requirement, but no generator has spinning_reserve."
         )

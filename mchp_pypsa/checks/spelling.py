@@ -17,6 +17,7 @@ from mchp_pypsa.market.program import Array
 
 VARYING = (
     attributes.REQUIREMENT,
+    *attributes.PENALTIES,
     "s_nom_emergency",
     "status_set",
     "ramp_limit_start_up",

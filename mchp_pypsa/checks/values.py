@@ -27,6 +27,7 @@ PRESENT = (
 NOT_NEGATIVE = (
     *("p_nom", "s_nom", "e_nom", "max_hours", "s_max_pu", "s_nom_emergency"),
     *("marginal_cost_quadratic", "start_up_cost", "shut_down_cost", attributes.REQUIREMENT),
+    *attributes.PENALTIES,
     *("min_up_time", "min_down_time", "up_time_before", "down_time_before"),
     *("ramp_limit_up", "ramp_limit_down", "ramp_limit_start_up", "ramp_limit_shut_down"),
 )

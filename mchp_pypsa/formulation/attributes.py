@@ -25,9 +25,12 @@ OURS = {
         "reserve_init",
         "status_set",
     ),
-    "Load": (REQUIREMENT,),
-    **dict.fromkeys(PASSIVE, ("contingency", "s_nom_emergency", "v_ang_lower", "v_ang_upper")),
+    "Load": (REQUIREMENT, "reserve_shortfall_cost", "value_of_lost_load"),
+    **dict.fromkeys(
+        PASSIVE, ("contingency", "s_nom_emergency", "overflow_cost", "v_ang_lower", "v_ang_upper")
+    ),
 }
+PENALTIES = ("overflow_cost", "reserve_shortfall_cost", "value_of_lost_load")
 FLAGS = ("must_run", "spinning_reserve", "ramp_floors", "contingency")
 START_TIER = re.compile(r"start_up_(cost|lag)_([2-9]|[1-9]\d+)")
 
@@ -95,6 +98,13 @@ def start_tiers(static: pd.DataFrame) -> tuple[Array, Array]:
 
 def reserve_requirement(n: pypsa.Network) -> Array:
     return np.nansum(dense(n, "Load", REQUIREMENT, active(n, "Load").index), axis=1)
+
+
+def reserve_shortfall_allowed(n: pypsa.Network) -> Array:
+    """MW by (snapshot, load): the requirements that may be missed at a price."""
+    loads = active(n, "Load").index
+    priced = np.isfinite(dense(n, "Load", "reserve_shortfall_cost", loads))
+    return np.nan_to_num(dense(n, "Load", REQUIREMENT, loads)) * priced
 
 
 def single_units(n: pypsa.Network) -> pd.Index:

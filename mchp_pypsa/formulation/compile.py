@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from mchp_pypsa.formulation import fast_path, prepare, reserves, scaling
+from mchp_pypsa.formulation import fast_path, overflow, prepare, reserves, scaling
 from mchp_pypsa.formulation.arrays import ModelArrays, model_arrays, row_places
 from mchp_pypsa.formulation.model import ExtraFunctionality, Formulation
 from mchp_pypsa.formulation.ownership import Columns, describe_columns, owners
-from mchp_pypsa.market.market import Labels, Market
+from mchp_pypsa.market.market import LOST_LOAD, Labels, Market
 from mchp_pypsa.market.program import Array, Matrix, Program
 from mchp_pypsa.market.reduce import rows_as_bounds
 from mchp_pypsa.market.units import Units
@@ -26,7 +26,7 @@ READINGS = {
         **{"StorageUnit-p_dispatch": 1, "StorageUnit-p_store": -1},
     },
     "status": dict.fromkeys(("Generator-status", "Link-status", "Process-status"), 1),
-    "reserve": {"Generator-reserve": 1},
+    "reserve": {"Generator-reserve": 1, reserves.SHORTFALL: 1},
     "state_of_charge": {"StorageUnit-state_of_charge": 1, "Store-e": 1},
 }
 FLOWS = dict.fromkeys(("Line-s", "Transformer-s", "Link-p", "Process-p"), 1)
@@ -83,7 +83,9 @@ def _compile(source: Formulation) -> CompiledModel:
 
     single = private & (np.diff(program.matrix.indptr) == 1)
     program = rows_as_bounds(program, single)
-    scale = scaling.typical_scale(n, program, columns.named(*READINGS["dispatch"]))
+    carriers = np.array([_carrier(n, name) for name in participants], object)
+    offered = columns.named(*READINGS["dispatch"]) & np.r_[carriers != LOST_LOAD, True][owner]
+    scale = scaling.typical_scale(n, program, offered)
     column_scale = np.array([scaling.family_scale(name, scale) for name in columns.families])
     column_scale = np.where(program.integer, 1.0, column_scale[columns.family])
     column_scale[program.square_columns] = scale.money
@@ -119,6 +121,7 @@ def _compile(source: Formulation) -> CompiledModel:
         snapshot=columns.snapshot[order],
         is_status=columns.named(*READINGS["status"])[order],
         is_loss=columns.named("Line-loss", "Transformer-loss")[order],
+        is_overflow=columns.named(*overflow.VARIABLES)[order],
         defines_loss=_marked(arrays, lambda name: "-loss_" in name)[own],
         branch=branch[order],
         readings={**readings, "flow": table(FLOWS, branch, len(branches))},
@@ -130,7 +133,7 @@ def _compile(source: Formulation) -> CompiledModel:
             pd.Index(participants),
             branches,
             _row_names(source.model, arrays, np.flatnonzero(other)),
-            np.array([_carrier(n, name) for name in participants], object),
+            carriers,
         ),
         scale=scale,
         column_scale=column_scale[order],

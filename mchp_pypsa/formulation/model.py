@@ -15,6 +15,7 @@ from mchp_pypsa.formulation.commitment import commitment_rows
 from mchp_pypsa.formulation.costs import Curves, cost_curve_rows
 from mchp_pypsa.formulation.kirchhoff import voltage_law_rows
 from mchp_pypsa.formulation.limits import UnitLimits
+from mchp_pypsa.formulation.overflow import overflow_rows
 from mchp_pypsa.formulation.quiet import quiet_pypsa
 from mchp_pypsa.formulation.reserves import reserve_rows
 from mchp_pypsa.formulation.security import security_rows
@@ -50,13 +51,13 @@ def formulate(n: pypsa.Network, options: ModelOptions) -> Formulation:
     """Takes `n` for its own, as the working copy."""
     prepare.drop_idle(n)
     reach, notices = expansion.fix_capacities(n)
-    if options.value_of_lost_load is not None:
-        prepare.offer_lost_load(n, options.value_of_lost_load)
+    notices += prepare.offer_lost_load(n, options.value_of_lost_load)
 
     # Each family of rows hides from PyPSA what it replaces, in this order. PyPSA then builds the
     # rest, and the families add their rows in reverse, so each may use the variables of later ones.
     families: dict[str, AbstractContextManager[Any]] = {
         "security": security_rows(n, options.branch_outages),
+        "overflow": overflow_rows(n),
         "cost curves": cost_curve_rows(n),
         "commitment": commitment_rows(n),
         "reserves": reserve_rows(n),

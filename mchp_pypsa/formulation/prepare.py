@@ -6,14 +6,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pypsa
 
 from mchp_pypsa.errors import InputError
 from mchp_pypsa.formulation import attributes
+from mchp_pypsa.market.market import LOST_LOAD
+from mchp_pypsa.market.program import Array
 
 UNSERVING = ("Load", "ShuntImpedance", "GlobalConstraint")
-LOST_LOAD = "lost load at {}"
 
 
 def network_copy(n: pypsa.Network) -> pypsa.Network:
@@ -59,21 +61,42 @@ def without_stranded_loads(n: pypsa.Network) -> Iterator[None]:
     n.c["Load"].static.loc[stranded, "active"] = True
 
 
-def offer_lost_load(n: pypsa.Network, value: float) -> None:
-    """Let each bus shed its fixed load, as a generator that costs the value of lost load."""
-    demand = fixed_demand(n).clip(lower=0)
-    demand = demand.loc[:, demand.max() > 0]
-    names, peak = demand.columns.map(LOST_LOAD.format), demand.max().to_numpy()
+def offer_lost_load(n: pypsa.Network, value: float | None) -> list[str]:
+    """Let fixed load be shed, as a generator that costs the value of lost load. Returns notices.
+
+    With `value` that is each bus's net load, and else each load that has a value of its own.
+    """
+    loads = attributes.active(n, "Load")
+    own = attributes.dense(n, "Load", "value_of_lost_load", loads.index)
+    if value is None:
+        taken = attributes.dense(n, "Load", "p_set", loads.index) * -loads.sign.to_numpy()
+        demand = pd.DataFrame(taken * np.isfinite(own), n.snapshots, loads.index)
+        _add_lost_load(n, demand, loads.bus.to_numpy(), np.where(np.isfinite(own), own, 0.0))
+        return []
+    demand = fixed_demand(n)
+    _add_lost_load(n, demand, demand.columns.to_numpy(), np.full(demand.shape, value))
+    overruled = np.isfinite(own) & (own != value)
+    return [f"Load is shed at {value:g}, not at the loads' own value_of_lost_load."] * bool(
+        overruled.any()
+    )
+
+
+def _add_lost_load(n: pypsa.Network, demand: pd.DataFrame, buses: Array, cost: Array) -> None:
+    peak = demand.max().to_numpy()
+    names = pd.Index([f"lost load at {name}" for name in demand.columns[peak > 0]], dtype=object)
     for name in names.intersection(n.c["Generator"].static.index):
         raise InputError(f"Lost load is offered as the Generator '{name}'. Rename yours.")
     if len(names):
-        shape = demand.set_axis(names, axis=1) / peak
+        shares = demand.to_numpy()[:, peak > 0].clip(min=0) / peak[peak > 0]
+        cost = cost[:, peak > 0]
         n.add(
             "Generator",
             names,
-            bus=demand.columns.to_numpy(),
-            p_nom=peak,
-            p_max_pu=shape,
-            marginal_cost=value,
-            carrier="lost load",
+            bus=buses[peak > 0],
+            p_nom=peak[peak > 0],
+            p_max_pu=pd.DataFrame(shares, n.snapshots, names),
+            marginal_cost=cost[0]
+            if (cost == cost[0]).all()
+            else pd.DataFrame(cost, n.snapshots, names),
+            carrier=LOST_LOAD,
         )

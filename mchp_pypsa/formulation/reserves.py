@@ -9,9 +9,11 @@ import pandas as pd
 import pypsa
 
 from mchp_pypsa.formulation import attributes
-from mchp_pypsa.formulation.rows import Table, Term, earlier
+from mchp_pypsa.formulation.rows import Table, Term, add_cost, earlier
+from mchp_pypsa.market.market import RESERVE_SHORTFALL
 
 REQUIREMENT = "reserve-requirement"
+SHORTFALL = RESERVE_SHORTFALL.removeprefix("Variable:")
 
 
 @contextmanager
@@ -27,7 +29,9 @@ def _add_reserves(model: linopy.Model, n: pypsa.Network) -> None:
     if not required.any():
         return
     Table(model, offering.index).add_variables("Generator-reserve")
-    held = model.variables["Generator-reserve"].sum("name")
+    _allow_shortfall(model, n)
+    parts = [name for name in ("Generator-reserve", SHORTFALL) if name in model.variables]
+    held = linopy.merge([model.variables[name].sum("name") for name in parts])
     model.add_constraints(held >= pd.Series(required, held.indexes["snapshot"]), name=REQUIREMENT)
 
     always_on = offering[~offering.committable]
@@ -41,3 +45,12 @@ def _add_reserves(model: linopy.Model, n: pypsa.Network) -> None:
     reach[0] += always_on.p_init.to_numpy()
     rises = [*committed, (-1, earlier(p))]
     table.add_rows("Generator-reserve-ramp", rises, "<=", reach, np.isfinite(reach))
+
+
+def _allow_shortfall(model: linopy.Model, n: pypsa.Network) -> None:
+    loads, most = attributes.active(n, "Load").index, attributes.reserve_shortfall_allowed(n)
+    cost = np.where(most > 0, attributes.dense(n, "Load", "reserve_shortfall_cost", loads), 0.0)
+    table, hours = Table(model, loads), n.snapshot_weightings.objective.to_numpy()[:, None]
+    short, term = table.add_variables(SHORTFALL, most > 0, cost * hours)
+    table.add_rows(f"{SHORTFALL}-upper", [(1, short)], "<=", most, most > 0)
+    add_cost(model, [term])

@@ -87,6 +87,18 @@ class Table:
         self.model._cCounter += mask.size
         self.model.constraints.add(linopy.Constraint(rows, self.model, name, skip_broadcast=True))
 
+    def add_term(self, name: str, term: Term) -> None:
+        """Add to the left side of rows that the model already has."""
+        factors, labels = (np.broadcast_to(each, self.shape)[..., None] for each in term)
+        present, dims = (labels != ABSENT) & (factors != 0), (*self.coords, "_term")
+        data = {
+            "coeffs": (dims, np.where(present, factors, 0.0)),
+            "vars": (dims, np.where(present, labels, ABSENT)),
+        }
+        rows = self.model.constraints[name]
+        added = linopy.LinearExpression(xr.Dataset(data, self._coordinates), self.model)
+        rows.update(lhs=rows.lhs + added)
+
     @cached_property
     def _coordinates(self) -> xr.Coordinates:
         return self._array(True).coords

@@ -5,17 +5,17 @@ import pypsa
 from scipy import sparse
 
 from mchp_pypsa.formulation import attributes, prepare
-from mchp_pypsa.market.market import Scale
+from mchp_pypsa.market.market import LOST_LOAD, Scale
 from mchp_pypsa.market.program import Array, Matrix, Program
 
 _UNITLESS = ("-cold_", "-origin", "-maintenance", "-phase_shift", "_delta", "_lambda")
 
 
 def typical_scale(n: pypsa.Network, program: Program, energy: Array) -> Scale:
-    """`energy` marks the columns whose cost is per MWh."""
-    sizes = np.r_[
-        attributes.active(n, "Generator").p_nom, attributes.active(n, "StorageUnit").p_nom
-    ]
+    """`energy` marks the columns whose cost is per MWh. Lost load is no typical offer."""
+    generators = attributes.active(n, "Generator")
+    sizes = generators.p_nom[generators.carrier != LOST_LOAD]
+    sizes = np.r_[sizes, attributes.active(n, "StorageUnit").p_nom]
     sizes = sizes[(sizes > 0) & np.isfinite(sizes)]
     peak = prepare.fixed_demand(n).abs().sum(axis=1).max()
     power = min(np.quantile(sizes, 0.9, method="lower") if len(sizes) else np.inf, peak or np.inf)

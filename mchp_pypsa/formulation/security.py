@@ -36,7 +36,7 @@ def _add_security(model: linopy.Model, n: pypsa.Network, outages: Sequence[str] 
     named += [] if isinstance(outages, bool) else [_branch(name, branches) for name in outages]
     if branches.empty:
         return
-    flows, losses = (branch_labels(model, n, name) for name in ("s", "loss"))
+    flows, losses, overflows = (branch_labels(model, n, name) for name in ("s", "loss", "overflow"))
     limits = np.hstack([_emergency_ratings(n, kind, tables[kind].index) for kind in PASSIVE])
     loops = cycles(branches).T.toarray()
     for name in branches.index[branches.index.isin(named) & ~loops.any(axis=1)]:
@@ -56,7 +56,8 @@ def _add_security(model: linopy.Model, n: pypsa.Network, outages: Sequence[str] 
         after.append((shift[rated].T[:, None], flows.T[lost][..., None]))
         applies = (lost[:, None, None] != rated) & (limits[:, rated] < np.inf)
         for side, sense, sign in (("upper", "<=", 1), ("lower", ">=", -1)):
-            terms = [*after, (sign, losses[:, rated])]  # a loss takes up rating, as in PyPSA
+            # A loss takes up rating, as in PyPSA.
+            terms = [*after, (sign, losses[:, rated]), (-sign, overflows[:, rated])]
             name = f"security-{side}-{number}"
             table.add_rows(name, terms, sense, sign * limits[:, rated], applies)
 

@@ -9,6 +9,9 @@ import pandas as pd
 from mchp_pypsa.market.program import Array, Matrix, Program, picking
 from mchp_pypsa.market.units import LEAST, MOST, OUTPUT, Units
 
+LOST_LOAD = "lost load"  # the carrier of the participants that stand for shedding load
+RESERVE_SHORTFALL = "Variable:reserve-shortfall"  # and the one that stands for missing reserve
+
 
 @dataclass(frozen=True)
 class Scale:
@@ -58,6 +61,7 @@ class Market:
     snapshot: Array  # by column, -1 where it has none
     is_status: Array  # by column
     is_loss: Array  # by column
+    is_overflow: Array  # by column: flow beyond a rating, at a cost that the grid bears
     defines_loss: Array  # by own row
     branch: Array  # by column, -1 outside the grid
     readings: dict[str, Matrix]  # from x to the dispatch, status, flow and other tables
@@ -179,7 +183,7 @@ class Market:
         return self.coupling.T @ duals - self.program.cost
 
     def profits(self, duals: Array, x: Array) -> Array:
-        """By block: revenue less cost (2, 7). The grid's is its congestion rent."""
+        """By block: revenue less cost (2, 7). The grid's revenue is its congestion rent."""
         return self.by_block(self.margins(duals) * x)
 
     def read(self, reading: str, x: Array) -> Array:

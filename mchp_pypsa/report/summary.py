@@ -17,6 +17,12 @@ MEANINGS = {
     "dual_value": "total cost less total uplift",
 }
 
+MISSED = {
+    "overflow": "passes ratings by {}",
+    "shed": "sheds {} of load",
+    "reserve_shortfall": "is {} short of reserve",
+}
+
 
 def title(result: xr.Dataset) -> str:
     sizes = ", ".join(
@@ -59,6 +65,22 @@ def finding(result: xr.Dataset) -> str:
 
 
 def clearing(result: xr.Dataset) -> str:
+    return _cost(result) + _penalties(result)
+
+
+def _penalties(result: xr.Dataset) -> str:
+    """What was missed at a price, and where most."""
+    parts = []
+    for name, words in MISSED.items():
+        if name in result and (mwh := result[name] * result["weighting"]).sum() >= 0.005:
+            places = [dim for dim in ("branch", "bus") if dim in mwh.dims]
+            by_place = mwh.sum([dim for dim in mwh.dims if dim not in places])
+            most = "".join(f" (most at {by_place.idxmax().item()})" for _ in places)
+            parts.append(words.format(f"{float(mwh.sum()):,.2f} MWh") + most)
+    return f" At a penalty, the dispatch {_and(parts)}." if parts else ""
+
+
+def _cost(result: xr.Dataset) -> str:
     bound = float(result["total_cost_lower_bound"].sum())
     if "total_cost" not in result:
         return f"Not cleared. No dispatch costs less than {shown(bound)}."

@@ -26,8 +26,8 @@ class Congestion:
     def flow_limit(self) -> Array:
         market, limits = self.market, self.grid.limits
         most = np.full(market.program.size, np.inf)
-        own = abs(limits.matrix).multiply(~market.is_loss[self.grid.at]).count_nonzero(axis=1) == 1
-        own &= ~limits.is_loss & (self._direction > 0)
+        own = abs(limits.matrix).multiply(self.grid.flows).count_nonzero(axis=1) == 1
+        own &= limits.on_flow & (self._direction > 0)
         np.minimum.at(most, self.grid.at.start + limits.column[own], limits.level[own])
         return market.read("flow", most)
 
@@ -40,7 +40,7 @@ class Congestion:
             np.full(at.stop - at.start, np.nan),
             np.full(len(limits.level), np.nan),
         )
-        x, binding = np.zeros(market.program.size), worth * ~limits.is_loss
+        x, binding = np.zeros(market.program.size), worth * limits.on_flow
         x[at] = flows
         shadow = self.by_limit(binding * self._direction) / market.hours[:, None]
         values = {

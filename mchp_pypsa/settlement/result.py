@@ -17,6 +17,7 @@ from mchp_pypsa.market.portfolio import Portfolio
 from mchp_pypsa.settlement.certificate import certificate
 from mchp_pypsa.settlement.congestion import Congestion
 from mchp_pypsa.settlement.curves import curves
+from mchp_pypsa.settlement.penalties import penalty_values
 from mchp_pypsa.settlement.rights import coordinates, feasibility, payouts
 from mchp_pypsa.settlement.statement import PARTIES, statement
 from mchp_pypsa.settlement.uplift import dispatch_values, indifferent, rule_values
@@ -79,6 +80,8 @@ class Settlement:
     def result(self, attributes: dict[str, Any]) -> xr.Dataset:
         auction, market, labels = self._auction, self._auction.market, self._auction.market.labels
         shared = dispatch_values(auction) | self._shared
+        if auction.cleared is not None:
+            shared |= penalty_values(market, auction.cleared.x)
         limits = [each.limit_proved for each in self.outcomes.values()]
         if any(proved is not None for proved in limits):
             shared["limit_proved"] = False not in limits

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mchp_pypsa.market.market import Market
+from mchp_pypsa.market.market import RESERVE_SHORTFALL, Market
 from mchp_pypsa.market.program import Array
 
 PARTIES = (
@@ -24,7 +24,8 @@ def statement(market: Market, duals: Array, x: Array, values: dict[str, Any]) ->
     """`values` are the rule's other results."""
     money = market.scale.money
     revenue = market.by_block((market.coupling.T @ duals) * x)[:-1] * money
-    generator = np.array([label.startswith("Generator:") for label in market.labels.participants])
+    labels = market.labels.participants
+    generator = np.array([each.startswith(("Generator:", RESERVE_SHORTFALL)) for each in labels])
     buys = market.by_block(market.supply * x)[:-1] < 0
     others = slice(market.balances, None)
     owed, shortfall = np.sum(values.get("ftr_payout", 0.0)), values.get("ftr_shortfall", 0.0)

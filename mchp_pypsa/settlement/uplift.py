@@ -77,7 +77,8 @@ def rule_values(auction: Auction, outcome: DualPrices, own: Responses | None) ->
         "make_whole": np.maximum(-profit[:-1], 0.0) * money,
         "own_best_profit": own.best_profit[:-1] * money,
         "own_best_dispatch": market.read("dispatch", own.x),
-        "congestion_rent": by_branch(market, market.margins(duals) * x) * money,
+        "congestion_rent": by_branch(market, market.margins(duals) * x * ~market.is_overflow)
+        * money,
         "ftr_uplift": uplift[-1] * money,
         "constraint_uplift": constraint_uplift * money,
         "total_uplift": total * money,

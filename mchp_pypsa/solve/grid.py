@@ -18,7 +18,7 @@ class Limits:
     matrix: Matrix
     level: Array
     column: Array  # the flow that each limit bears on most
-    is_loss: Array  # whether it only defines a loss
+    on_flow: Array  # false if it only defines a loss or an overflow
     origin: Array  # its place among the inequality rows, then the columns
     side: Array  # +1 for an upper limit there, -1 for a lower one
 
@@ -27,6 +27,7 @@ class Grid:
     def __init__(self, market: Market) -> None:
         self.market, self.at = market, market.columns(market.grid)
         self.program = market.block(market.grid)
+        self.flows = ~(market.is_loss | market.is_overflow)[self.at]  # by the grid's column
         self._equal = self.program.row_lower == self.program.row_upper
         self._latest: tuple[bytes, Solution] | None = None
 
@@ -39,10 +40,9 @@ class Grid:
             np.r_[program.row_upper[rows], program.upper],
             np.r_[program.row_lower[rows], program.lower],
         )
-        loss = self.market.is_loss[self.at]
-        is_loss = np.r_[self.market.defines_loss[self.market.row_starts[-2] :][rows], loss]
+        on_flow = np.r_[~self.market.defines_loss[self.market.row_starts[-2] :][rows], self.flows]
         column = (
-            abs(both).multiply(np.where(loss, 1e-9, 1.0)).argmax(axis=1)
+            abs(both).multiply(np.where(self.flows, 1.0, 1e-9)).argmax(axis=1)
             if program.size
             else np.zeros(len(upper), int)
         )
@@ -51,7 +51,7 @@ class Grid:
             sparse.vstack([both[up], -both[down]], format="csr"),
             np.r_[upper[up], -lower[down]],
             column[np.r_[up, down]],
-            is_loss[np.r_[up, down]],
+            on_flow[np.r_[up, down]],
             np.r_[up, down],
             np.r_[np.ones(len(up)), -np.ones(len(down))],
         )
@@ -89,9 +89,9 @@ class Grid:
         market, limits, program = self.market, self.limits, self.program
         balance = market.coupling[: market.balances][:, self.at]
         physics = program.part(slice(None), self._equal).with_rows(balance, -injection, -injection)
-        free = np.where(market.is_loss[self.at], 0.0, np.inf)
+        free = np.where(self.flows, np.inf, 0.0)
         physics = replace(physics, cost=0 * program.cost, lower=-free, upper=free)
-        count, rows = len(limits.level), ~limits.is_loss
+        count, rows = len(limits.level), limits.on_flow
         excess = sparse.hstack([limits.matrix, -picking(np.arange(count), count)], format="csr")
         elastic = physics.with_columns(np.ones(count), 0.0, np.inf)
         found = solve(elastic.with_rows(excess[rows], -np.inf, (limits.level - loading)[rows]))

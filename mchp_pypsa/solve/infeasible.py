@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from mchp_pypsa.errors import InfeasibleError, SolverError
-from mchp_pypsa.market.market import Market
+from mchp_pypsa.market.market import LOST_LOAD, Market
 from mchp_pypsa.market.program import picking
 from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.highs import solve
@@ -40,7 +40,7 @@ def diagnosis(own: OwnSets) -> InfeasibleError:
     if len(missed) > LINES:
         lines.append(f"and {len(missed) - LINES} smaller imbalances")
     # Lost load can stand in only for fixed load, and only where it is not on offer already.
-    can_shed = (short > 1e-7) & (market.demand > 0) & ("lost load" not in market.labels.carriers)
+    can_shed = (short > 1e-7) & (market.demand > 0) & (LOST_LOAD not in market.labels.carriers)
     advice = "\nTo price scarcity instead, give value_of_lost_load (--value-of-lost-load)."
     advice *= bool(can_shed[: market.balances].any())
     listing = "".join(f"\n  {line}" for line in lines)

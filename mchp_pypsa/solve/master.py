@@ -80,7 +80,9 @@ class Master:
         """Put the flows in the first basis: most end up there, and each would take a pivot."""
         market = self.market
         flows = np.zeros(program.size, bool)
-        flows[: self._columns.sum()] = (market.owner == market.grid)[self._columns]
+        flows[: self._columns.sum()] = ((market.owner == market.grid) & ~market.is_overflow)[
+            self._columns
+        ]
         if flows.sum() > LARGE_GRID:
             determined = (program.row_lower == program.row_upper) & (
                 abs(program.matrix) @ flows > 0

@@ -33,7 +33,7 @@ def network(path: Path, case: Record) -> pypsa.Network:
         raise parameters.error("Time step (min)", "must divide 60")
     horizon = next((name for name in HORIZONS if parameters.has(name)), "Time horizon (h)")
     count = parameters.count(horizon, HORIZONS[horizon] / step)
-    reader = _Reader(case, Draft(path, pd.RangeIndex(count), step / 60))
+    reader = _Reader(case, parameters, Draft(path, pd.RangeIndex(count), step / 60))
     if not re.match(r"0\.[1-4](?!\d)", version):
         reader.draft.notices.append(f"Written for version {version}, and read as version 0.4.")
     reader.read()
@@ -41,8 +41,8 @@ def network(path: Path, case: Record) -> pypsa.Network:
 
 
 class _Reader:
-    def __init__(self, case: Record, draft: Draft) -> None:
-        self.case, self.draft = case, draft
+    def __init__(self, case: Record, parameters: Record, draft: Draft) -> None:
+        self.case, self.parameters, self.draft = case, parameters, draft
         self.count, self.per_hour = len(draft.snapshots), 1 / draft.hours
         self.products: list[str] = []  # of reserve
         self.places: dict[str, str] = {}  # the bus that each name stands for
@@ -50,6 +50,7 @@ class _Reader:
     def read(self) -> None:
         case, draft, count = self.case, self.draft, self.count
         product, required = self._reserve()
+        lost = self._penalty(self.parameters, "Power balance penalty ($/MW)", 1000.0)
         buses = dict(case.children("Buses"))
         # Without lines, each bus stands for the first.
         joined = not case.raw("Transmission lines", {})
@@ -59,8 +60,8 @@ class _Reader:
         for number, (name, bus) in enumerate(buses.items()):
             if (place := self.places[name]) == name:
                 draft.add("Bus", name)
-            reserve = {"reserve_requirement": required} if number == 0 and product else {}
-            draft.add("Load", name, bus=place, p_set=bus.series("Load (MW)", count), **reserve)
+            load = {"p_set": bus.series("Load (MW)", count), "value_of_lost_load": lost}
+            draft.add("Load", name, bus=place, **load, **(required if number == 0 else {}))
         for name, unit in case.children("Generators", {}):
             kind = unit.text("Type", "Thermal").lower()
             if kind == "thermal":
@@ -90,18 +91,35 @@ class _Reader:
             raise record.error(field, f"names the unknown bus '{name}'")
         return self.places[name]
 
-    def _reserve(self) -> tuple[str | None, Array]:
-        """The one spinning reserve product that is priced."""
-        found: tuple[str | None, Array] = (None, np.zeros(self.count))
+    def _penalty(self, record: Record, field: str, default: float) -> Array:
+        """Per MWh."""
+        penalty = record.series(field, self.count, default)
+        if (penalty < 0).any() and default >= 0:
+            raise record.error(field, "cannot be negative")
+        return np.where(penalty < 0, np.inf, penalty * self.per_hour)
+
+    def _reserve(self) -> tuple[str | None, dict[str, Array]]:
+        """The one spinning reserve product that is priced, and a load's attributes for it."""
+
+        def required(amount: Array, record: Record, field: str) -> dict[str, Array]:
+            cost = self._penalty(record, field, -1.0)  # a negative one allows no shortfall
+            soft = {"reserve_shortfall_cost": cost} if np.isfinite(cost).any() else {}
+            return {"reserve_requirement": amount, **soft}
+
+        found: tuple[str | None, dict[str, Array]] = (None, {})
         given = self.case.raw("Reserves", {})
         if isinstance(given, dict) and not any(isinstance(each, dict) for each in given.values()):
-            old = self.case.child("Reserves") if given else None
-            return (OLD_RESERVE, old.series(OLD_RESERVE, self.count, 0.0)) if old else found
+            if not given:
+                return found
+            amount = self.case.child("Reserves").series(OLD_RESERVE, self.count, 0.0)
+            return OLD_RESERVE, required(
+                amount, self.parameters, "Reserve shortfall penalty ($/MW)"
+            )
         for name, product in self.case.children("Reserves", {}):
             self.products.append(name)
             kind, amount = product.text("Type"), product.series("Amount (MW)", self.count)
             if kind.lower() == "spinning" and found[0] is None:
-                found = (name, amount)
+                found = (name, required(amount, product, "Shortfall penalty ($/MW)"))
             else:
                 self.draft.leave_out("reserves beyond the first spinning product", name)
         return found
@@ -169,6 +187,7 @@ class _Reader:
                 **{"x": 1 / susceptance, "s_nom": rating, "contingency": name in outages},
                 s_max_pu=limit / rating if 0 < rating < np.inf else 1.0,
                 s_nom_emergency=line.series("Emergency flow limit (MW)", self.count, np.inf),
+                overflow_cost=self._penalty(line, "Flow limit penalty ($/MW)", 5000.0),
             )
             outages.discard(name)
         if outages:

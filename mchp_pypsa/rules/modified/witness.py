@@ -13,6 +13,7 @@ from mchp_pypsa.solve.highs import EXACT, Solution, solve
 from mchp_pypsa.solve.responses import OwnSets
 
 SAME = 1e-6  # volumes this close are the same: ten times HiGHS's feasibility tolerance
+OVERFLOW = 10  # times all load and capacity together
 
 
 class Redispatch:
@@ -24,8 +25,14 @@ class Redispatch:
     @cached_property
     def box(self) -> Program:
         """The whole program, with the bounds that own constraints imply."""
-        own = implied_bounds(self.market.program)
-        return self.market.whole.bounding(slice(None), own.lower, own.upper)
+        market, own = self.market, implied_bounds(self.market.program)
+        if market.is_overflow.any():  # Cuts need a bound, and no flow comes near this one.
+            sizes = np.maximum(-own.lower, own.upper)[market.is_volume]
+            traded = np.bincount(market.snapshot[market.is_volume], sizes, len(market.hours))
+            load = abs(market.demand[: market.balances]).reshape(len(market.hours), -1).sum(axis=1)
+            most = OVERFLOW * (traded + load).max()
+            own = implied_bounds(own.bounding(market.is_overflow, 0.0, most))
+        return market.whole.bounding(slice(None), own.lower, own.upper)
 
     @cached_property
     def takes(self) -> Array:
