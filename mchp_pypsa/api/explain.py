@@ -10,6 +10,7 @@ from mchp_pypsa.errors import InputError
 from mchp_pypsa.market.labels import participant_number, position
 from mchp_pypsa.market.reasons import IN_WORDS, Reason
 from mchp_pypsa.report.comparison import shown
+from mchp_pypsa.report.limits import limits_in_words
 
 MOST = 6  # participants or branches in one sentence
 MOST_ROWS = 48  # of the table of schedules
@@ -168,7 +169,9 @@ def _short_times(snapshots: pd.Index) -> tuple[str, list[str]]:
 
 
 def _price(now: xr.Dataset, when: Any, bus: int) -> list[str]:
-    said = {}
+    said, binding = {}, limits_in_words(now)
+    if "snapshot" in binding:
+        binding = binding[binding["snapshot"] == now["snapshot"].values[()]]
     for rule in now["rule"].values:
         under = now.sel(rule=rule)
         here = {
@@ -182,10 +185,9 @@ def _price(now: xr.Dataset, when: Any, bus: int) -> list[str]:
         lines = [f"it is {shown(here['price'], 'price')} per MWh ({split})."]
         if "sets_price" in under:
             lines.append(_setters(under, here["price"]))
-        shadow = under["shadow_price"].to_series().abs().sort_values(ascending=False)
         limits = [
-            f"{name} (shadow price {shown(value, 'price')})"
-            for name, value in shadow[shadow > 1e-6].items()
+            f"{each.limit} (shadow price {shown(each.price, 'price')})"
+            for each in binding[binding["rule"] == rule].itertuples()
         ]
         if limits:
             lines.append(f"Prices differ between buses because of the limits of {_some(limits)}.")

@@ -123,6 +123,7 @@ def _compile(source: Formulation) -> CompiledModel:
         is_loss=columns.named("Line-loss", "Transformer-loss")[order],
         is_overflow=columns.named(*overflow.VARIABLES)[order],
         defines_loss=_marked(arrays, lambda name: "-loss_" in name)[own],
+        outage=_outages(source.model, arrays, branches)[own],
         branch=branch[order],
         readings={**readings, "flow": table(FLOWS, branch, len(branches))},
         units=Units.none(),
@@ -152,6 +153,17 @@ def _marked(arrays: ModelArrays, chosen: Callable[[str], bool]) -> Array:
     for name, rows in arrays.rows_of.items():
         marks[rows[rows >= 0]] = chosen(name)
     return marks
+
+
+def _outages(model: linopy.Model, arrays: ModelArrays, branches: pd.Index) -> Array:
+    """By row: the branch after whose loss it holds, or -1."""
+    outage = np.full(len(arrays.program.row_lower), -1)
+    for name, rows in arrays.rows_of.items():
+        labels = model.constraints[name].labels
+        if name.startswith("security-") and labels.dims[0] == "outage":
+            lost = branches.get_indexer(labels.indexes["outage"])
+            outage[rows[rows >= 0]] = lost[np.nonzero(rows >= 0)[0]]
+    return outage
 
 
 def _with_squares(columns: Columns, squared: Array) -> Columns:

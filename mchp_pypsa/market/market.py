@@ -63,6 +63,7 @@ class Market:
     is_loss: Array  # by column
     is_overflow: Array  # by column: flow beyond a rating, at a cost that the grid bears
     defines_loss: Array  # by own row
+    outage: Array  # by own row: the branch after whose loss it holds, or -1
     branch: Array  # by column, -1 outside the grid
     readings: dict[str, Matrix]  # from x to the dispatch, status, flow and other tables
     units: Units

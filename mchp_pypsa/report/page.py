@@ -15,10 +15,12 @@ from plotly.offline import get_plotlyjs
 from mchp_pypsa.report import figures, study_figures, summary
 from mchp_pypsa.report.comparison import LABELS, comparison, shown, summed
 from mchp_pypsa.report.grid_map import GridMap
+from mchp_pypsa.report.limits import limits_in_words
 from mchp_pypsa.tables import files
 
 MOST_MAP_PRICES = 200_000  # over all snapshots that the map offers: some 6 MB of page
 MOST_BUSES = 8  # in the menu of price series
+MOST_LIMITS = 30
 POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data:"
 
 
@@ -92,6 +94,7 @@ def _market(page: "_Page", result: xr.Dataset) -> None:
         page.plot("", {"": figures.funding(result)})
         if len((limits := figures.congestion(result)).data[0].x):
             page.plot("", {"": limits})
+        _limits(page, result)
     if "holder" in result.dims:
         page.add(
             "<p>Owed to each holder</p>"
@@ -99,6 +102,16 @@ def _market(page: "_Page", result: xr.Dataset) -> None:
         )
     page.section("Who pays and who is paid", "Receipts are positive. Each column sums to zero.")
     page.add(_table(summed(result["statement"], "party"), ""))
+
+
+def _limits(page: "_Page", result: xr.Dataset) -> None:
+    if (limits := limits_in_words(result)).empty:
+        return
+    table = limits.pivot_table("price", "limit", "rule", "max", sort=False)
+    table = table.reindex(columns=result["rule"].values).fillna(0.0)
+    some = f" Shown are {MOST_LIMITS} of {len(table):,}." * (len(table) > MOST_LIMITS)
+    page.add(f"<p>The limits that bind, each with its highest shadow price per MWh.{some}</p>")
+    page.add(_table(table.head(MOST_LIMITS), "Limit", sortable=True))
 
 
 def _map(page: "_Page", result: xr.Dataset) -> None:

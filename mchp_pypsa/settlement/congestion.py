@@ -27,7 +27,7 @@ class Congestion:
         market, limits = self.market, self.grid.limits
         most = np.full(market.program.size, np.inf)
         own = abs(limits.matrix).multiply(self.grid.flows).count_nonzero(axis=1) == 1
-        own &= limits.on_flow & (self._direction > 0)
+        own &= limits.on_flow & (limits.factor > 0)
         np.minimum.at(most, self.grid.at.start + limits.column[own], limits.level[own])
         return market.read("flow", most)
 
@@ -42,7 +42,7 @@ class Congestion:
         )
         x, binding = np.zeros(market.program.size), worth * limits.on_flow
         x[at] = flows
-        shadow = self.by_limit(binding * self._direction) / market.hours[:, None]
+        shadow = self.by_limit(binding * limits.factor) / market.hours[:, None]
         values = {
             **self._parts(by_bus(market, duals * market.price_scale), binding),
             "shadow_price": shadow * market.scale.price,
@@ -58,13 +58,6 @@ class Congestion:
         """Sum values by limit into a (snapshot, branch) table."""
         columns = self.grid.at.start + self.grid.limits.column
         return by_branch(self.market, np.bincount(columns, values, self.market.program.size))
-
-    @property
-    def _direction(self) -> Array:
-        """By limit: +1 if it holds back flow from bus0 to bus1, and -1 the other way."""
-        limits = self.grid.limits
-        rows = np.arange(len(limits.level))
-        return np.sign(limits.matrix[rows, limits.column]) if len(rows) else np.empty(0)
 
     def _parts(self, prices: Array, binding: Array) -> dict[str, Array]:
         market, energy = self.market, self._reference(prices, self.topology.zone)

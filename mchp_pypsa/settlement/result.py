@@ -14,6 +14,7 @@ from mchp_pypsa.errors import SolverError
 from mchp_pypsa.formulation.model import Formulation
 from mchp_pypsa.market.market import Labels, Responses
 from mchp_pypsa.market.portfolio import Portfolio
+from mchp_pypsa.settlement.binding import binding_limits, binding_list
 from mchp_pypsa.settlement.certificate import certificate
 from mchp_pypsa.settlement.congestion import Congestion
 from mchp_pypsa.settlement.curves import curves
@@ -42,6 +43,7 @@ class Settlement:
         self.outcomes: dict[str, DualPrices] = {}
         self.values: dict[str, dict[str, Any]] = {}
         self.notices: list[str] = []
+        self._binding: dict[str, pd.DataFrame] = {}
         self._shared: dict[str, Any] = {"flow_limit": self._congestion.flow_limit()}
         if rights is not None:
             self.notices += rights.notices
@@ -58,6 +60,8 @@ class Settlement:
         values, most_rent = rule_values(auction, outcome, own), None
         with self._optional(f"{rule}: the branches' shadow prices are NaN"):
             most_rent = self._congestion.grid.most_rent(outcome.duals)
+        if most_rent is not None:
+            self._binding[rule] = binding_limits(self._congestion.grid, most_rent[1])
         values |= self._congestion.rule_values(outcome.duals, most_rent, x)
         with self._optional(f"{rule}: who sets each price is not known, so sets_price is missing"):
             values["sets_price"] = indifferent(market, outcome)
@@ -87,10 +91,12 @@ class Settlement:
             shared["limit_proved"] = False not in limits
         by_rule = [dataset(values) for values in self.values.values()]
         in_all = [name for name in by_rule[0] if all(name in each for each in by_rule)]
+        places = _coordinates(self._source.network, labels)
         parts = [
             xr.concat([each[in_all] for each in by_rule], "rule"),
             dataset(shared),
             certificate(market, self.outcomes),
+            binding_list(self._binding, places["snapshot"], places["branch"]),
         ]
         if len(labels.buses) == 1:
             parts.append(curves(self._source, shared["load"][:, 0]))
@@ -98,7 +104,7 @@ class Settlement:
         optional = {"constraint": labels.constraints, "party": PARTIES}
         result = result.assign_coords(
             rule=text(self.values),
-            **_coordinates(self._source.network, labels),
+            **places,
             **{dim: text(names) for dim, names in optional.items() if dim in result.dims},
             **({} if self._rights is None else coordinates(self._rights)),
         )

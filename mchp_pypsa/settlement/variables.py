@@ -44,6 +44,7 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str, str]] = {
     "own_best_dispatch": (_SCHEDULE, "MW", "most profitable schedule under own constraints"),
     "congestion_rent": (_BY_BRANCH, MONEY, "congestion rent"),
     "shadow_price": (_BY_BRANCH, PRICE, "value of one more MW from bus0 to bus1"),
+    "binding_shadow_price": (("binding",), PRICE, "part of a shadow price that one limit causes"),
     "best_flow": (_BY_BRANCH, "MW", "feasible flow that earns the most"),
     "ftr_uplift_by_branch": (_BY_BRANCH, MONEY, "FTR uplift on the branch's unused capacity"),
     "worst_case_injection": (_BY_BUS, "MW", "net injection of the FTRs that attain ftr_uplift"),

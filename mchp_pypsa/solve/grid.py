@@ -17,7 +17,9 @@ class Limits:
 
     matrix: Matrix
     level: Array
-    column: Array  # the flow that each limit bears on most
+    column: Array  # the flow that each limit holds back
+    factor: Array  # its entry for that flow: positive if it holds back flow from bus0 to bus1
+    outage: Array  # the branch whose lost flow adds to that flow, or -1
     on_flow: Array  # false if it only defines a loss or an overflow
     origin: Array  # its place among the inequality rows, then the columns
     side: Array  # +1 for an upper limit there, -1 for a lower one
@@ -41,20 +43,31 @@ class Grid:
             np.r_[program.row_lower[rows], program.lower],
         )
         on_flow = np.r_[~self.market.defines_loss[self.market.row_starts[-2] :][rows], self.flows]
-        column = (
-            abs(both).multiply(np.where(self.flows, 1.0, 1e-9)).argmax(axis=1)
-            if program.size
-            else np.zeros(len(upper), int)
-        )
+        outage = np.r_[self.market.outage[self.market.row_starts[-2] :][rows], [-1] * program.size]
+        column, factor, outage = self._held_back(both, outage.astype(int))
         up, down = np.flatnonzero(upper < np.inf), np.flatnonzero(lower > -np.inf)
         return Limits(
             sparse.vstack([both[up], -both[down]], format="csr"),
             np.r_[upper[up], -lower[down]],
             column[np.r_[up, down]],
+            np.r_[factor[up], -factor[down]],
+            outage[np.r_[up, down]],
             on_flow[np.r_[up, down]],
             np.r_[up, down],
             np.r_[np.ones(len(up)), -np.ones(len(down))],
         )
+
+    def _held_back(self, rows: Matrix, outage: Array) -> tuple[Array, Array, Array]:
+        """By row: the flow that it bears on most, its entry, and the outage if that matters."""
+        column, factor, matters = np.zeros((3, len(outage)))
+        cells = rows.tocoo()
+        lost = (outage[cells.row] >= 0) & (
+            self.market.branch[self.at][cells.col] == outage[cells.row]
+        )
+        order = np.lexsort((abs(cells.data), self.flows[cells.col] & ~lost))  # the last one counts
+        column[cells.row[order]], factor[cells.row[order]] = cells.col[order], cells.data[order]
+        matters[cells.row[lost]] = 1
+        return column.astype(int), factor, np.where(matters, outage, -1)
 
     def is_plain(self, program: Program) -> bool:
         """Whether the program is the grid's own linear one, whatever its cost."""

@@ -14,6 +14,7 @@ from mchp_pypsa.studies.folder import PRICED, Folder
 from mchp_pypsa.tables import files
 
 LABELLED = ("rule", "bus", "participant", "branch", "constraint", "party")
+BY_DAY_ONLY = (*PROOFS, "binding")  # lists of varying length, which stay in the days' files
 MOST_NOTICES = 50
 
 
@@ -35,7 +36,7 @@ def join(
                 yield (
                     k,
                     day,
-                    folder.load(scenarios[k], day, PRICED).drop_dims(PROOFS, errors="ignore"),
+                    folder.load(scenarios[k], day, PRICED).drop_dims(BY_DAY_ONLY, errors="ignore"),
                 )
 
     # Scenarios may differ in their participants, so the labels are gathered first.
