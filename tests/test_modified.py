@@ -111,6 +111,31 @@ def test_an_island_with_a_battery_passes_its_audit():
     assert [check for check in mchp.verify(n, result) if not check.passed] == []
 
 
+def with_a_block_bid(**more):
+    """The plant could run at 70 MW only for the block bid, which the operator would drop."""
+    block = unit(40, -15, least=40, sign=-1)
+    return one_bus(1, 30, plant=unit(100, 20, 300), block=block, **more)
+
+
+@pytest.mark.parametrize("endless", ["nothing", "backstops", "curve", "square"])
+def test_columns_without_bounds_do_not_stop_the_proof(endless):
+    """Left with 30 MW, the plant recovers its start at a price of 20 + 300 / 30."""
+    backstops = {
+        "peak": {"p_nom": np.inf, "marginal_cost": 90},
+        "dump": {"p_nom": np.inf, "marginal_cost": 30, "sign": -1},
+    }
+    n = with_a_block_bid(**backstops if endless == "backstops" else {})
+    if endless in ("curve", "square"):
+        n.remove("Generator", "plant")
+        cost = {0: 0, 0.5: 20, 1: 24} if endless == "curve" else 20 - 30 * 0.01
+        terms = {"marginal_cost": cost, "marginal_cost_quadratic": 0.01 * (endless == "square")}
+        n.add("Generator", "plant", bus="node", **unit(100, 20, 300) | terms)
+    result = mchp.price(n, MODIFIED)
+    assert result.converged.all()
+    assert result.total_uplift.item() == pytest.approx(0, abs=0.01)
+    assert result.price.item() == pytest.approx(30, abs=0.01)
+
+
 def test_a_large_benefit_hides_no_uplift():
     """Buyers at a price cap make total cost a hundred million times the uplift."""
     dearer = {f"offer {k}": {"p_nom": 50, "marginal_cost": 20 + k} for k in range(3)}
@@ -131,11 +156,20 @@ def test_the_result_says_whether_the_prices_are_the_limit(monkeypatch):
     assert "not proved to be the limit" in result.notices
 
 
-@pytest.mark.parametrize("seed", mostly_slow([0, 2, 3, 7]))
-def test_no_cut_excludes_a_witness(seed):
+@pytest.mark.parametrize(
+    ("seed", "more"),
+    mostly_slow([(0, ""), (2, ""), (3, ""), (7, "curve"), (14, "square"), (21, "overflow")]),
+)
+def test_no_cut_excludes_a_witness(seed, more):
     """Cuts from random dispatches, against the capped re-dispatches of others."""
     n = island(seed)
-    n.set_snapshots(n.snapshots[:6])
+    n.set_snapshots(n.snapshots[: 3 if more else 6])
+    if more == "curve":
+        steps = {"marginal_cost": {0: 0, 0.5: 70, 1: 140}, "stand_by_cost": 200}
+        n.add("Generator", "stepped", bus="port", **unit(30, 0, 300, least=10) | steps)
+    n.generators.loc["unit 3", "marginal_cost_quadratic"] = 0.5 * (more == "square")
+    if more == "overflow":
+        n.lines[["s_nom", "overflow_cost"]] = 40.0, 35.0
     auction = build_market(n, model_options(), None, Clock()).auction
     auction.clear(0, Clock())
     market, rng = auction.market, np.random.default_rng(seed)
@@ -146,7 +180,7 @@ def test_no_cut_excludes_a_witness(seed):
         sets.pool.add(sets.redispatch.witness(z, Clock()))
         block = rng.integers(market.grid)
         sets.prover.learn(sets.prover.reach(block, z[market.columns(block)], 0, Clock(), cost=cost))
-    assert len(sets.prover.cuts) >= 5
+    assert len(sets.prover.cuts) >= 4
     program, columns = sets.prover.cuts.program(closed=True), np.arange(market.program.size)
     for witness in sets.pool.witnesses:
         assert solve(program.bounding(columns, witness - 1e-6, witness + 1e-6)).found

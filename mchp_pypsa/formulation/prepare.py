@@ -75,10 +75,9 @@ def offer_lost_load(n: pypsa.Network, value: float | None) -> list[str]:
         return []
     demand = fixed_demand(n)
     _add_lost_load(n, demand, demand.columns.to_numpy(), np.full(demand.shape, value))
-    overruled = np.isfinite(own) & (own != value)
-    return [f"Load is shed at {value:g}, not at the loads' own value_of_lost_load."] * bool(
-        overruled.any()
-    )
+    if (np.isfinite(own) & (own != value)).any():
+        return [f"Load is shed at {value:g}, not at the loads' own value_of_lost_load."]
+    return []
 
 
 def _add_lost_load(n: pypsa.Network, demand: pd.DataFrame, buses: Array, cost: Array) -> None:
@@ -88,15 +87,13 @@ def _add_lost_load(n: pypsa.Network, demand: pd.DataFrame, buses: Array, cost: A
         raise InputError(f"Lost load is offered as the Generator '{name}'. Rename yours.")
     if len(names):
         shares = demand.to_numpy()[:, peak > 0].clip(min=0) / peak[peak > 0]
-        cost = cost[:, peak > 0]
+        costs = pd.DataFrame(cost[:, peak > 0], n.snapshots, names)
         n.add(
             "Generator",
             names,
             bus=buses[peak > 0],
             p_nom=peak[peak > 0],
             p_max_pu=pd.DataFrame(shares, n.snapshots, names),
-            marginal_cost=cost[0]
-            if (cost == cost[0]).all()
-            else pd.DataFrame(cost, n.snapshots, names),
+            marginal_cost=costs if (costs.nunique() > 1).any() else costs.iloc[0].to_numpy(),
             carrier=LOST_LOAD,
         )

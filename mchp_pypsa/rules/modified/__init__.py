@@ -12,8 +12,8 @@ bound on uplift. **Outer** profits are beyond anything in it, and give the payme
   and the pool of witnesses in `witness`.
 - Cheap knowledge comes from `finder`, which rounds linear programs, and `single_period`, the
   paper's closed form.
-- Exact knowledge comes from `prover`, which solves MILPs over all `dispatches`. Where an answer is
-  no witness, `savings` states why as one of the `cuts`, and it is asked again. `nearest` keeps
-  those MILPs small, by changing a known witness in a few snapshots.
+- Exact knowledge comes from `prover`, which solves MILPs over all `dispatches` in a `box`. Where an
+  answer is no witness, `savings` states why as one of the `cuts`, and it is asked again. `nearest`
+  keeps those MILPs small, by changing a known witness in a few snapshots.
 - `ranges` finds the least and greatest prices, and `reasons` why a schedule is out of reach.
 """

@@ -71,7 +71,7 @@ class Bounds:
     def lower_ceiling(self, start: Array, clock: Clock) -> None:
         """Raise the lower bound on uplift, by the cheapest mix of witnessed schedules.
 
-        It has a second even when time is up, so that the last witnesses count.
+        It is given a second even when time is up, so that the last witnesses count.
         """
         found = self.dual(0.0).maximise(start, Clock(max(clock.left, 1), clock.task), select=False)
         if found.ceiling < self.ceiling:

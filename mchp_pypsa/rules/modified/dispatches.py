@@ -29,9 +29,7 @@ def halved(program: Program) -> list[Program]:
     binary = program.integer & (program.lower == 0) & (program.upper == 1)
     if not relaxed.found or not binary.any():
         return [program]
-    doubt = np.where(binary, abs(relaxed.x - relaxed.x.round()) + 1e-3, -1) * (
-        abs(program.cost) + 1
-    )
+    doubt = (abs(relaxed.x - relaxed.x.round()) + 1e-3) * (abs(program.cost) + 1) * binary
     return [program.fixing(np.array([doubt.argmax()]), value) for value in (0.0, 1.0)]
 
 

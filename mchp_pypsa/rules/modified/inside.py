@@ -35,7 +35,7 @@ def from_inside(bounds: Bounds, clock: Clock) -> None:
                 continue
         proof = Proof(bounds.sets, centre, 0.0, slack * gap)
         _run(bounds, proof, proved, milps, clock)
-        if bounds.best.value == proved and not proof.gained:
+        if bounds.best.value == proved and not proof.gained:  # Guess closer, and prove harder.
             if proof.milps < milps and not (slack or bounds.gap < gap):
                 return  # nothing is left to try
             slack = slack if proof.milps >= milps else slack / 4 * (slack > 0.01)

@@ -60,12 +60,12 @@ class Nearest:
 
     def attempt(self, target: Target, clock: Clock) -> Finding:
         widened, cost = self._widened[key(target)], self._costs.get(self._tries[key(target)])
-        like = (
-            self._like(*self._nearest(*target), WIDTHS[widened]) if widened < len(WIDTHS) else None
-        )
-        if like is not None and like.kept.mean() <= (0.5 if widened else 0):
-            like = None
-        return self._prover.reach(*target, 0.0, turn(clock), like, cost)
+        if widened < len(WIDTHS):
+            like = self._like(*self._nearest(*target), WIDTHS[widened])
+            # A second window that keeps little is no quicker than the whole, which can prove more.
+            if like.kept.mean() > (0.5 if widened else 0):
+                return self._prover.reach(*target, 0.0, turn(clock), like, cost)
+        return self._prover.reach(*target, 0.0, turn(clock), None, cost)
 
     def learn(self, target: Target, finding: Finding) -> None:
         self._prover.learn(finding)
@@ -89,7 +89,10 @@ class Nearest:
                 self._prover.learn(finding)
 
     def improve(self, question: Question, x: Array, clock: Clock, rival: bool) -> Finding:
-        """An answer at the best witness's statuses, except where the schedule x has others."""
+        """An answer at the best witness's statuses.
+
+        With `rival` they are free where the schedule x has others, or else the next best's.
+        """
         market, at = self._market, self._market.columns(question.block)
         anchors = self._pool.anchors[:, at]
         profit = anchors @ question.margins

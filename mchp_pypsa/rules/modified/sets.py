@@ -37,9 +37,8 @@ class ExactSets:
         self.pool.add(cleared)
         self.finder = Finder(self.pool, self.redispatch, cleared)
         self.stay_out = StayOut(own, least_volume)
-        self.modified = (
-            ~kept & ~self.stay_out.free & (own.market.by_block(own.market.is_volume) > 0)
-        )
+        trades = self.market.by_block(self.market.is_volume) > 0
+        self.modified = ~kept & ~self.stay_out.free & trades
         self.cleared, self.few = cleared, self.market.is_status.sum() <= FEW
         size = self.market.program.size
         # Volumes that no witness passes.

@@ -8,12 +8,12 @@ import numpy as np
 from mchp_pypsa.market.market import money_size
 from mchp_pypsa.market.program import Array, Program
 from mchp_pypsa.market.reduce import implied_bounds
+from mchp_pypsa.rules.modified.box import witness_box
 from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.highs import EXACT, Solution, solve
 from mchp_pypsa.solve.responses import OwnSets
 
 SAME = 1e-6  # volumes this close are the same: ten times HiGHS's feasibility tolerance
-OVERFLOW = 10  # times all load and capacity together
 
 
 class Redispatch:
@@ -24,22 +24,14 @@ class Redispatch:
 
     @cached_property
     def box(self) -> Program:
-        """The whole program, with the bounds that own constraints imply."""
-        market, own = self.market, implied_bounds(self.market.program)
-        if market.is_overflow.any():  # Cuts need a bound, and no flow comes near this one.
-            sizes = np.maximum(-own.lower, own.upper)[market.is_volume]
-            traded = np.bincount(market.snapshot[market.is_volume], sizes, len(market.hours))
-            load = abs(market.demand[: market.balances]).reshape(len(market.hours), -1).sum(axis=1)
-            most = OVERFLOW * (traded + load).max()
-            own = implied_bounds(own.bounding(market.is_overflow, 0.0, most))
-        return market.whole.bounding(slice(None), own.lower, own.upper)
+        return witness_box(self.market)
 
     @cached_property
     def takes(self) -> Array:
         """By column: a volume that can take power out of the system, or merely move it."""
         market, lower = self.market, self.market.plain_bounds[0]
         if (market.is_volume & np.isinf(lower)).any():
-            lower = self.box.lower
+            lower = implied_bounds(market.program).lower
         return market.is_volume & ((market.supply <= 0) | (lower < 0))
 
     @cached_property
