@@ -173,3 +173,23 @@ def enlarge(case: dict, copies: int, snapshots: int, seed: int = 0) -> dict:
         "thermal_generators": thermal,
         "renewable_generators": renewable,
     }
+
+
+def finer(n: pypsa.Network, parts: int) -> pypsa.Network:
+    """The same day with each snapshot cut into parts. Series are interpolated."""
+    count = len(n.snapshots)
+    old, new = np.arange(count) + 0.5, (np.arange(count * parts) + 0.5) / parts
+    series = {
+        (component.name, name): table.reset_index(drop=True)
+        for component in n.components
+        for name, table in component.dynamic.items()
+        if table.shape[1]
+    }
+    n.set_snapshots(np.arange(count * parts))
+    n.snapshot_weightings = pd.Series(1 / parts, n.snapshots)
+    for (kind, name), table in series.items():
+        values = np.transpose([np.interp(new, old, table[each]) for each in table])
+        n.c[kind].dynamic[name] = pd.DataFrame(values, n.snapshots, table.columns)
+    n.generators[["min_up_time", "min_down_time", "up_time_before", "down_time_before"]] *= parts
+    n.generators[["ramp_limit_up", "ramp_limit_down"]] /= parts
+    return n

@@ -17,15 +17,17 @@ from mchp_pypsa.formulation.compile import CompiledModel, compile_market
 from mchp_pypsa.formulation.held import held_tables, partly_committed
 from mchp_pypsa.formulation.model import ExtraFunctionality, ModelOptions, formulate
 from mchp_pypsa.formulation.rolling import mend_initial_levels
+from mchp_pypsa.formulation.size import check_model_fits, least_columns
 from mchp_pypsa.formulation.violations import broken_limits
 from mchp_pypsa.market.market import Dispatch, money_size
 from mchp_pypsa.market.tables import aligned
 from mchp_pypsa.readers.draft import NOTICES
 from mchp_pypsa.solve.auction import Auction
-from mchp_pypsa.solve.clock import Clock
+from mchp_pypsa.solve.clock import Clock, out_of_time, overtime
 from mchp_pypsa.solve.given import complete
 
 HELD = "held by the network"
+LENGTHY = 50_000  # variables, from which building the model takes more than a second or two
 CLEARING_SHARE = 0.6  # of the time limit, so that the rules are left some
 
 
@@ -104,6 +106,7 @@ def build_market(
     """With `held`, a solved network's own dispatch is to be priced, if it has a usable one."""
     if not isinstance(n, pypsa.Network):
         raise InputError(f"Expected a pypsa.Network, not {type(n).__name__}. Use read() for files.")
+    check_model_fits(n)
     found = ensure_valid(n, options.ignore)
     notices, held = found.warnings, held and n.is_solved
     if held and (relaxed := partly_committed(n)):
@@ -114,7 +117,14 @@ def build_market(
         )
     notices += mend_initial_levels(found.network, held)
     clock.share(1, "model").report("building")
-    compiled = compile_market(formulate(found.network, options), extra)
+    lengthy = least_columns(n) > LENGTHY
+
+    def check_time() -> None:
+        if lengthy and overtime(0.0).expired:
+            raise out_of_time("the model was built")
+
+    compiled = compile_market(formulate(found.network, options, check_time), extra)
+    check_time()
     built = BuiltMarket(n, compiled, Auction(compiled.market), list(n.meta.get(NOTICES, [])), held)
     for notice in (*notices, *compiled.formulation.notices):
         built.notify(notice)

@@ -28,6 +28,10 @@ class SolverError(RuntimeError):
     """HiGHS gave no answer that can be trusted."""
 
 
+class OutOfTimeError(SolverError):
+    """The time limit passed before a step without which there is no result."""
+
+
 class OutOfMemoryError(SolverError, MemoryError):
     """The machine's memory, or the process's share of it, ran out."""
 

@@ -10,7 +10,7 @@ from mchp_pypsa.built_market import BuiltMarket, build_market
 from mchp_pypsa.errors import InfeasibleError, InputError, PluginError, SolverError, within_memory
 from mchp_pypsa.formulation.fingerprint import fingerprint
 from mchp_pypsa.formulation.model import ExtraFunctionality, ModelOptions
-from mchp_pypsa.market.program import Array
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.plugin import registry
 from mchp_pypsa.plugin.cleared_market import ClearedMarket
 from mchp_pypsa.plugin.hooks import Rule
@@ -18,7 +18,7 @@ from mchp_pypsa.plugin.prices import dual_prices
 from mchp_pypsa.readers.ftrs import read_portfolio
 from mchp_pypsa.settlement.ranges import WantedRanges, price_ranges, requested_rows
 from mchp_pypsa.settlement.result import Settlement
-from mchp_pypsa.solve.clock import Clock
+from mchp_pypsa.solve.clock import Clock, time_limited
 from mchp_pypsa.tables.cells import Spelling
 
 BUILT_IN = ("marginal", "convex_hull", "modified_convex_hull")
@@ -48,8 +48,13 @@ def price_network(
     n: pypsa.Network, request: Request, built: BuiltMarket | None = None
 ) -> xr.Dataset:
     """`built` spares building the market of `n` again."""
-    clock = Clock(request.seconds)
+    with time_limited(request.seconds) as clock:
+        return _price(n, request, built, clock)
 
+
+def _price(
+    n: pypsa.Network, request: Request, built: BuiltMarket | None, clock: Clock
+) -> xr.Dataset:
     # network → linopy model → market
     if built is None:
         held = bool(request.clear) and request.clear != "afresh"

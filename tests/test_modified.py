@@ -22,7 +22,7 @@ from mchp_pypsa.rules.modified.prover import Prover
 from mchp_pypsa.rules.modified.rule import modified_convex_hull
 from mchp_pypsa.rules.modified.sets import ExactSets
 from mchp_pypsa.solve.clock import Clock
-from mchp_pypsa.solve.highs import solve
+from mchp_pypsa.solve.solver import solve
 
 
 def tiny_market(seed, count, bids):

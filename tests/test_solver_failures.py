@@ -13,15 +13,15 @@ from typer.testing import CliRunner
 import mchp_pypsa as mchp
 from mchp_pypsa.cli import app
 from mchp_pypsa.solve import clearing
-from mchp_pypsa.solve.highs import Solver
+from mchp_pypsa.solve.highs import Highs
 
 RIGHTS = pd.DataFrame({"source": ["node 2"], "sink": ["node 1"], "mw": [100]})
 
 
 def test_a_solve_that_fails_is_tried_another_way(monkeypatch):
-    attempt, calls = Solver._attempt, count()
+    attempt, calls = Highs._attempt, count()
     monkeypatch.setattr(
-        Solver, "_attempt", lambda *given: attempt(*given) if next(calls) % 4 == 3 else None
+        Highs, "_attempt", lambda *given: attempt(*given) if next(calls) % 4 == 3 else None
     )
     monkeypatch.setenv("MCHP_THREADS", "1")
     result = mchp.price(mchp.read("borokhov-8"))
@@ -31,7 +31,7 @@ def test_a_solve_that_fails_is_tried_another_way(monkeypatch):
 
 @pytest.mark.slow
 def test_a_solve_that_fails_in_every_way_costs_no_more_than_what_needs_it(monkeypatch):
-    n, run, notices = mchp.read("borokhov-8"), Solver._run, ""
+    n, run, notices = mchp.read("borokhov-8"), Highs.run, ""
     monkeypatch.setenv("MCHP_THREADS", "1")
     for failing in (0, 2, 3, 4, 5, 6, 7, 8, 12, 16, 20, 24, 30):
         calls = count()
@@ -41,7 +41,7 @@ def test_a_solve_that_fails_in_every_way_costs_no_more_than_what_needs_it(monkey
                 raise mchp.SolverError("HiGHS failed.")
             return run(*given)
 
-        monkeypatch.setattr(Solver, "_run", stumble)
+        monkeypatch.setattr(Highs, "run", stumble)
         try:
             result = mchp.price(n, ftrs=RIGHTS)
         except mchp.PluginError as error:
@@ -91,7 +91,7 @@ def test_the_users_own_threaded_highs_runs_before_and_after():
 
 
 def test_running_out_of_memory_is_an_error_without_a_traceback(monkeypatch):
-    monkeypatch.setattr(Solver, "_attempt", lambda *_: np.ones(2**55))
+    monkeypatch.setattr(Highs, "_attempt", lambda *_: np.ones(2**55))
     with pytest.raises(mchp.SolverError, match="Out of memory"):
         mchp.price(mchp.read("borokhov-8"))
     ran = CliRunner().invoke(app, ["price", "borokhov-8"], catch_exceptions=False)

@@ -13,9 +13,9 @@ from mchp_pypsa.api.arguments import check_gap, model_options, seconds_allowed
 from mchp_pypsa.built_market import BuiltMarket, build_market
 from mchp_pypsa.errors import within_memory
 from mchp_pypsa.formulation.model import ExtraFunctionality
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.labels import participant_number
 from mchp_pypsa.market.market import Market
-from mchp_pypsa.market.program import Array
 from mchp_pypsa.market.reasons import IN_WORDS
 from mchp_pypsa.market.tables import aligned
 from mchp_pypsa.rules.modified.finder import sparing_cost
@@ -25,7 +25,8 @@ from mchp_pypsa.rules.modified.witness import SAME
 from mchp_pypsa.settlement.variables import dataset
 from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.given import held_block
-from mchp_pypsa.solve.highs import EXACT, solve
+from mchp_pypsa.solve.highs import EXACT
+from mchp_pypsa.solve.solver import solve
 
 
 @dataclass(frozen=True)

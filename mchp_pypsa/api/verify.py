@@ -15,8 +15,9 @@ from mchp_pypsa.built_market import BuiltMarket, rebuild_market
 from mchp_pypsa.errors import InputError, listed, within_memory
 from mchp_pypsa.formulation.fingerprint import fingerprint
 from mchp_pypsa.formulation.model import ExtraFunctionality
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Responses, money_size
-from mchp_pypsa.market.program import Array, Program
+from mchp_pypsa.market.program import Program
 from mchp_pypsa.market.units import Units
 from mchp_pypsa.plugin.prices import Prices, duals_of
 from mchp_pypsa.rules.modified.bounds import rounding
@@ -33,7 +34,8 @@ from mchp_pypsa.solve.auction import Auction, DualPrices
 from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.dual import CONVERGED
 from mchp_pypsa.solve.given import complete, held_block
-from mchp_pypsa.solve.highs import EXACT, solve
+from mchp_pypsa.solve.highs import EXACT
+from mchp_pypsa.solve.solver import solve
 
 HULL, MODIFIED = "convex_hull", "modified_convex_hull"
 SUMS = (
@@ -267,7 +269,7 @@ class _Auditor:
             for i, w in zip([*blocks, market.grid], [*weights, 1])
         ]
         together = _side_by_side([*programs, market.block(market.grid)])
-        return solve(together.with_rows(sparse.hstack(shares), *market.coupling_bounds)).value
+        return solve(market.coupled(together, sparse.hstack(shares))).value
 
 
 def _side_by_side(programs: list[Program]) -> Program:

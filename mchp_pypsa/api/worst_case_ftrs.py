@@ -6,7 +6,7 @@ import xarray as xr
 from scipy.sparse.csgraph import connected_components
 
 from mchp_pypsa.errors import unknown
-from mchp_pypsa.market.program import Matrix
+from mchp_pypsa.market.arrays import Matrix
 
 
 def worst_case_ftrs(result: xr.Dataset, rule: str) -> pd.DataFrame:

@@ -7,7 +7,7 @@ import numpy as np
 import pypsa
 
 from mchp_pypsa.formulation import attributes
-from mchp_pypsa.market.program import Array
+from mchp_pypsa.market.arrays import Array
 
 PRICED = (
     *("Generator", "Load", "StorageUnit", "Store"),

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from mchp_pypsa.errors import InputError
-from mchp_pypsa.market.program import Array, Matrix, Program
+from mchp_pypsa.market.arrays import Array, Matrix
+from mchp_pypsa.market.program import Program
 
 
 @dataclass(frozen=True)

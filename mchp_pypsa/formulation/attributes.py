@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from mchp_pypsa.market.program import Array
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.tables import cells
 
 TRADERS = ("Generator", "StorageUnit", "Store")

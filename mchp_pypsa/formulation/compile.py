@@ -12,8 +12,10 @@ from mchp_pypsa.formulation import fast_path, overflow, prepare, reserves, scali
 from mchp_pypsa.formulation.arrays import ModelArrays, model_arrays, row_places
 from mchp_pypsa.formulation.model import ExtraFunctionality, Formulation
 from mchp_pypsa.formulation.ownership import Columns, describe_columns, owners
+from mchp_pypsa.formulation.wiring import wiring_of
+from mchp_pypsa.market.arrays import Array, Matrix
 from mchp_pypsa.market.market import LOST_LOAD, Labels, Market
-from mchp_pypsa.market.program import Array, Matrix, Program
+from mchp_pypsa.market.program import Program
 from mchp_pypsa.market.reduce import rows_as_bounds
 from mchp_pypsa.market.units import Units
 
@@ -92,6 +94,7 @@ def _compile(source: Formulation) -> CompiledModel:
     row_scale = scaling.row_scales(program.matrix, column_scale, program.integer)
     row_scale[balance] = scale.power
     program = scaling.scaled(program, column_scale, row_scale, scale.money)
+    program = replace(program, wiring=wiring_of(source, arrays, program, balance, scale.power))
 
     order = np.lexsort((columns.rank, columns.family, owner))
     own = np.flatnonzero(private & ~single)
@@ -123,7 +126,6 @@ def _compile(source: Formulation) -> CompiledModel:
         is_loss=columns.named("Line-loss", "Transformer-loss")[order],
         is_overflow=columns.named(*overflow.VARIABLES)[order],
         defines_loss=_marked(arrays, lambda name: "-loss_" in name)[own],
-        outage=_outages(source.model, arrays, branches)[own],
         branch=branch[order],
         readings={**readings, "flow": table(FLOWS, branch, len(branches))},
         units=Units.none(),
@@ -153,17 +155,6 @@ def _marked(arrays: ModelArrays, chosen: Callable[[str], bool]) -> Array:
     for name, rows in arrays.rows_of.items():
         marks[rows[rows >= 0]] = chosen(name)
     return marks
-
-
-def _outages(model: linopy.Model, arrays: ModelArrays, branches: pd.Index) -> Array:
-    """By row: the branch after whose loss it holds, or -1."""
-    outage = np.full(len(arrays.program.row_lower), -1)
-    for name, rows in arrays.rows_of.items():
-        labels = model.constraints[name].labels
-        if name.startswith("security-") and labels.dims[0] == "outage":
-            lost = branches.get_indexer(labels.indexes["outage"])
-            outage[rows[rows >= 0]] = lost[np.nonzero(rows >= 0)[0]]
-    return outage
 
 
 def _with_squares(columns: Columns, squared: Array) -> Columns:

@@ -15,7 +15,7 @@ import pypsa
 
 from mchp_pypsa.formulation import attributes
 from mchp_pypsa.formulation.rows import ABSENT, Table, Term, add_cost
-from mchp_pypsa.market.program import Array
+from mchp_pypsa.market.arrays import Array
 
 STEP = "Generator-step"
 

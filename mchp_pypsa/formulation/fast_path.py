@@ -7,8 +7,8 @@ import numpy as np
 from mchp_pypsa.formulation import attributes, commitment, costs, statuses
 from mchp_pypsa.formulation.model import Formulation
 from mchp_pypsa.market import units as u
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Market
-from mchp_pypsa.market.program import Array
 from mchp_pypsa.market.units import Units
 
 SQUARE = "square"

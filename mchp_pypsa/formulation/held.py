@@ -8,8 +8,8 @@ import xarray as xr
 from mchp_pypsa.formulation import attributes
 from mchp_pypsa.formulation.compile import CompiledModel
 from mchp_pypsa.formulation.quiet import quiet_pypsa
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Labels
-from mchp_pypsa.market.program import Array
 
 _POWER = {"Generator": "p", "StorageUnit": "p", "Store": "p", "Link": "p0", "Process": "p"}
 _STATUS = dict.fromkeys(("Generator", "Link", "Process"), "status")

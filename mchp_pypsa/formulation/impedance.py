@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from mchp_pypsa.formulation import attributes
 from mchp_pypsa.formulation.attributes import PASSIVE
 from mchp_pypsa.formulation.rows import Table
-from mchp_pypsa.market.program import Array, Matrix
+from mchp_pypsa.market.arrays import Array, Matrix
 
 
 def passive_branches(n: pypsa.Network) -> pd.DataFrame:

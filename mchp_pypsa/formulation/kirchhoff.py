@@ -16,7 +16,7 @@ from mchp_pypsa.formulation import attributes
 from mchp_pypsa.formulation.attributes import PASSIVE
 from mchp_pypsa.formulation.impedance import branch_labels, cycles, passive_branches
 from mchp_pypsa.formulation.rows import ABSENT, Table, Term
-from mchp_pypsa.market.program import Array
+from mchp_pypsa.market.arrays import Array
 
 NAME = "Kirchhoff-Voltage-Law"
 SCALE = 1e5  # PyPSA's, so that these rows are of the size that its users expect

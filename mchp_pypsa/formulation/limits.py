@@ -14,7 +14,7 @@ import pypsa
 
 from mchp_pypsa.formulation import attributes
 from mchp_pypsa.formulation.rows import earlier
-from mchp_pypsa.market.program import Array
+from mchp_pypsa.market.arrays import Array
 
 
 @dataclass(frozen=True)

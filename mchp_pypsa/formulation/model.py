@@ -18,8 +18,9 @@ from mchp_pypsa.formulation.limits import UnitLimits
 from mchp_pypsa.formulation.overflow import overflow_rows
 from mchp_pypsa.formulation.quiet import quiet_pypsa
 from mchp_pypsa.formulation.reserves import reserve_rows
-from mchp_pypsa.formulation.security import security_rows
+from mchp_pypsa.formulation.security import security_limits
 from mchp_pypsa.formulation.statuses import status_variables
+from mchp_pypsa.market.security import Security
 
 ExtraFunctionality = Callable[[pypsa.Network, pd.Index], object]
 
@@ -39,6 +40,7 @@ class Formulation:
     network: pypsa.Network  # a working copy, whose `model` is the market
     limits: UnitLimits
     curves: Curves
+    security: Security | None
     notices: list[str]
 
     @property
@@ -47,8 +49,10 @@ class Formulation:
 
 
 @quiet_pypsa()
-def formulate(n: pypsa.Network, options: ModelOptions) -> Formulation:
-    """Takes `n` for its own, as the working copy."""
+def formulate(
+    n: pypsa.Network, options: ModelOptions, between_steps: Callable[[], None]
+) -> Formulation:
+    """Takes `n` for its own, as the working copy. `between_steps` may raise, to end the work."""
     prepare.drop_idle(n)
     reach, notices = expansion.fix_capacities(n)
     notices += prepare.offer_lost_load(n, options.value_of_lost_load)
@@ -56,7 +60,6 @@ def formulate(n: pypsa.Network, options: ModelOptions) -> Formulation:
     # Each family of rows hides from PyPSA what it replaces, in this order. PyPSA then builds the
     # rest, and the families add their rows in reverse, so each may use the variables of later ones.
     families: dict[str, AbstractContextManager[Any]] = {
-        "security": security_rows(n, options.branch_outages),
         "overflow": overflow_rows(n),
         "cost curves": cost_curve_rows(n),
         "commitment": commitment_rows(n),
@@ -67,9 +70,15 @@ def formulate(n: pypsa.Network, options: ModelOptions) -> Formulation:
         "losses": expansion.losses_as_solved(n, reach if options.transmission_losses else {}),
     }
     with ExitStack() as stack:
-        made = {name: stack.enter_context(family) for name, family in families.items()}
+        made = {}
+        for name, family in families.items():
+            stack.callback(between_steps)
+            made[name] = stack.enter_context(family)
+        between_steps()
         _build_with_pypsa(n, options)
-    return Formulation(n, made["commitment"], made["cost curves"], notices)
+    security = security_limits(n, options.branch_outages)
+    between_steps()
+    return Formulation(n, made["commitment"], made["cost curves"], security, notices)
 
 
 def _build_with_pypsa(n: pypsa.Network, options: ModelOptions) -> None:

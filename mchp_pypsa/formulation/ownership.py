@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from mchp_pypsa.formulation import attributes
 from mchp_pypsa.formulation.attributes import CONTROLLABLE, PASSIVE, TRADERS
-from mchp_pypsa.market.program import Array, Matrix
+from mchp_pypsa.market.arrays import Array, Matrix
 
 NOBODY = -1
 

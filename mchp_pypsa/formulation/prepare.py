@@ -12,8 +12,8 @@ import pypsa
 
 from mchp_pypsa.errors import InputError
 from mchp_pypsa.formulation import attributes
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import LOST_LOAD
-from mchp_pypsa.market.program import Array
 
 UNSERVING = ("Load", "ShuntImpedance", "GlobalConstraint")
 

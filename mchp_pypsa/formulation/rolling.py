@@ -9,7 +9,7 @@ import pypsa
 
 from mchp_pypsa.errors import listed
 from mchp_pypsa.formulation import attributes
-from mchp_pypsa.market.program import Array
+from mchp_pypsa.market.arrays import Array
 
 # By kind of storage: its level, its initial level, and whether it is cyclic.
 LEVELS = {

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mchp_pypsa.market.program import Array
+from mchp_pypsa.market.arrays import Array
 
 Term = tuple[Array | float, Array]  # coefficients and labels, with -1 for no variable
 ABSENT = -1

@@ -5,8 +5,9 @@ import pypsa
 from scipy import sparse
 
 from mchp_pypsa.formulation import attributes, prepare
+from mchp_pypsa.market.arrays import Array, Matrix
 from mchp_pypsa.market.market import LOST_LOAD, Scale
-from mchp_pypsa.market.program import Array, Matrix, Program
+from mchp_pypsa.market.program import Program
 
 _UNITLESS = ("-cold_", "-origin", "-maintenance", "-phase_shift", "_delta", "_lambda")
 

@@ -1,29 +1,30 @@
-"""N-1 security: flows stay within their ratings after any one of the named outages."""
+"""N-1 security: flows stay within their ratings after any one of the named outages.
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+These limits are the one part of the market that is stated beside the linopy model, not in it.
+"""
 
-import linopy
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 import pypsa
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from mchp_pypsa.errors import InputError, unknown
 from mchp_pypsa.formulation import attributes
 from mchp_pypsa.formulation.attributes import PASSIVE
-from mchp_pypsa.formulation.impedance import branch_labels, cycles, passive_branches
-from mchp_pypsa.formulation.rows import Table, Term
-from mchp_pypsa.market.program import Array
+from mchp_pypsa.formulation.impedance import cycles, passive_branches
+from mchp_pypsa.formulation.size import check_factors_fit
+from mchp_pypsa.market.arrays import Array, Matrix
+from mchp_pypsa.market.security import Security
+
+NO_SHARE = 1e-11  # an outage factor below this is rounding
+AT_ONCE = 500  # outages, so that no table but the answer is large
 
 
-@contextmanager
-def security_rows(n: pypsa.Network, outages: Sequence[str] | bool) -> Iterator[None]:
-    """`outages` names branches, or is True for all whose loss leaves the grid in one piece."""
-    yield
-    _add_security(n.model, n, outages)
-
-
-def _add_security(model: linopy.Model, n: pypsa.Network, outages: Sequence[str] | bool) -> None:
+def security_limits(n: pypsa.Network, outages: Sequence[str] | bool) -> Security | None:
+    """In MW. `outages` names branches, or is True for all whose loss leaves the grid whole."""
     tables = {kind: attributes.active(n, kind) for kind in PASSIVE}
     named = [
         f"{kind}:{name}"
@@ -31,35 +32,28 @@ def _add_security(model: linopy.Model, n: pypsa.Network, outages: Sequence[str] 
         for name in static.index[attributes.flag(static, "contingency")]
     ]
     if not outages and not named:
-        return
+        return None
     branches = passive_branches(n)
     named += [] if isinstance(outages, bool) else [_branch(name, branches) for name in outages]
     if branches.empty:
-        return
-    flows, losses, overflows = (branch_labels(model, n, name) for name in ("s", "loss", "overflow"))
-    limits = np.hstack([_emergency_ratings(n, kind, tables[kind].index) for kind in PASSIVE])
-    loops = cycles(branches).T.toarray()
-    for name in branches.index[branches.index.isin(named) & ~loops.any(axis=1)]:
+        return None
+    loops = cycles(branches)
+    meshed = np.isin(np.arange(len(branches)), loops.indices)
+    for name in branches.index[branches.index.isin(named) & ~meshed]:
         raise InputError(
             f"The outage of '{name}' would split the grid. Leave it out of the outages, and "
             "unset its attribute contingency."
         )
-    chosen = loops.any(axis=1) if outages is True else branches.index.isin(named)
-
-    for number in branches.island[chosen].unique():
-        inside = (branches.island == number).to_numpy()
-        lost = np.flatnonzero(inside & chosen)
-        rated = np.flatnonzero(inside & (limits < np.inf).any(axis=0))
-        shift = _outage_factors(branches, loops[:, loops[inside].any(axis=0)], lost)
-        table = Table(model, branches.index[rated], outage=branches.index[lost].rename("outage"))
-        after: list[Term] = [(1, flows[:, rated])]
-        after.append((shift[rated].T[:, None], flows.T[lost][..., None]))
-        applies = (lost[:, None, None] != rated) & (limits[:, rated] < np.inf)
-        for side, sense, sign in (("upper", "<=", 1), ("lower", ">=", -1)):
-            # A loss takes up rating, as in PyPSA.
-            terms = [*after, (sign, losses[:, rated]), (-sign, overflows[:, rated])]
-            name = f"security-{side}-{number}"
-            table.add_rows(name, terms, sense, sign * limits[:, rated], applies)
+    lost = np.flatnonzero(meshed if outages is True else branches.index.isin(named))
+    ratings = np.hstack([_emergency_ratings(n, kind, tables[kind].index) for kind in PASSIVE])
+    island = branches.island.to_numpy()
+    exposed = np.isin(island, island[lost])
+    rated = np.flatnonzero(exposed & (ratings < np.inf).any(axis=0))
+    if not len(rated):
+        return None
+    check_factors_fit(len(rated), len(lost))
+    factors = _outage_factors(branches, loops[abs(loops) @ exposed > 0], rated, lost)
+    return Security(rated, np.r_[lost, -1], factors, ratings[:, rated])
 
 
 def _emergency_ratings(n: pypsa.Network, kind: str, names: pd.Index) -> Array:
@@ -67,24 +61,31 @@ def _emergency_ratings(n: pypsa.Network, kind: str, names: pd.Index) -> Array:
     return np.where(np.isnan(emergency), attributes.ratings(n, kind, names), emergency)
 
 
-def _outage_factors(branches: pd.DataFrame, loops: Array, lost: Array) -> Array:
-    """By (branch, outage): the share of the lost flow that each branch takes on.
+def _outage_factors(branches: pd.DataFrame, loops: Matrix, rated: Array, lost: Array) -> Array:
+    """As `Security.factors`.
 
     An outage sends flow round the cycles until none is left on the lost branch.
     Unlike susceptances, that allows a zero impedance.
     """
     # Here PyPSA takes the resistance on DC grids alone.
     impedance = branches.x_pu_eff.where(branches.carrier != "DC", branches.r_pu_eff).to_numpy()
-    impedance = np.where(loops.any(axis=1), impedance, 0.0)
     try:
-        around = loops @ np.linalg.solve(loops.T * impedance @ loops, loops[lost].T)
-    except np.linalg.LinAlgError:
+        around = splu(sparse.csc_array(loops.multiply(impedance) @ loops.T))
+    except RuntimeError:
         raise InputError(
             "A loop has no impedance, so the flows after an outage are not defined. "
             "Give its branches a reactance x."
         ) from None
-    shares = -around / around[lost, np.arange(len(lost))]
-    return np.where(abs(shares) > 1e-12, shares, 0.0)
+    factors, island = np.full((len(rated), len(lost) + 1), np.nan), branches.island.to_numpy()
+    for first in range(0, len(lost), AT_ONCE):
+        some = lost[first : first + AT_ONCE]
+        flows = loops.T @ around.solve(loops[:, some].toarray())
+        shares = -flows[rated] / flows[some, np.arange(len(some))]
+        applies = (island[rated, None] == island[some]) & (rated[:, None] != some)
+        moves = abs(shares) > NO_SHARE
+        factors[:, first : first + len(some)] = np.where(applies & moves, shares, np.nan)
+        factors[(applies & ~moves).any(axis=1), -1] = 0.0
+    return factors
 
 
 def _branch(name: str, branches: pd.DataFrame) -> str:

@@ -1,13 +1,16 @@
 """Which limits a given dispatch breaks, and by how much, in the user's words and units."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
 from mchp_pypsa.formulation.arrays import model_arrays, row_places
 from mchp_pypsa.formulation.compile import CompiledModel
-from mchp_pypsa.market.program import Array, picking
-from mchp_pypsa.solve.given import shortfalls
+from mchp_pypsa.market.arrays import Array, picking
+from mchp_pypsa.market.market import Market
+from mchp_pypsa.market.program import FEASIBLE
+from mchp_pypsa.solve.given import complete, shortfalls
 
 MOST = 6
 # By a pattern in the constraint's name: the limit, and the unit in which it is missed.
@@ -16,7 +19,6 @@ LIMITS = {
     "Voltage-Law": ("the voltage law", ""),
     "v_ang|^angle": ("the limit on the angle", ""),
     "energy_balance": ("the energy balance", "MWh"),
-    "security": ("the rating after an outage", "MW"),
     "reserve-req": ("the reserve requirement", "MW"),
     "ramp.*up": ("the ramp-up limit", "MW"),
     "ramp.*down": ("the ramp-down limit", "MW"),
@@ -36,6 +38,8 @@ LAWS = re.compile("nodal_balance|Voltage-Law|switch|transition")
 def broken_limits(compiled: CompiledModel, tables: dict[str, Array]) -> str:
     """`tables` holds the dispatch by reading, as for `complete`."""
     market, model = compiled.market, compiled.formulation.model
+    if compiled.formulation.security and (lines := _after_outages(market, tables)):
+        return _listed(lines)
     arrays = model_arrays(model)
     program, weights = arrays.program, np.ones(len(arrays.program.row_lower))
     for name, rows in arrays.rows_of.items():
@@ -56,16 +60,38 @@ def broken_limits(compiled: CompiledModel, tables: dict[str, Array]) -> str:
     count = int((missed > max(1e-7, 1e-6 * missed.max())).sum())
     worst = np.argsort(-missed, kind="stable")[: min(count, MOST)]
     places = row_places(model, arrays, worst)
-    lines = [_describe(*place, missed[row]) for place, row in zip(places, worst)]
-    lines += [f"and {count - MOST} lesser limits"] * (count > MOST)
+    return _listed([_describe(*place, missed[row]) for place, row in zip(places, worst)], count)
+
+
+def _listed(lines: list[str], count: int = 0) -> str:
+    count = max(count, len(lines))
+    lines = lines[:MOST] + [f"and {count - MOST} lesser limits"] * (count > MOST)
     return "It misses:" + "".join(f"\n  {line}" for line in lines)
+
+
+def _after_outages(market: Market, tables: dict[str, Array]) -> list[str]:
+    """The worst first. Nothing unless the dispatch keeps all other limits."""
+    wiring, labels = market.program.wiring, market.labels
+    found = complete(replace(market, program=market.program.unsecured()), tables)
+    if found is None or wiring is None or wiring.security is None:
+        return []
+    limits, excess = wiring.broken(found.x, FEASIBLE)
+    flows, lost = wiring.flows_of(limits), wiring.lost_of(limits)
+    lines = []
+    for k in np.argsort(-excess, kind="stable"):
+        outage = f" ('{labels.branches[market.branch[lost[k]]]}')" if lost[k] >= 0 else ""
+        branch, when = market.branch[flows[k]], market.snapshot[flows[k]]
+        lines.append(
+            f"the rating after an outage{outage} of branch '{labels.branches[branch]}' at snapshot "
+            f"{labels.snapshots[when]} by {excess[k] * market.scale.power:,.6g} MW"
+        )
+    return lines
 
 
 def _describe(name: str, place: dict[str, object], amount: float) -> str:
     known = (words for pattern, words in LIMITS.items() if re.search(pattern, name))
     limit, unit = next(known, (f"the constraint '{name}'", ""))
-    kind = re.sub("^(security|angle|Kirchhoff)$", "branch", name.split("-")[0])
+    kind = re.sub("^(angle|Kirchhoff)$", "branch", name.split("-")[0])
     owner = f" of {kind} '{place['name']}'" if "name" in place else ""
-    outage = f" ('{place['outage']}')" if "outage" in place else ""
     when = f" at snapshot {place['snapshot']}" if "snapshot" in place else ""
-    return f"{limit}{outage}{owner}{when} by {amount:,.6g} {unit}".rstrip()
+    return f"{limit}{owner}{when} by {amount:,.6g} {unit}".rstrip()

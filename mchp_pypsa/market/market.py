@@ -1,12 +1,13 @@
 """A market: participants, a grid, and the rows that couple them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from mchp_pypsa.market.program import Array, Matrix, Program, picking
+from mchp_pypsa.market.arrays import Array, Matrix, picking
+from mchp_pypsa.market.program import Program
 from mchp_pypsa.market.units import LEAST, MOST, OUTPUT, Units
 
 LOST_LOAD = "lost load"  # the carrier of the participants that stand for shedding load
@@ -63,7 +64,6 @@ class Market:
     is_loss: Array  # by column
     is_overflow: Array  # by column: flow beyond a rating, at a cost that the grid bears
     defines_loss: Array  # by own row
-    outage: Array  # by own row: the branch after whose loss it holds, or -1
     branch: Array  # by column, -1 outside the grid
     readings: dict[str, Matrix]  # from x to the dispatch, status, flow and other tables
     units: Units
@@ -156,7 +156,16 @@ class Market:
     @cached_property
     def whole(self) -> Program:
         """The central dispatch problem (1, 5), with the coupling rows last."""
-        return self.program.with_rows(self.coupling, *self.coupling_bounds)
+        return self.coupled(self.program, self.coupling)
+
+    def coupled(self, program: Program, entries: Matrix, rest: Array | float = 0.0) -> Program:
+        """The program with the coupling rows added. `rest` is what others put into them."""
+        lower, upper = self.coupling_bounds
+        joined, wiring = program.with_rows(entries, lower - rest, upper - rest), program.wiring
+        if wiring is None:
+            return joined
+        rows = len(program.row_lower) + np.arange(self.balances).reshape(len(self.hours), -1)
+        return replace(joined, wiring=wiring.balanced_by(rows[:, wiring.buses]))
 
     def columns(self, block: int) -> slice:
         return slice(*self.column_starts[block : block + 2])

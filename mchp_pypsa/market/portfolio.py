@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from mchp_pypsa.market.program import Array, Matrix
+from mchp_pypsa.market.arrays import Array, Matrix
 
 
 @dataclass(frozen=True)

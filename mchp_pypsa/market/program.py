@@ -1,14 +1,12 @@
 """A mixed-integer program as plain arrays."""
 
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
-Array = NDArray[Any]
-Matrix: TypeAlias = sparse.csr_array
+from mchp_pypsa.market.arrays import Array, Matrix, picking
+from mchp_pypsa.market.wiring import Wiring
 
 FEASIBLE = 1e-6  # how far a row or bound may be missed
 
@@ -17,7 +15,8 @@ FEASIBLE = 1e-6  # how far a row or bound may be missed
 class Program:
     """Minimise cost·x subject to bounds, rows, and x[s] ≥ q·x[j]² for each q = squares[s, j].
 
-    A quadratic cost lives in its own column s, so that every objective is linear.
+    A quadratic cost lives in its own column s, so that every objective is linear. The limits
+    after outages are not among the rows: `wiring` holds them.
     """
 
     cost: Array
@@ -28,6 +27,7 @@ class Program:
     row_lower: Array
     row_upper: Array
     squares: Matrix
+    wiring: Wiring | None = None
 
     @classmethod
     def linear(
@@ -61,6 +61,7 @@ class Program:
             self.row_lower[rows],
             self.row_upper[rows],
             self.squares[columns][:, columns],
+            self.wiring and self.wiring.part(columns, rows, self.matrix.shape),
         )
 
     def with_rows(self, matrix: Matrix, lower: Array | float, upper: Array | float) -> "Program":
@@ -87,7 +88,7 @@ class Program:
         return replace(joined, matrix=sparse.hstack([self.matrix, entries], format="csr"))
 
     def beside(self, other: "Program") -> "Program":
-        """Both programs in one, sharing no row or column."""
+        """Both programs in one, sharing no row or column. At most one may hold the grid."""
         return Program(
             np.r_[self.cost, other.cost],
             np.r_[self.lower, other.lower],
@@ -97,6 +98,7 @@ class Program:
             np.r_[self.row_lower, other.row_lower],
             np.r_[self.row_upper, other.row_upper],
             _diagonal(self.squares, other.squares),
+            self.wiring or (other.wiring and other.wiring.behind(self.matrix.shape)),
         )
 
     def fixing(self, columns: Array | slice, values: Array | float) -> "Program":
@@ -121,6 +123,16 @@ class Program:
     def relaxed(self) -> "Program":
         return replace(self, integer=np.zeros(self.size, bool))
 
+    def written_out(self) -> "Program":
+        """The same program, with every limit after an outage as a row, after its own."""
+        if self.wiring is None or self.wiring.security is None:
+            return self
+        rows, level = self.wiring.limit_rows(self.wiring.security.every(), self.size)
+        return self.unsecured().with_rows(rows, -np.inf, level)
+
+    def unsecured(self) -> "Program":
+        return replace(self, wiring=self.wiring and replace(self.wiring, security=None))
+
     def completed(self, x: Array) -> Array:
         """x with each quadratic cost at its true value."""
         return np.where(self.square_columns, self.squares @ x**2, x) if self.squares.nnz else x
@@ -134,6 +146,7 @@ class Program:
             self.row_lower - activity,
             activity - self.row_upper,
             np.abs(x - x.round())[self.integer],
+            self.wiring.broken(x, 0.0)[1] if self.wiring else np.empty(0),
         )
         return max(float(miss.max(initial=0.0)) for miss in misses)
 
@@ -151,16 +164,6 @@ class Program:
 def uncrossed(lower: Array, upper: Array) -> Array:
     """Lower bounds, with those that pass the upper bound only by rounding moved onto it."""
     return np.where((lower > upper) & (lower <= upper + FEASIBLE), upper, lower)
-
-
-def marked(mask: Array) -> list[int]:
-    return list(np.flatnonzero(mask).tolist())
-
-
-def picking(columns: Array, size: int) -> Matrix:
-    """The matrix whose rows pick these entries out of a vector."""
-    count = len(columns)
-    return Matrix((np.ones(count), columns, np.arange(count + 1)), shape=(count, size))
 
 
 def _diagonal(first: Matrix, second: Matrix) -> Matrix:

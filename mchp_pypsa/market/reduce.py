@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mchp_pypsa.market.program import FEASIBLE, Array, Program, uncrossed
+from mchp_pypsa.market.arrays import Array
+from mchp_pypsa.market.program import FEASIBLE, Program, uncrossed
 
 
 def rows_as_bounds(program: Program, rows: Array) -> Program:
@@ -61,10 +62,13 @@ class Reduction:
 
 
 def reduced(program: Program, keep_last: int = 0) -> Reduction:
-    """Drop fixed columns, and rows that are bounds or always hold. The last rows can be kept."""
+    """Drop fixed columns, and rows that are bounds or always hold.
+
+    The grid's wiring stays whole, and the last rows can be kept.
+    """
     whole, free, values = program, np.arange(program.size), np.zeros(program.size)
     while True:
-        fixed = program.lower == program.upper
+        fixed = _fixed(program)
         x = program.completed(np.where(fixed, program.lower, 0.0))
         fixed = np.where(program.square_columns, program.squares @ ~fixed == 0, fixed)
         shift = program.matrix @ x
@@ -76,9 +80,18 @@ def reduced(program: Program, keep_last: int = 0) -> Reduction:
 
         entries = np.diff(program.matrix.indptr)
         optional = np.arange(len(entries)) < len(entries) - keep_last
+        if program.wiring:
+            optional[program.wiring.laws[program.wiring.laws >= 0]] = False
         holds = (program.row_lower <= FEASIBLE) & (program.row_upper >= -FEASIBLE)
         single = optional & (entries == 1)
         dropped = single | (optional & (entries == 0) & holds)
         program = rows_as_bounds(program, single).part(slice(None), ~dropped)
-        if (program.lower == program.upper).sum() <= 0.02 * program.size:
+        if _fixed(program).sum() <= 0.02 * program.size:
             return Reduction(program, free, values, float(whole.cost @ values))
+
+
+def _fixed(program: Program) -> Array:
+    fixed = program.lower == program.upper
+    if program.wiring:
+        fixed[program.wiring.columns[program.wiring.columns >= 0]] = False
+    return fixed

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from mchp_pypsa.errors import InputError, listed
-from mchp_pypsa.market.program import Array
+from mchp_pypsa.market.arrays import Array
 
 
 def aligned(table: Any, what: str, fill: float | None = None, **axes: pd.Index) -> Array:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mchp_pypsa.market.program import Array
+from mchp_pypsa.market.arrays import Array
 
 # Where a unit's columns begin. Each kind runs over all snapshots; -1 where there is none.
 OUTPUT, STATUS, START, STOP, RESERVE, SQUARE, STEP, COLD = range(8)

@@ -15,7 +15,8 @@ import xarray as xr
 from mchp_pypsa.errors import InputError, unknown
 from mchp_pypsa.formulation import prepare
 from mchp_pypsa.formulation.compile import CompiledModel, compile_market
-from mchp_pypsa.market.program import Array
+from mchp_pypsa.formulation.secured import left_out, secured_copy
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.plugin.prices import (
     OpportunitySets,
     Prices,
@@ -119,7 +120,7 @@ class ClearedMarket:
         auction, market, best = self.auction, self._market, self.auction.hull(self.clock)
         within, dual = (auction.own if sets is None else narrowed_sets(auction, sets)), None
         if isinstance(within, NarrowedSets):
-            dual = Dual(market, within.respond, market.convex & ~within.narrowed)
+            dual = Dual(auction.own.grid, within.respond, market.convex & ~within.narrowed)
             dual.master.add_from(auction.dispatch.x, dual.master.generated)
             best = dual.maximise(best.duals, self.clock)
 
@@ -148,8 +149,10 @@ class ClearedMarket:
         for name in set(relaxed) - set(self.participants):
             raise unknown("participant", name, self.participants)
         compiled = self._compiled
-        fixed = ~np.isin(market.owner, self.participants.get_indexer(relaxed))
-        model = compiled.formulation.model.copy()
+        fixed = market.program.integer & ~np.isin(
+            market.owner, self.participants.get_indexer(relaxed)
+        )
+        model = secured_copy(compiled.formulation)
         for name in [*model.binaries, *model.integers]:
             variable = model.variables[name]
             at = compiled.column_of[variable.labels.values]
@@ -168,7 +171,8 @@ class ClearedMarket:
         source = self._compiled.formulation
         work = copy.copy(source.network)
         work._model = model
-        market = compile_market(replace(source, network=work)).market
+        source = replace(source, network=work, security=left_out(source.security))
+        market = compile_market(source).market
         if market.program.integer.any():
             raise InputError("a model with integer variables has no shadow prices")
         linear = LinearPrices(market, market.whole)

@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from mchp_pypsa.errors import InputError
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Market
-from mchp_pypsa.market.program import Array
 from mchp_pypsa.market.tables import aligned
 from mchp_pypsa.solve.auction import Auction, DualPrices
 from mchp_pypsa.solve.narrowed import NarrowedSets

@@ -10,7 +10,7 @@ import pypsa
 
 from mchp_pypsa.errors import InputError, listed
 from mchp_pypsa.formulation.attributes import FLAGS, flag
-from mchp_pypsa.market.program import Array
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.tables import files
 
 NOTICES = "reader_notices"  # the key in `n.meta`

@@ -10,8 +10,8 @@ import pandas as pd
 from pandas.tseries import holiday
 
 from mchp_pypsa.errors import InputError, listed
+from mchp_pypsa.market.arrays import Array, Matrix
 from mchp_pypsa.market.portfolio import Portfolio
-from mchp_pypsa.market.program import Array, Matrix
 from mchp_pypsa.tables import sheets
 from mchp_pypsa.tables.cells import Spelling, key
 from mchp_pypsa.tables.sheets import Sheet

@@ -9,7 +9,7 @@ import pandas as pd
 import pypsa
 
 from mchp_pypsa.errors import InputError, if_meant, listed, unknown
-from mchp_pypsa.market.program import Array
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.readers.draft import Draft
 from mchp_pypsa.tables import sheets
 from mchp_pypsa.tables.cells import Spelling, as_seen, key

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mchp_pypsa.market.program import Array
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.readers.draft import Draft
 
 WAYS = ("charge", "discharge")

@@ -7,8 +7,8 @@ import numpy as np
 import plotly.graph_objects as go
 import xarray as xr
 
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.labels import position
-from mchp_pypsa.market.program import Array
 from mchp_pypsa.report import style
 from mchp_pypsa.report.comparison import shown
 

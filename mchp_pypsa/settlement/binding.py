@@ -4,24 +4,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mchp_pypsa.market.program import Array
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.settlement.variables import dataset, text
-from mchp_pypsa.solve.grid import Grid
+from mchp_pypsa.solve.grid import Grid, Rent
 
 BINDS = 1e-6  # a shadow price below this is rounding
 
 
-def binding_limits(grid: Grid, worth: Array) -> pd.DataFrame:
-    """`worth` is by limit, as from `Grid.most_rent`. Snapshots and branches are numbers here."""
-    market, limits = grid.market, grid.limits
-    at = np.flatnonzero(abs(worth * limits.on_flow * limits.factor) > BINDS)
-    at = at[market.branch[grid.at][limits.column[at]] >= 0]
+def binding_limits(grid: Grid, rent: Rent) -> pd.DataFrame:
+    """Snapshots and branches are numbers here."""
+    market, limits, price = grid.market, rent.limits, grid.shadow_prices(rent)
+    at = (abs(price) > BINDS * market.scale.price) & (market.branch[grid.at][limits.column] >= 0)
     snapshot, branch = (
         each[grid.at][limits.column[at]] for each in (market.snapshot, market.branch)
     )
     places = {"snapshot": snapshot, "branch": branch, "outage": limits.outage[at]}
-    price = (worth * limits.factor)[at] / market.hours[snapshot] * market.scale.price
-    table = pd.DataFrame({**places, "price": price})
+    table = pd.DataFrame({**places, "price": price[at]})
     return table.groupby(list(places), as_index=False).sum()
 
 

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pypsa
 
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.labels import position
-from mchp_pypsa.market.program import Array
 from mchp_pypsa.settlement.topology import Topology
 from mchp_pypsa.settlement.uplift import by_branch, by_bus
-from mchp_pypsa.solve.grid import Grid
+from mchp_pypsa.solve.grid import Grid, Limits, Rent
 
 
 class Congestion:
@@ -24,48 +24,46 @@ class Congestion:
             self._weights[:, bus] = 1.0
 
     def flow_limit(self) -> Array:
-        market, limits = self.market, self.grid.limits
+        market, limits = self.market, self.grid.limits + self.grid.with_flow_unmoved()
         most = np.full(market.program.size, np.inf)
         own = abs(limits.matrix).multiply(self.grid.flows).count_nonzero(axis=1) == 1
         own &= limits.on_flow & (limits.factor > 0)
         np.minimum.at(most, self.grid.at.start + limits.column[own], limits.level[own])
         return market.read("flow", most)
 
-    def rule_values(
-        self, duals: Array, best: tuple[Array, Array] | None, cleared: Array | None
-    ) -> dict[str, Any]:
+    def rule_values(self, duals: Array, best: Rent | None, cleared: Array | None) -> dict[str, Any]:
         """`best` is the answer of `Grid.most_rent`. What depends on it is NaN where it has none."""
-        market, limits, at = self.market, self.grid.limits, self.grid.at
-        flows, worth = best or (
-            np.full(at.stop - at.start, np.nan),
-            np.full(len(limits.level), np.nan),
-        )
-        x, binding = np.zeros(market.program.size), worth * limits.on_flow
-        x[at] = flows
-        shadow = self.by_limit(binding * limits.factor) / market.hours[:, None]
+        market, at = self.market, self.grid.at
+        if best is None:
+            limits = self.grid.limits + self.grid.with_flow_unmoved()
+            best = Rent(np.full(at.stop - at.start, np.nan), limits, np.nan * limits.level)
+        x, limits = np.zeros(market.program.size), best.limits
+        x[at] = best.flows
+        prices = by_bus(market, duals * market.price_scale)
         values = {
-            **self._parts(by_bus(market, duals * market.price_scale), binding),
-            "shadow_price": shadow * market.scale.price,
+            **self._parts(prices, limits.matrix.T @ (best.worth * limits.on_flow)),
+            "shadow_price": self._by_branch(limits, self.grid.shadow_prices(best)),
             "best_flow": market.read("flow", x),
             "worst_case_injection": -by_bus(market, market.coupling @ x) * market.scale.power + 0.0,
         }
         if cleared is not None:
-            unused = limits.matrix @ (flows - cleared[at])
-            values["ftr_uplift_by_branch"] = self.by_limit(worth * unused) * market.scale.money
+            unused = best.worth * (limits.matrix @ (best.flows - cleared[at]))
+            values["ftr_uplift_by_branch"] = self._by_branch(limits, unused) * market.scale.money
         return values
 
-    def by_limit(self, values: Array) -> Array:
+    def _by_branch(self, limits: Limits, values: Array) -> Array:
         """Sum values by limit into a (snapshot, branch) table."""
-        columns = self.grid.at.start + self.grid.limits.column
+        columns = self.grid.at.start + limits.column
         return by_branch(self.market, np.bincount(columns, values, self.market.program.size))
 
-    def _parts(self, prices: Array, binding: Array) -> dict[str, Array]:
+    def _parts(self, prices: Array, worth: Array) -> dict[str, Array]:
+        """`worth` is by the grid's column: what its limits make one more unit of it cost."""
         market, energy = self.market, self._reference(prices, self.topology.zone)
         if not market.is_loss.any():
             return {"price_energy": energy, "price_congestion": prices - energy}
         # Losses explain what the limits' shadow prices leave of the differences in an island.
         held_back = np.zeros(market.program.size)
-        held_back[self.grid.at] = self.grid.limits.matrix.T @ binding
+        held_back[self.grid.at] = worth
         shadow = market.read("flow", held_back) / market.scale.power / market.hours[:, None]
         rest = prices - self.topology.price_shifts(shadow.T).T * market.scale.price
         loss = rest - self._reference(rest, self.topology.island)

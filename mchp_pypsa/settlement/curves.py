@@ -5,7 +5,7 @@ import xarray as xr
 
 from mchp_pypsa.formulation import attributes
 from mchp_pypsa.formulation.model import Formulation
-from mchp_pypsa.market.program import Array
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.settlement.variables import dataset
 
 SLICES = 24  # steps that stand for a quadratic cost

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import LOST_LOAD, RESERVE_SHORTFALL, Market
-from mchp_pypsa.market.program import Array
 from mchp_pypsa.settlement.uplift import by_branch, by_bus
 
 

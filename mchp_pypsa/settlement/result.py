@@ -18,8 +18,9 @@ from mchp_pypsa.settlement.binding import binding_limits, binding_list
 from mchp_pypsa.settlement.certificate import certificate
 from mchp_pypsa.settlement.congestion import Congestion
 from mchp_pypsa.settlement.curves import curves
+from mchp_pypsa.settlement.feasibility import feasibility
 from mchp_pypsa.settlement.penalties import penalty_values
-from mchp_pypsa.settlement.rights import coordinates, feasibility, payouts
+from mchp_pypsa.settlement.rights import coordinates, payouts
 from mchp_pypsa.settlement.statement import PARTIES, statement
 from mchp_pypsa.settlement.uplift import dispatch_values, indifferent, rule_values
 from mchp_pypsa.settlement.variables import FORMAT_VERSION, dataset, text
@@ -61,7 +62,7 @@ class Settlement:
         with self._optional(f"{rule}: the branches' shadow prices are NaN"):
             most_rent = self._congestion.grid.most_rent(outcome.duals)
         if most_rent is not None:
-            self._binding[rule] = binding_limits(self._congestion.grid, most_rent[1])
+            self._binding[rule] = binding_limits(self._congestion.grid, most_rent)
         values |= self._congestion.rule_values(outcome.duals, most_rent, x)
         with self._optional(f"{rule}: who sets each price is not known, so sets_price is missing"):
             values["sets_price"] = indifferent(market, outcome)

@@ -1,17 +1,12 @@
-"""Settling a portfolio of financial transmission rights, and testing its feasibility."""
+"""Settling a portfolio of financial transmission rights."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mchp_pypsa.errors import listed
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.portfolio import Portfolio
-from mchp_pypsa.market.program import Array, Matrix, picking
-from mchp_pypsa.settlement.congestion import Congestion
-
-PATHS_AT_ONCE = 2000
-OVERLOAD = 1e-5
 
 
 def payouts(rights: Portfolio, prices: Array, hours: Array, rent: float) -> dict[str, Any]:
@@ -33,56 +28,6 @@ def payouts(rights: Portfolio, prices: Array, hours: Array, rent: float) -> dict
         "ftr_shortfall": shortfall,
         "ftr_funding_ratio": ratio,
     }
-
-
-def feasibility(rights: Portfolio, congestion: Congestion) -> tuple[dict[str, Any], list[str]]:
-    """All rights at once as injections, with options counted only where they load a limit."""
-    market = congestion.market
-    count = len(rights.places)
-    path, of_right = np.unique(rights.source * count + rights.sink, return_inverse=True)
-    ends = (picking(path // count, count) - picking(path % count, count)) @ rights.weights
-    held = rights.holds * rights.mw / market.scale.power
-    firm, optional = (
-        (held * chosen) @ picking(of_right, len(path)) for chosen in (~rights.option, rights.option)
-    )
-    optional = optional.clip(min=0)
-    across = (
-        abs(ends @ picking(congestion.topology.zone, len(market.labels.buses))).sum(axis=1) > 1e-9
-    )
-    loading = _option_loading(congestion, ends, optional * ~across)
-    excess = congestion.grid.overloads(((firm + optional * across) @ ends).ravel(), loading)
-
-    overload = np.full((len(market.hours), len(market.labels.branches)), np.nan)
-    if excess is None:
-        stranded = listed(rights.name[across[of_right]])
-        notice = f"The rights are not feasible: no lossless path joins the ends of {stranded}."
-        return {"ftr_overload": overload, "ftr_feasible": False}, [notice]
-    worst = np.zeros(market.program.size)
-    columns = congestion.grid.at.start + congestion.grid.limits.column
-    np.maximum.at(worst, columns, np.where(excess > OVERLOAD, excess, 0.0))
-    overload = market.read("flow", worst)
-    over = market.labels.branches[np.argsort(-overload.max(axis=0))[: overload.any(axis=0).sum()]]
-    notices = [f"The rights are not simultaneously feasible. They overload {listed(over, 10)}."]
-    return {"ftr_overload": overload, "ftr_feasible": not worst.any()}, notices * worst.any().item()
-
-
-def _option_loading(congestion: Congestion, ends: Matrix, mw: Array) -> Array:
-    """By limit: the room that the options take if exactly those that load it are exercised."""
-    market, limits = congestion.market, congestion.grid.limits
-    loading, used = np.zeros(len(limits.level)), np.flatnonzero(mw.any(axis=0))
-    on_flows = limits.matrix @ market.readings["flow"][:, congestion.grid.at].T
-    snapshot, branches = (
-        market.snapshot[congestion.grid.at][limits.column],
-        len(market.labels.branches),
-    )
-    for first in range(0, len(used), PATHS_AT_ONCE):
-        paths = used[first : first + PATHS_AT_ONCE]
-        flows = congestion.topology.flows(ends[paths].T.toarray())
-        for t in range(len(market.hours)):
-            rows = np.flatnonzero(snapshot == t)
-            shares = on_flows[rows][:, t * branches : (t + 1) * branches] @ flows
-            loading[rows] += shares.clip(min=0) @ mw[t, paths]
-    return loading
 
 
 def coordinates(rights: Portfolio) -> dict[str, Any]:

@@ -10,8 +10,8 @@ from scipy.sparse.linalg import splu
 
 from mchp_pypsa.formulation import attributes
 from mchp_pypsa.formulation.impedance import passive_branches
+from mchp_pypsa.market.arrays import Array, Matrix
 from mchp_pypsa.market.market import Labels
-from mchp_pypsa.market.program import Array, Matrix
 
 SHORT = 1e-4  # of the least impedance, which stands in for none
 LINK_SHARE = 1e-9  # of a line's susceptance, so that flows take a link only where they must

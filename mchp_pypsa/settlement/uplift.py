@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Market, Responses
-from mchp_pypsa.market.program import Array
 from mchp_pypsa.solve.auction import Auction, DualPrices
 
 NUDGE = 1e-4

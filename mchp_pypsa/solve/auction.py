@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from mchp_pypsa.errors import InfeasibleError, InputError
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Dispatch, Market, Responses
-from mchp_pypsa.market.program import Array
 from mchp_pypsa.solve import clearing
 from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.dual import Dual, DualSolution, Respond
@@ -75,7 +75,7 @@ class Auction:
     def __init__(self, market: Market) -> None:
         self.market = market
         self.own = OwnSets(market)
-        self.cleared: Dispatch | None = None
+        self._cleared: Dispatch | None = None
         self.proved_cost = -np.inf  # a rule has shown that no dispatch costs less
         self.hull_reused = 0.0  # seconds that the last caller of `hull` was spared
         self._hull_seconds = 0.0
@@ -84,7 +84,18 @@ class Auction:
 
     def __getstate__(self) -> dict[str, Any]:
         """HiGHS's state cannot travel to another worker. The solution can."""
-        return vars(self) | {"own": OwnSets(self.market), "_dual": None}
+        own = OwnSets(self.market)
+        own.grid.likely = self.own.grid.likely
+        return vars(self) | {"own": own, "_dual": None}
+
+    @property
+    def cleared(self) -> Dispatch | None:
+        return self._cleared
+
+    @cleared.setter
+    def cleared(self, dispatch: Dispatch) -> None:
+        self._cleared = dispatch
+        self.own.grid.likely["dispatch"] = dispatch.x[self.own.grid.at]
 
     @property
     def dispatch(self) -> Dispatch:
@@ -105,7 +116,7 @@ class Auction:
 
     def clear(self, gap: float, clock: Clock) -> None:
         try:
-            self.cleared = clearing.clear(self.own, lambda: self.hull(clock), gap, clock)
+            self.cleared = clearing.clear(self.own, self.hull, gap, clock)
         except InfeasibleError:
             raise diagnosis(self.own) from None
 
@@ -128,6 +139,7 @@ class Auction:
             found = self._dual.maximise(start if self._hull is None else self._hull.duals, clock)
         except InfeasibleError:
             raise diagnosis(self.own) from None
+        self.own.grid.likely["hull"] = self.own.grid.likely["dual"]
         self._hull_seconds += clock.elapsed
         return self._dual, found
 

@@ -3,24 +3,32 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mchp_pypsa.errors import InfeasibleError, InputError, SolverError
-from mchp_pypsa.market.market import Dispatch, Market
-from mchp_pypsa.market.program import Array, Program
-from mchp_pypsa.solve.clock import Clock
-from mchp_pypsa.solve.dual import DualSolution
-from mchp_pypsa.solve.highs import BROKEN, EXACT, Solution, Status, solve
+from mchp_pypsa.market.arrays import Array
+from mchp_pypsa.market.market import Dispatch, Market, money_size
+from mchp_pypsa.market.program import Program
+from mchp_pypsa.solve.clock import Clock, out_of_time, overtime
+from mchp_pypsa.solve.dual import CONVERGED, Dual, DualSolution
+from mchp_pypsa.solve.highs import EXACT, Solution, Status
+from mchp_pypsa.solve.pockets import Pockets
 from mchp_pypsa.solve.responses import OwnSets
+from mchp_pypsa.solve.solver import BROKEN, solve
 
 SMALL = 100  # statuses, up to which the optimum is cheap enough to find whatever the gap
 # A status is in doubt if moving all prices by this share changes it. Narrow first, being quicker.
 SPREADS = (0.01, 0.05)
+HULL_SHARE = 0.6  # of the time, so that some is left for finding a dispatch
+POCKET_ROUNDS = 3
 
 
-def clear(own: OwnSets, hull: Callable[[], DualSolution], gap: float, clock: Clock) -> Dispatch:
+def clear(
+    own: OwnSets, hull: Callable[[Clock], DualSolution], gap: float, clock: Clock
+) -> Dispatch:
     """Once time is up, the search goes on only until it has a feasible dispatch."""
     market = own.market
     search = _Search(market, gap, clock)
@@ -30,11 +38,12 @@ def clear(own: OwnSets, hull: Callable[[], DualSolution], gap: float, clock: Clo
         return search.dispatch()
     program, outside = market.whole, math.inf
     with suppress(SolverError):  # the prices only speed the search up
-        prices = hull()
+        prices = hull(clock.share(HULL_SHARE))
         search.bound = prices.value
-        for spread in SPREADS if prices.mix else ():
-            settled, statuses = _settled_statuses(own, prices, spread)
-            search.run(market.whole.fixing(settled, statuses), -math.inf, mip_rel_gap=gap / 5)
+        rest, guide = _past_the_pockets(own, prices, search)
+        for spread in SPREADS if guide.mix else ():
+            settled, statuses = _settled_statuses(rest, guide, spread)
+            search.run(rest.market.whole.fixing(settled, statuses), -math.inf, mip_rel_gap=gap / 5)
             if search.done:
                 return search.dispatch()
             if search.best is not None and search.reached <= 1.5 * gap:
@@ -43,10 +52,43 @@ def clear(own: OwnSets, hull: Callable[[], DualSolution], gap: float, clock: Clo
             program, outside = _within_reach(own, prices, search.best, gap)
     try:
         search.run(program, outside, mip_rel_gap=gap)
-    except SolverError:
+    except SolverError as error:
         if search.best is None:
-            raise
+            raise out_of_time("a dispatch was found") if overtime(0.0).expired else error from None
     return search.dispatch()
+
+
+def _past_the_pockets(
+    own: OwnSets, hull: DualSolution, search: "_Search"
+) -> tuple[OwnSets, DualSolution]:
+    """The market with its pockets committed, and its convex hull. Also raises the search's bound.
+
+    What the pockets no longer give raises the prices, and so may fill other pockets.
+    """
+    rest, guide, clock = own, hull, search.clock.share(0.5, "committing pockets")
+    pockets = Pockets(own, max(search.gap / 10, CONVERGED) * money_size(hull.value))
+    for _ in range(POCKET_ROUNDS if hull.converged else 0):
+        statuses, loss = pockets.commit(own, guide.duals, clock)
+        if loss:
+            best = own.respond(guide.duals).best_profit.sum()
+            search.bound = max(search.bound, guide.duals @ own.market.demand - best + loss)
+        if rest is not own:
+            statuses = pockets.commit(rest, guide.duals, clock)[0]
+        if not (fixed := ~np.isnan(statuses)).any():
+            break
+        fewer = OwnSets(
+            replace(own.market, program=rest.market.program.fixing(fixed, statuses[fixed]))
+        )
+        fewer.grid = own.grid  # with what it knows of likely flows
+        dual = Dual(own.grid, fewer.respond, own.market.convex, fewer.twin, own.on_fast_path)
+        try:
+            found = dual.maximise(guide.duals, clock, select=False)
+        except InfeasibleError:  # The other limits need what the pockets would rather not give.
+            break
+        if not found.converged:
+            break
+        rest, guide = fewer, found
+    return rest, guide
 
 
 def _within_reach(

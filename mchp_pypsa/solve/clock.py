@@ -2,11 +2,21 @@
 
 import logging
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from time import monotonic
+
+from mchp_pypsa.errors import OutOfTimeError
 
 progress = logging.getLogger("mchp_pypsa.progress")
 
 QUIET_SECONDS = 2.0  # between the lines of a log, which unlike a status line pile up
+# A step that must finish may pass the call's limit by this share and these seconds.
+OVERTIME = 0.05, 2.0
+LEAST_SECONDS = 1.0  # for one solve, even after that: a small market always gets a result
+
+_last_moment = ContextVar("last moment", default=math.inf)
 
 
 class Clock:
@@ -39,3 +49,21 @@ class Clock:
         if due:
             self._spoke = monotonic()
         progress.log(logging.INFO if due else logging.DEBUG, "%s: %s", self.task, state)
+
+
+@contextmanager
+def time_limited(seconds: float, task: str = "") -> Iterator[Clock]:
+    """The clock of a whole call. Within it, even solves without a clock end at `overtime`."""
+    token = _last_moment.set(monotonic() + seconds * (1 + OVERTIME[0]) + OVERTIME[1])
+    try:
+        yield Clock(seconds, task)
+    finally:
+        _last_moment.reset(token)
+
+
+def overtime(least: float = LEAST_SECONDS) -> Clock:
+    return Clock(max(_last_moment.get() - monotonic(), least))
+
+
+def out_of_time(step: str) -> OutOfTimeError:
+    return OutOfTimeError(f"Time ran out before {step}. Give a larger time_limit (--time-limit).")

@@ -7,7 +7,7 @@ value and the slope there, and how fast the slope grows. Column n holds where th
 import numpy as np
 from numba import njit
 
-from mchp_pypsa.market.program import Array
+from mchp_pypsa.market.arrays import Array
 
 AT, VALUE, SLOPE, BEND = range(4)
 EMPTY = -1

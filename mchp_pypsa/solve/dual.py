@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from mchp_pypsa.errors import InfeasibleError, InputError, SolverError
-from mchp_pypsa.market.market import Market, Responses, money_size
-from mchp_pypsa.market.program import Array
+from mchp_pypsa.market.arrays import Array
+from mchp_pypsa.market.market import Responses, money_size
 from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.face import Face
+from mchp_pypsa.solve.grid import Grid
 from mchp_pypsa.solve.highs import Solution, Status
 from mchp_pypsa.solve.master import USED, Master, Share
 
@@ -49,13 +50,14 @@ class Dual:
 
     def __init__(
         self,
-        market: Market,
+        grid: Grid,
         respond: Respond,
         written_out: Array,
         twin: Array | None = None,
         cut: Array | None = None,
     ) -> None:
-        self.market, self._respond = market, respond
+        market = self.market = grid.market
+        self._grid, self._respond = grid, respond
         twin = np.arange(market.grid + 1) if twin is None else twin
         self.master = Master(market, written_out, twin, cut)
         self._couplings = len(market.demand)
@@ -64,8 +66,16 @@ class Dual:
     def seed(self, duals: Array) -> Responses:
         """Add the best responses to these duals."""
         responses = self._respond(duals, self.master.count > 0)
+        if not self.master.started:
+            self.master.start(responses.x)
         self.master.add_from(responses.x, self.master.generated)
+        self._expect(duals)
         return responses
+
+    def _expect(self, duals: Array) -> None:
+        """Bring in the limits behind these prices, without which a box around them is unbounded."""
+        if self.market.program.wiring and (rent := self._grid.most_rent(duals)):
+            self.master.expect(rent.flows)
 
     def maximise(self, start: Array, clock: Clock, select: bool = True) -> DualSolution:
         """Marsten's boxstep method. With `select`, ties go to the prices nearest zero."""
@@ -93,6 +103,7 @@ class Dual:
             gained = reached - value
             if gained > 0:
                 centre, value = point.duals[: self._couplings], reached
+                self._grid.likely["dual"] = self.master.grid_values(point)
             if len(at_edge) == 0:
                 ceiling, proof = point.value, point
             elif not added or gained > 0.1 * promised:
@@ -127,6 +138,7 @@ class Dual:
     def at_level(self, centre: Array, level: float, clock: Clock) -> Array:
         """Duals in about the smallest box around `centre` in which the dual reaches `level`."""
         hours, width = self.market.row_hours, 0.0
+        self._expect(centre)
         for _ in range(PATIENCE):
             point = self.master.solve(centre, width * hours, math.inf)
             if not point.optimal:
@@ -185,11 +197,11 @@ class Dual:
             self._face = None
             if face is None:
                 break
-            known = self.master.solver.shape
+            known = self.master.solver.model.shape
             duals, reached = face.nearest_zero(
                 point.duals, clock, lambda at: self._price(at)[1] > 0
             )
-            if self.master.solver.shape != known:
+            if self.master.solver.model.shape != known:
                 continue
             shortfall, added = self._price(duals)
             value = point.value - shortfall
@@ -212,7 +224,7 @@ class Dual:
         known = master.known_profits(duals)
         gain = np.maximum(responses.best_profit[master.generated] - known, 0.0)
         better = master.generated[gain > 1e-7 + 1e-13 * abs(known)]
-        added = master.add_from(responses.x, better)
+        added = master.improve(responses.x, better)
         if added:
             self._face = None
         return float(gain @ master.count[master.generated]), added

@@ -7,7 +7,7 @@ begun, the cost so far is a convex function of the current output (Frangioni and
 import numpy as np
 
 from mchp_pypsa.market import units as u
-from mchp_pypsa.market.program import Array
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.units import Units
 from mchp_pypsa.solve import curve as cv
 from mchp_pypsa.solve.curve import compiled

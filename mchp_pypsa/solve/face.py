@@ -6,15 +6,17 @@ ones that attain it. So the extreme in any direction takes one warm-started solv
 """
 
 from collections.abc import Callable
+from itertools import compress
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import nnls
 
 from mchp_pypsa.errors import SolverError
-from mchp_pypsa.market.program import Array, picking
+from mchp_pypsa.market.arrays import Array, picking
 from mchp_pypsa.solve.clock import Clock
-from mchp_pypsa.solve.highs import Solver, Status
+from mchp_pypsa.solve.highs import Status
+from mchp_pypsa.solve.solver import Solver
 
 MOST_CORNERS = 300  # each takes a solve; past this the prices are optimal, but not the nearest zero
 CHECKS = (12, 24, 48, 96)  # corners after which it is worth asking whether to go on
@@ -26,14 +28,14 @@ class Face:
     def __init__(self, cone: Solver, rows: Array, hours: Array) -> None:
         self._cone, self._rows, self._hours = cone, rows, hours
         self._bounds = cone.program.row_lower[rows], cone.program.row_upper[rows]
-        slack, first = picking(rows, cone.shape[0]).T, cone.shape[1]
-        cone.add_columns(np.zeros(2 * len(rows)), sparse.hstack([slack, -slack]))
-        self._slacks = np.arange(first, cone.shape[1])
+        slack, first = picking(rows, cone.model.shape[0]).T, cone.model.shape[1]
+        cone.model.add_columns(np.zeros(2 * len(rows)), sparse.hstack([slack, -slack]))
+        self._slacks = np.arange(first, cone.model.shape[1])
 
     def confine(self, limit: float) -> None:
         """Look only at prices within ±limit."""
-        self._cone.set_bounds(self._slacks, 0.0, np.inf if limit < np.inf else 0.0)
-        self._cone.set_costs(
+        self._cone.model.set_bounds(self._slacks, 0.0, np.inf if limit < np.inf else 0.0)
+        self._cone.model.set_costs(
             self._slacks, np.tile(self._hours, 2) * (limit if limit < np.inf else 0)
         )
 
@@ -41,7 +43,7 @@ class Face:
         """All the program's duals where direction·prices is greatest. None if there is no end."""
         move = direction / self._hours
         move /= abs(move).max()
-        self._cone.set_row_bounds(self._rows, self._bounds[0] + move, self._bounds[1] + move)
+        self._cone.model.set_row_bounds(self._rows, self._bounds[0] + move, self._bounds[1] + move)
         found = self._cone.solve(clock)
         return found.duals if found.status is Status.OPTIMAL else None
 
@@ -52,7 +54,7 @@ class Face:
 
         It ends early at duals that `spoilt` shows to lie outside the true face.
         """
-        corners = duals[:, None]
+        corners = [duals]
         self.confine(2 * float(np.linalg.norm(self._prices(duals))) + 1)
         for count in range(MOST_CORNERS):
             if count in CHECKS and spoilt(duals):
@@ -66,17 +68,25 @@ class Face:
                 break
             if corner is None:
                 break
+            corner = corner[: len(duals)]
             if prices @ (prices - self._prices(corner)) <= 1e-12 * (prices @ prices) + 1e-9:
                 return duals, True
-            corners = np.c_[corners, corner]
-            points = corners[self._rows] / self._hours[:, None] / np.linalg.norm(prices)
-            ones = np.ones(corners.shape[1])
-            weights = nnls(np.vstack([points, ones]), np.r_[np.zeros(len(prices)), 1])[0]
-            nearer = corners @ weights / weights.sum()
+            corners.append(corner)
+            points = np.array([self._prices(each) for each in corners]) / np.linalg.norm(prices)
+            weights = _nearest_mix(points)
+            nearer = weights @ np.array(corners)
             if np.linalg.norm(self._prices(nearer)) >= np.linalg.norm(prices):
                 return duals, True
-            duals, corners = nearer, corners[:, weights > 0]
+            duals, corners = nearer, list(compress(corners, weights > 0))
         return duals, False
 
     def _prices(self, duals: Array) -> Array:
         return duals[self._rows] / self._hours
+
+
+def _nearest_mix(points: Array) -> Array:
+    """The weights of the points' mean that is nearest zero. Their norms should be near one."""
+    differs = np.ptp(points, axis=0) > 0  # few prices do, on a large grid
+    small = np.linalg.qr(points[:, differs].T, mode="r")
+    weights = nnls(np.vstack([small, np.ones(len(points))]), np.r_[np.zeros(len(small)), 1])[0]
+    return weights / weights.sum()

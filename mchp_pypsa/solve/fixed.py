@@ -5,13 +5,14 @@ import math
 import numpy as np
 
 from mchp_pypsa.errors import SolverError
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Market
-from mchp_pypsa.market.program import Array, Program
+from mchp_pypsa.market.program import Program
 from mchp_pypsa.market.reduce import reduced
 from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.face import Face
-from mchp_pypsa.solve.highs import Solver
 from mchp_pypsa.solve.master import USED
+from mchp_pypsa.solve.solver import Solver
 
 
 class LinearPrices:

@@ -6,9 +6,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from mchp_pypsa.market.arrays import Array, Matrix, picking
 from mchp_pypsa.market.market import Dispatch, Market
-from mchp_pypsa.market.program import Array, Matrix, Program, picking
-from mchp_pypsa.solve.highs import EXACT, solve
+from mchp_pypsa.market.program import Program
+from mchp_pypsa.solve.highs import EXACT
+from mchp_pypsa.solve.solver import solve
 
 # In turn, so that exact values stay exact, and ones from other solvers or rounded files still fit.
 TOLERANCES = (0.0, 1e-5, 1e-3)

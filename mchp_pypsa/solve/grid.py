@@ -1,28 +1,47 @@
-"""The grid's own linear programs: its shadow prices, and whether injections fit it."""
+"""The grid's own linear program: the most rent at given prices, and what its limits are worth."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from mchp_pypsa.market.arrays import Array, Matrix, picking
 from mchp_pypsa.market.market import Market
-from mchp_pypsa.market.program import Array, Matrix, Program, picking
-from mchp_pypsa.solve.highs import Solution, Solver, solve
+from mchp_pypsa.market.program import Program
+from mchp_pypsa.solve.highs import Solution
+from mchp_pypsa.solve.solver import Solver
+
+WORTHLESS = 1e-9  # a limit's worth below this is rounding
 
 
 @dataclass(frozen=True)
 class Limits:
-    """Every limit on the grid's columns, bounds included, as matrix·x ≤ level."""
+    """Limits on the grid's columns, as matrix·x ≤ level."""
 
     matrix: Matrix
     level: Array
     column: Array  # the flow that each limit holds back
     factor: Array  # its entry for that flow: positive if it holds back flow from bus0 to bus1
     outage: Array  # the branch whose lost flow adds to that flow, or -1
+    number: Array  # in the market's `Security`, or -1
     on_flow: Array  # false if it only defines a loss or an overflow
-    origin: Array  # its place among the inequality rows, then the columns
-    side: Array  # +1 for an upper limit there, -1 for a lower one
+
+    def __getitem__(self, chosen: Array | slice) -> "Limits":
+        return Limits(*(getattr(self, each.name)[chosen] for each in fields(self)))
+
+    def __add__(self, other: "Limits") -> "Limits":
+        both = [(getattr(self, each.name), getattr(other, each.name)) for each in fields(self)]
+        return Limits(sparse.vstack(both[0], format="csr"), *map(np.concatenate, both[1:]))
+
+
+@dataclass(frozen=True)
+class Rent:
+    """The flows that earn the most, the limits that hold them back, and what each is worth."""
+
+    flows: Array
+    limits: Limits
+    worth: Array
 
 
 class Grid:
@@ -30,44 +49,75 @@ class Grid:
         self.market, self.at = market, market.columns(market.grid)
         self.program = market.block(market.grid)
         self.flows = ~(market.is_loss | market.is_overflow)[self.at]  # by the grid's column
-        self._equal = self.program.row_lower == self.program.row_upper
-        self._latest: tuple[bytes, Solution] | None = None
+        self.laws = self.program.row_lower == self.program.row_upper  # by the grid's row
+        self.likely: dict[str, Array] = {}  # feasible values of its columns, by where they are from
+        self._latest: dict[bytes, Solution] = {}  # by cost
 
     @cached_property
     def limits(self) -> Limits:
-        program, rows = self.program, np.flatnonzero(~self._equal)
-        bounds = picking(np.arange(program.size), program.size)
-        both = sparse.vstack([program.matrix[rows], bounds], format="csr")
-        upper, lower = (
-            np.r_[program.row_upper[rows], program.upper],
-            np.r_[program.row_lower[rows], program.lower],
-        )
-        on_flow = np.r_[~self.market.defines_loss[self.market.row_starts[-2] :][rows], self.flows]
-        outage = np.r_[self.market.outage[self.market.row_starts[-2] :][rows], [-1] * program.size]
-        column, factor, outage = self._held_back(both, outage.astype(int))
-        up, down = np.flatnonzero(upper < np.inf), np.flatnonzero(lower > -np.inf)
+        """With no outage: the upper ends of the rows and columns, and then the lower ends."""
+        program, (ends, exists) = self.program, self._ends
+        each = picking(np.arange(program.size), program.size)
+        both = sparse.vstack([program.matrix[~self.laws], each], format="csr")
+        on_flow = np.r_[
+            ~self.market.defines_loss[self.market.row_starts[-2] :][~self.laws], self.flows
+        ]
+        cells, (column, factor) = both.tocoo(), np.zeros((2, both.shape[0]))
+        order = np.lexsort((abs(cells.data), self.flows[cells.col]))  # a row's last entry counts
+        column[cells.row[order]], factor[cells.row[order]] = cells.col[order], cells.data[order]
         return Limits(
-            sparse.vstack([both[up], -both[down]], format="csr"),
-            np.r_[upper[up], -lower[down]],
-            column[np.r_[up, down]],
-            np.r_[factor[up], -factor[down]],
-            outage[np.r_[up, down]],
-            on_flow[np.r_[up, down]],
-            np.r_[up, down],
-            np.r_[np.ones(len(up)), -np.ones(len(down))],
+            sparse.vstack([both, -both], format="csr"),
+            ends,
+            np.tile(column.astype(int), 2),
+            np.r_[factor, -factor],
+            np.full(len(ends), -1),
+            np.full(len(ends), -1),
+            np.tile(on_flow, 2),
+        )[exists]
+
+    @cached_property
+    def _ends(self) -> tuple[Array, Array]:
+        program, rows = self.program, ~self.laws
+        ends = np.r_[
+            program.row_upper[rows], program.upper, -program.row_lower[rows], -program.lower
+        ]
+        return ends, ends < np.inf
+
+    def after_outages(self, numbers: Array) -> Limits:
+        """Some of the limits in the market's `Security`."""
+        wiring = self.program.wiring
+        if wiring is None or wiring.security is None:
+            return self.limits[:0]
+        back, lost = wiring.security.places(numbers)[-1], wiring.lost_of(numbers)
+        return Limits(
+            *wiring.limit_rows(numbers, self.program.size),
+            wiring.flows_of(numbers),
+            1.0 - 2 * back,
+            np.where(lost < 0, -1, self.market.branch[self.at][lost]),
+            numbers,
+            np.ones(len(numbers), bool),
         )
 
-    def _held_back(self, rows: Matrix, outage: Array) -> tuple[Array, Array, Array]:
-        """By row: the flow that it bears on most, its entry, and the outage if that matters."""
-        column, factor, matters = np.zeros((3, len(outage)))
-        cells = rows.tocoo()
-        lost = (outage[cells.row] >= 0) & (
-            self.market.branch[self.at][cells.col] == outage[cells.row]
+    def with_flow_unmoved(self) -> Limits:
+        """The limits after outages that leave the flow as it is, and so act as ratings."""
+        security = self.program.wiring and self.program.wiring.security
+        return self.after_outages(security.unmoved() if security else np.empty(0, int))
+
+    def in_all_snapshots(self, limits: Limits) -> Limits:
+        """The branches' ratings, and their limits after the same outages, in every snapshot."""
+        branch, wiring = self.market.branch[self.at], self.program.wiring
+        rated = branch[limits.column[self.flows[limits.column]]]
+        ratings = self.limits[np.isin(branch[self.limits.column], rated) & self.limits.on_flow]
+        security, numbers = wiring and wiring.security, limits.number[limits.number >= 0]
+        return ratings + self.after_outages(
+            security.in_all_snapshots(numbers) if security else numbers
         )
-        order = np.lexsort((abs(cells.data), self.flows[cells.col] & ~lost))  # the last one counts
-        column[cells.row[order]], factor[cells.row[order]] = cells.col[order], cells.data[order]
-        matters[cells.row[lost]] = 1
-        return column.astype(int), factor, np.where(matters, outage, -1)
+
+    def shadow_prices(self, rent: Rent) -> Array:
+        """By limit, per MWh in the user's units. Positive for flow from bus0 to bus1."""
+        market, limits = self.market, rent.limits
+        hours = market.hours[market.snapshot[self.at][limits.column]]
+        return rent.worth * limits.on_flow * limits.factor / hours * market.scale.price
 
     def is_plain(self, program: Program) -> bool:
         """Whether the program is the grid's own linear one, whatever its cost."""
@@ -77,35 +127,39 @@ class Grid:
 
     def cheapest(self, cost: Array) -> Solution:
         """One solve gives the grid's best response, and then its shadow prices."""
-        if self._latest is None or self._latest[0] != cost.tobytes():
-            self._latest = cost.tobytes(), Solver(replace(self.program, cost=cost)).solve()
-        return self._latest[1]
+        if (key := cost.tobytes()) not in self._latest:
+            rows, size = self.program.matrix.shape
+            found = self._solver(replace(self.program, cost=cost)).solve()
+            self._latest = {key: replace(found, x=found.x[:size], duals=found.duals[:rows])}
+        return self._latest[key]
 
-    def most_rent(self, duals: Array) -> tuple[Array, Array] | None:
-        """The flows that earn the most, and what each limit is worth. None if there is no most."""
-        limits, program = (
-            self.limits,
-            replace(self.program, cost=-self.market.margins(duals)[self.at]),
-        )
-        found = self.cheapest(program.cost)
+    def _solver(self, program: Program) -> Solver:
+        """On a large grid, a few injections move the flows from the likeliest that are known."""
+        market, wiring = self.market, program.wiring
+        if wiring is None or (wiring.laws[:, len(wiring.buses) :] < 0).any():
+            return Solver(program)
+        start = min(self.likely.values(), key=program.cost.dot, default=0 * program.cost)
+        rows = np.arange(market.balances).reshape(len(market.hours), -1)[:, wiring.buses]
+        flows = picking(wiring.flows.ravel(), program.size)
+        sent = market.coupling[rows.ravel()][:, self.at] @ flows.T @ flows
+        moved = sparse.hstack([sent, picking(np.arange(rows.size), rows.size)])
+        free = program.with_columns(np.zeros(rows.size), -np.inf, np.inf)
+        added = len(program.row_lower) + np.arange(rows.size).reshape(rows.shape)
+        free = free.with_rows(moved, sent @ start, sent @ start)
+        solver = Solver(replace(free, wiring=wiring.balanced_by(added)))
+        solver.model.expect(start)
+        return solver
+
+    def most_rent(self, duals: Array) -> Rent | None:
+        """None if there is no most."""
+        program, cost = self.program, -self.market.margins(duals)[self.at]
+        found = self.cheapest(cost)
         if not found.optimal:
             return None
-        reduced_cost = program.cost - program.matrix.T @ found.duals
-        worth = -limits.side * np.r_[found.duals[~self._equal], reduced_cost][limits.origin]
-        return found.x, np.where(worth > 1e-9, worth, 0.0)
-
-    def overloads(self, injection: Array, loading: Array) -> Array | None:
-        """By limit: the least excess with which the grid, free of losses, carries the injections.
-
-        `loading` takes room from each limit first. None if no flows can balance them.
-        """
-        market, limits, program = self.market, self.limits, self.program
-        balance = market.coupling[: market.balances][:, self.at]
-        physics = program.part(slice(None), self._equal).with_rows(balance, -injection, -injection)
-        free = np.where(self.flows, np.inf, 0.0)
-        physics = replace(physics, cost=0 * program.cost, lower=-free, upper=free)
-        count, rows = len(limits.level), limits.on_flow
-        excess = sparse.hstack([limits.matrix, -picking(np.arange(count), count)], format="csr")
-        elastic = physics.with_columns(np.ones(count), 0.0, np.inf)
-        found = solve(elastic.with_rows(excess[rows], -np.inf, (limits.level - loading)[rows]))
-        return found.x[program.size :] if found.found else None
+        held = {limit: -dual for limit, dual in found.outage_duals.items() if -dual > WORTHLESS}
+        after, after_worth = self.after_outages(np.array([*held], int)), np.array([*held.values()])
+        reduced_cost = cost - program.matrix.T @ found.duals + after.matrix.T @ after_worth
+        worth = -np.r_[found.duals[~self.laws], reduced_cost]
+        worth = np.r_[worth, -worth][self._ends[1]]
+        binds = worth > WORTHLESS
+        return Rent(found.x, self.limits[binds] + after, np.r_[worth[binds], after_worth])

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Market
-from mchp_pypsa.market.program import Array
 from mchp_pypsa.solve.dual import Dual
 from mchp_pypsa.solve.responses import OwnSets
 
@@ -14,7 +14,7 @@ KEPT_STEPS = 6  # the last steps, whose schedules become the master's first colu
 def hull_dual(own: OwnSets) -> tuple[Dual, Array]:
     """The dual problem, and duals to start it from."""
     market = own.market
-    dual = Dual(market, own.respond, market.convex, own.twin, own.on_fast_path)
+    dual = Dual(own.grid, own.respond, market.convex, own.twin, own.on_fast_path)
     duals = merit_order(market)
     fast, slow = own.on_fast_path.sum(), (~market.convex & ~own.on_fast_path).sum()
     if fast < 10 or slow > fast / 20:  # little to gain, or too many MILPs to pay for it

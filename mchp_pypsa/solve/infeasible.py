@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from mchp_pypsa.errors import InfeasibleError, SolverError
+from mchp_pypsa.market.arrays import picking
 from mchp_pypsa.market.market import LOST_LOAD, Market
-from mchp_pypsa.market.program import picking
 from mchp_pypsa.solve.clock import Clock
-from mchp_pypsa.solve.highs import solve
 from mchp_pypsa.solve.responses import OwnSets
+from mchp_pypsa.solve.solver import solve
 
 SECONDS = 20.0  # the diagnosis is a courtesy, and must not hold the error up for long
 LINES = 10  # of imbalances in the message

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Responses
-from mchp_pypsa.market.program import Array
 from mchp_pypsa.solve.responses import OwnSets
 
 

@@ -7,12 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from mchp_pypsa.errors import InfeasibleError
+from mchp_pypsa.market.arrays import Array, marked
 from mchp_pypsa.market.market import Market, Responses
-from mchp_pypsa.market.program import FEASIBLE, Array, Program, marked, uncrossed
+from mchp_pypsa.market.program import FEASIBLE, Program, uncrossed
 from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.dynamic import schedule_units
 from mchp_pypsa.solve.grid import Grid
-from mchp_pypsa.solve.highs import EXACT, Solution, Status, solve
+from mchp_pypsa.solve.highs import EXACT, Solution, Status
+from mchp_pypsa.solve.solver import solve
 from mchp_pypsa.solve.threads import in_parallel
 
 INDIFFERENT = 1e-9  # a margin this small is rounding, however large the capacity

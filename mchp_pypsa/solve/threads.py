@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from typing import TypeVar
 
 from mchp_pypsa.errors import InputError
@@ -47,6 +47,7 @@ def in_parallel(work: Callable[[Job], Result], jobs: Iterable[Job]) -> list[Resu
         return [work(job) for job in jobs]
     pool = ThreadPoolExecutor(threads)
     try:
-        return list(pool.map(work, jobs))
+        context = copy_context()  # which holds the time limit
+        return list(pool.map(lambda job: context.copy().run(work, job), jobs))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)

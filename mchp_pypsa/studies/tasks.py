@@ -13,7 +13,7 @@ from mchp_pypsa.errors import MarketWarning, PluginError
 from mchp_pypsa.pipeline import Request, price_network
 from mchp_pypsa.settlement.uplift import dispatch_values
 from mchp_pypsa.settlement.variables import READINGS, dataset
-from mchp_pypsa.solve.clock import Clock
+from mchp_pypsa.solve.clock import time_limited
 from mchp_pypsa.solve.threads import single_threaded
 
 
@@ -25,8 +25,8 @@ class Job:
 
     def clear(self, n: pypsa.Network) -> tuple[xr.Dataset, BuiltMarket | None]:
         """The day's dispatch. Without a look-ahead, also its market, which pricing then reuses."""
-        request, clock = self.request, Clock(self.request.seconds, "clearing")
-        with self._running():
+        request = self.request
+        with self._running(), time_limited(request.seconds, "clearing") as clock:
             built = build_market(n, request.model, request.extra_functionality, clock)
             built.auction.clear(request.mip_gap, clock)
         values, labels = dispatch_values(built.auction), built.auction.market.labels

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mchp_pypsa.errors import InputError, listed
-from mchp_pypsa.market.program import Array
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.tables import files
 from mchp_pypsa.tables.cells import flag, key
 

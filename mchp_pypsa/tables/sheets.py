@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from mchp_pypsa.errors import InputError, listed
-from mchp_pypsa.market.program import Array
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.tables import cells, files
 from mchp_pypsa.tables.cells import Spelling, as_seen, key
 

@@ -16,7 +16,8 @@ import mchp_pypsa as mchp
 from mchp_pypsa.api.arguments import model_options
 from mchp_pypsa.built_market import build_market
 from mchp_pypsa.solve.clock import Clock
-from mchp_pypsa.solve.highs import EXACT, solve
+from mchp_pypsa.solve.highs import EXACT
+from mchp_pypsa.solve.solver import solve
 from mixtures.drawing import BATCH, Mixture, network
 from mixtures.reference import Reference, seeds_of
 
@@ -58,7 +59,7 @@ def rows(batch):
     if mixtures[0].expands:
         reference.pin_capacities(n)
     market = build_market(copy.deepcopy(n), model_options(**options), None, Clock()).auction.market
-    labels, program = market.labels, market.whole
+    labels, program = market.labels, market.whole.written_out()
     names = np.r_[labels.participants, labels.branches]
     column = seeds_of(names)[np.where(market.branch < 0, market.owner, market.grid + market.branch)]
     reserve = len(market.row_owner) + np.arange(len(market.demand))[market.reserve_rows]

@@ -8,7 +8,7 @@ import pandas as pd
 import pypsa
 
 from mchp_pypsa.errors import InputError, listed
-from mchp_pypsa.market.program import Array
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.readers.draft import Draft, cost_curve
 from mchp_pypsa.readers.matpower.tables import COLUMNS, CaseFile
 

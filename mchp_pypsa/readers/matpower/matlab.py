@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mchp_pypsa.market.program import Array
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.tables.files import MOST_CELLS
 
 CONSTANTS = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan}

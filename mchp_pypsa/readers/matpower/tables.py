@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mchp_pypsa.errors import InputError
-from mchp_pypsa.market.program import Array
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.readers.matpower.matlab import Unreadable, Workspace, statements
 from mchp_pypsa.tables import files
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mchp_pypsa.market.program import Array
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.readers import storage
 from mchp_pypsa.readers.draft import Draft, cost_curve, start_costs
 from mchp_pypsa.readers.rts_gmlc.tables import Row, Tables

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from mchp_pypsa.market.program import Array
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.readers.draft import Draft
 from mchp_pypsa.readers.storage import WAYS, add_link, add_store
 from mchp_pypsa.readers.ucjl.thermal import ThermalUnit

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Responses, money_size
-from mchp_pypsa.market.program import Array
 from mchp_pypsa.rules.modified.proof import Proof
 from mchp_pypsa.rules.modified.sets import ExactSets
 from mchp_pypsa.solve.auction import Auction
@@ -60,7 +60,9 @@ class Bounds:
         """The dual over what is known to be in the sets."""
         if epsilon not in self._duals:
             written_out = self.market.convex & ~self.sets.modified
-            dual = Dual(self.market, partial(self.sets.inner, epsilon=epsilon), written_out)
+            dual = Dual(
+                self.auction.own.grid, partial(self.sets.inner, epsilon=epsilon), written_out
+            )
             dual.master.add_from(self.sets.cleared, dual.master.generated)
             dual.master.add_from(self.sets.stay_out.example, np.flatnonzero(self.sets.modified))
             known = [share for share in self.shares if self.sets.holds(share.block, share.x)]

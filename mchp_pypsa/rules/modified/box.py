@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Market
-from mchp_pypsa.market.program import Array, Program
+from mchp_pypsa.market.program import Program
 from mchp_pypsa.market.reduce import implied_bounds
 
 OVERFLOW = 10  # times all load and capacity together, which no flow comes near

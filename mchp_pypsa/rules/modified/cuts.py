@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mchp_pypsa.market.program import Array, Matrix, Program
-from mchp_pypsa.solve.highs import Solver
+from mchp_pypsa.market.arrays import Array, Matrix
+from mchp_pypsa.market.program import Program
+from mchp_pypsa.solve.solver import Solver
 
 SHORT = 8  # conditions, up to which a cut is not worth pruning
 MARGIN = 1e-4  # by how much a strict inequality must hold, to stand out from MILP tolerances
@@ -88,13 +89,13 @@ class Cuts:
         kept, costs, every = set(cut), -unmet[:, used].toarray(), np.arange(len(used))
         for k, each in enumerate(conditions):
             row, free = np.array([rows.sum() + k]), np.array([np.inf])
-            solver.set_row_bounds(row, -free, free)
-            solver.set_costs(every, costs[k])
+            solver.model.set_row_bounds(row, -free, free)
+            solver.model.set_costs(every, costs[k])
             found = solver.solve()
             if found.optimal and -found.value < each.level + self._margin(each) - 1e-6:
                 kept.remove(each)
             else:
-                solver.set_row_bounds(row, -free, levels[k : k + 1])
+                solver.model.set_row_bounds(row, -free, levels[k : k + 1])
         return frozenset(kept)
 
     def program(self, closed: bool = False, like: Like | None = None) -> Program:

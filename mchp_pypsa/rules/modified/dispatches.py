@@ -7,12 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from mchp_pypsa.market import units as u
-from mchp_pypsa.market.program import Array, Program, picking
+from mchp_pypsa.market.arrays import Array, picking
+from mchp_pypsa.market.program import Program
 from mchp_pypsa.rules.modified.cuts import Cuts, Like
 from mchp_pypsa.rules.modified.witness import SAME
 from mchp_pypsa.solve.clock import Clock
-from mchp_pypsa.solve.highs import EXACT, Solution, solve
+from mchp_pypsa.solve.highs import EXACT, Solution
 from mchp_pypsa.solve.responses import OwnSets
+from mchp_pypsa.solve.solver import solve
 
 # On these MILPs HiGHS would spend most of its time on cutting planes that do little.
 QUICK: dict[str, Any] = EXACT | {

@@ -11,11 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mchp_pypsa.market import units as u
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Market
-from mchp_pypsa.market.program import Array, Program
+from mchp_pypsa.market.program import Program
 from mchp_pypsa.rules.modified.witness import SAME, Pool, Redispatch
 from mchp_pypsa.solve.clock import Clock
-from mchp_pypsa.solve.highs import PRIMAL_SIMPLEX, Solver, solve
+from mchp_pypsa.solve.highs import PRIMAL_SIMPLEX
+from mchp_pypsa.solve.solver import Solver, solve
 from mchp_pypsa.solve.threads import AT_ONCE, in_parallel
 
 Target = tuple[int, Array]  # a block and a schedule of it
@@ -71,9 +73,9 @@ class Finder:
     def farthest(self, column: int, side: int, clock: Clock) -> float:
         """A limit on side × volume that no feasible dispatch passes, from the relaxation."""
         at = np.array([column])
-        self._probe.set_costs(at, np.array([-side], float))
+        self._probe.model.set_costs(at, np.array([-side], float))
         found = self._probe.solve(clock)
-        self._probe.set_costs(at, np.zeros(1))
+        self._probe.model.set_costs(at, np.zeros(1))
         return side * float(found.x[column]) if found.optimal else np.inf
 
     @cached_property
@@ -82,7 +84,7 @@ class Finder:
         whole = without_commitment(market) if self.large else market.whole.relaxed()
         probe = Solver(replace(whole, cost=0 * whole.cost))
         probe.solve()
-        probe.set_options(**PRIMAL_SIMPLEX)  # a change of costs leaves the basis feasible
+        probe.model.set_options(**PRIMAL_SIMPLEX)  # a change of costs leaves the basis feasible
         return probe
 
     def _missing(self, targets: list[Target]) -> list[Target]:
@@ -150,9 +152,10 @@ class Finder:
             cost = market.is_status * (1 - 2 * x)
         else:
             cost = sparing_cost(self.redispatch) if way.sparing else market.program.cost
-        rest, (lower, upper) = market.coupling @ (x * ~columns), market.coupling_bounds
         program = replace(market.blocks(free).relaxed(), cost=cost[columns])
-        return program.with_rows(market.coupling[:, columns], lower - rest, upper - rest)
+        return market.coupled(
+            program, market.coupling[:, columns], market.coupling @ (x * ~columns)
+        )
 
     @cached_property
     def _sparing_start(self) -> Array:

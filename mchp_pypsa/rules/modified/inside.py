@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from mchp_pypsa.market.program import Array
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.rules.modified.bounds import Bounds
 from mchp_pypsa.rules.modified.proof import Proof
 from mchp_pypsa.solve.clock import Clock

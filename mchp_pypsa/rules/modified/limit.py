@@ -2,7 +2,7 @@
 
 import math
 
-from mchp_pypsa.market.program import Array
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.rules.modified.bounds import Bounds
 from mchp_pypsa.rules.modified.proof import Proof
 from mchp_pypsa.solve.clock import Clock

@@ -11,7 +11,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from mchp_pypsa.market.program import Array
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.rules.modified.cuts import Like
 from mchp_pypsa.rules.modified.finder import Target, key, sparing_cost
 from mchp_pypsa.rules.modified.prover import Finding, Prover, Question, turn

@@ -90,7 +90,9 @@ def _by_milps(sets: ExactSets, targets: list[Target], clock: Clock) -> None:
 
 def _within_limits(bounds: Bounds, epsilon: float) -> Dual:
     sets, market = bounds.sets, bounds.market
-    dual = Dual(market, partial(sets.limited, epsilon=epsilon), market.convex & ~sets.narrowed)
+    dual = Dual(
+        sets.own.grid, partial(sets.limited, epsilon=epsilon), market.convex & ~sets.narrowed
+    )
     dual.master.add_from(sets.cleared, dual.master.generated)
     dual.master.add((s.block, s.x) for s in bounds.shares if sets.allows(s.block, s.x))
     return dual

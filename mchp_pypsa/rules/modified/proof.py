@@ -7,8 +7,8 @@ from enum import Enum, auto
 
 import numpy as np
 
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Responses
-from mchp_pypsa.market.program import Array
 from mchp_pypsa.rules.modified.finder import Target
 from mchp_pypsa.rules.modified.prover import Finding, Question
 from mchp_pypsa.rules.modified.sets import ExactSets, tolerance

@@ -3,17 +3,20 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mchp_pypsa.market.program import Array, Program
+from mchp_pypsa.market.arrays import Array
+from mchp_pypsa.market.program import Program
 from mchp_pypsa.rules.modified.cuts import MARGIN, Condition, Cut, Cuts, Like
 from mchp_pypsa.rules.modified.dispatches import Dispatches, halved
-from mchp_pypsa.rules.modified.savings import Savings
+from mchp_pypsa.rules.modified.savings import Savings, can_state_savings
 from mchp_pypsa.rules.modified.witness import SAME, Pool, Redispatch
 from mchp_pypsa.solve.clock import Clock
-from mchp_pypsa.solve.highs import EXACT, Solution, Status, solve
+from mchp_pypsa.solve.highs import EXACT, Solution, Status
+from mchp_pypsa.solve.solver import solve
 from mchp_pypsa.solve.threads import in_parallel
 
 SMALL_CUTS = 8  # kept from one dispatch: each adds binaries to every later MILP
@@ -61,8 +64,12 @@ class Prover:
 
     def __init__(self, pool: Pool, redispatch: Redispatch, floor: Array, cap: Array) -> None:
         self.pool, self.redispatch, self.market = pool, redispatch, pool.market
-        self.cuts, self._savings = Cuts(redispatch.box), Savings(redispatch)
+        self.cuts = Cuts(redispatch.box)
         self._dispatches = Dispatches(pool.own, self.cuts, floor, cap)
+
+    @cached_property
+    def _savings(self) -> Savings:
+        return Savings(self.redispatch)
 
     def learn(self, finding: Finding) -> None:
         self.cuts.add(finding.cuts)
@@ -175,18 +182,20 @@ class Prover:
         if redispatch.rigid(z):
             return Finding(witnessed=True, witnesses=[(z, None)])
         mine, failures = market.is_volume & (market.owner == block), []
+        cutting = can_state_savings(market)
         for dispatch in redispatch.tidied(z, mine, clock):
             if (witness := redispatch.witness(dispatch, clock)) is None:
                 break
             # A saving with almost no room to be made passes the re-dispatch's tolerance.
             slight = self._usable(
-                self._savings.by_volumes(witness) if witness is dispatch else (), witness
+                self._savings.by_volumes(witness) if witness is dispatch and cutting else (),
+                witness,
             )
             lost = mine & (abs(witness - z) > SAME / 10)
             if not lost.any() and not slight:
                 return Finding(witnessed=True, witnesses=[(witness, None)])
             failures.append((dispatch, witness, lost, slight))
-        cuts = [cut for *failure, slight in failures for cut in slight or self._cuts(*failure)]
+        cuts = [cut for *why, slight in failures if cutting for cut in slight or self._cuts(*why)]
         return Finding(
             witnesses=[(witness, None) for _, witness, _, slight in failures if not slight],
             cuts=[self.cuts.pruned(cut) for cut in dict.fromkeys(cuts)],

@@ -2,7 +2,7 @@
 
 import math
 
-from mchp_pypsa.market.program import Array
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.rules.modified.bounds import Bounds
 from mchp_pypsa.rules.modified.limit import EPSILON, limit_of
 from mchp_pypsa.rules.modified.proof import Proof

@@ -5,12 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from mchp_pypsa.errors import SolverError
-from mchp_pypsa.market.program import Array, Program
+from mchp_pypsa.market.arrays import Array
+from mchp_pypsa.market.program import Program
 from mchp_pypsa.market.reasons import Reason
 from mchp_pypsa.rules.modified.finder import without_commitment
 from mchp_pypsa.solve.auction import Auction
 from mchp_pypsa.solve.clock import Clock
-from mchp_pypsa.solve.highs import Status, solve
+from mchp_pypsa.solve.highs import Status
+from mchp_pypsa.solve.solver import solve
 
 
 def reason(auction: Auction, block: int, x: Array, clock: Clock) -> Reason:
@@ -27,8 +29,12 @@ def reason(auction: Auction, block: int, x: Array, clock: Clock) -> Reason:
         return Reason.UNECONOMIC if possible else Reason.UNKNOWN
     grid, limits = market.owner == market.grid, np.zeros(len(held.row_lower), bool)
     limits[: len(market.row_owner)] = market.row_owner == market.grid
+    if held.wiring:  # With shift factors, it is quicker to keep the voltage law.
+        limits[held.wiring.laws[held.wiring.laws >= 0]] = False
     unlimited = replace(
-        held, lower=np.where(grid, -np.inf, held.lower), upper=np.where(grid, np.inf, held.upper)
+        held.unsecured(),
+        lower=np.where(grid, -np.inf, held.lower),
+        upper=np.where(grid, np.inf, held.upper),
     ).part(slice(None), ~limits)
     unlimited = unlimited.fixing(grid & market.is_loss, 0.0)
     possible = _feasible(unlimited, likely, clock) if grid.any() else False

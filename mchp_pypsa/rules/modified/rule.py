@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 
 from mchp_pypsa.errors import InputError, SolverError, unknown
+from mchp_pypsa.market.arrays import Array, marked
 from mchp_pypsa.market.market import Market
-from mchp_pypsa.market.program import Array, marked
 from mchp_pypsa.market.reasons import Reason
 from mchp_pypsa.plugin.cleared_market import ClearedMarket
 from mchp_pypsa.rules.modified.bounds import Bounds, Settled

@@ -11,24 +11,33 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from mchp_pypsa.market.program import Array, Matrix, Program
+from mchp_pypsa.market.arrays import Array, Matrix
+from mchp_pypsa.market.market import Market
+from mchp_pypsa.market.program import Program
 from mchp_pypsa.market.units import LEAST, OUTPUT, START, STATUS, STOP
 from mchp_pypsa.rules.modified.cuts import Condition, condition
 from mchp_pypsa.rules.modified.witness import Redispatch
-from mchp_pypsa.solve.highs import Solver
+from mchp_pypsa.solve.solver import Solver
 
 TIGHT = 1e-6  # a slack or saving below this is within HiGHS's tolerance
 MOVED = 1e-8  # a change below this is rounding
 MOST_SWITCHES = 200  # statuses, past which trying each in turn takes too long
 MOST_DIRECTIONS = 40  # cuts from one dispatch, each of which takes a linear program
+MOST_LIMITS = 1_000_000  # after outages, past which a cut would have too many conditions
 LARGEST_SWITCH = 1000  # columns, past which a change of statuses is too dense to make a cut of
+
+
+def can_state_savings(market: Market) -> bool:
+    security = market.program.wiring and market.program.wiring.security
+    return not security or security.count <= MOST_LIMITS
 
 
 class Savings:
     def __init__(self, redispatch: Redispatch) -> None:
         self.market, self._box = redispatch.market, redispatch.box
         self._takes = redispatch.takes
-        whole = self.market.whole
+        # A saving may be blocked by any limit, also by one that has never been brought in.
+        whole = self._whole = self.market.whole.written_out()
         self._curvature = whole.squares.T @ whole.cost
         self._cost = whole.cost * ~whole.square_columns
         self._redispatch, self._idle = redispatch, self._idle_switches()
@@ -39,7 +48,7 @@ class Savings:
 
     def _idle_switches(self) -> Array:
         """By column: the starts and stops of units to which switching makes no difference."""
-        market, whole, units = self.market, self.market.whole, self.market.units
+        market, whole, units = self.market, self._whole, self.market.units
         switches = np.zeros(whole.size, bool)
         switches[units.columns[:, [START, STOP], None] + np.arange(len(market.hours))] = True
         with_volumes = abs(whole.matrix) @ ~whole.integer > 0
@@ -64,17 +73,17 @@ class Savings:
         runs = [run for run in np.split(on, breaks) if len(run) > 1]
         for at in (*on[:, None], *runs):
             if where[at].any() and (market.program.lower[at] == 0).all():
-                solver.set_bounds(at, 0.0, 0.0)
+                solver.model.set_bounds(at, 0.0, 0.0)
                 found = solver.solve()
-                solver.set_bounds(at, z[at], z[at])
+                solver.model.set_bounds(at, z[at], z[at])
                 if found.value < same - 10 * TIGHT:
-                    y = market.whole.completed(found.x)
+                    y = self._whole.completed(found.x)
                     if np.allclose(y[program.integer], y[program.integer].round(), atol=1e-7):
                         yield np.where(program.integer, y.round(), y)
 
     def by_volumes(self, z: Array, where: Array | None = None) -> Iterator[list[Condition]]:
         """For each way to save at the same statuses, a witness has one of its limits tight."""
-        whole, volume = self.market.whole, self.market.is_volume
+        whole, volume = self._whole, self.market.is_volume
         still = whole.integer | whole.square_columns
         lower = np.where(still | (z - whole.lower <= TIGHT) | (volume & (z <= TIGHT)), 0, -1e3)
         upper = np.where(still | (whole.upper - z <= TIGHT) | (volume & (z >= -TIGHT)), 0, 1e3)
@@ -100,14 +109,14 @@ class Savings:
             if where is None or (abs(found.x[where]) > MOVED).any():
                 yield from self._blocked(z, found.x, slope)
             main = np.argmax(abs(found.x) * (volume + 10 * self._takes))
-            solver.set_bounds(np.array([main]), 0.0, 0.0)
+            solver.model.set_bounds(np.array([main]), 0.0, 0.0)
 
     def by_statuses(self, z: Array, cheaper: Array, where: Array) -> Iterator[list[Condition]]:
         """For each separate saving: in a witness the same change is infeasible, or saves nothing.
 
         The change is made an affine function y(z) that keeps its tight limits tight.
         """
-        whole = self.market.whole
+        whole = self._whole
         change = (cheaper - z) * ~(whole.square_columns | self._idle)
         gain = self._cost * change + self._curvature * (cheaper**2 - z**2)
         for at in self._separate(change):
@@ -153,7 +162,7 @@ class Savings:
 
     def _blocked(self, z: Array, direction: Array, slope: Array) -> Iterator[list[Condition]]:
         """For each saving part of the direction: the limits, one of which would block it."""
-        whole = self.market.whole
+        whole = self._whole
         for at in self._separate(direction):
             move = direction[at] / abs(direction[at]).max()
             if slope[at] @ move >= -TIGHT:
@@ -179,7 +188,7 @@ class Savings:
         self, z: Array, y: Array, at: Array, follow: list[tuple[int, int]]
     ) -> Iterator[Condition]:
         """The ways in which the change from z to y, on the columns `at`, can fail elsewhere."""
-        whole, box = self.market.whole, self._box
+        whole, box = self._whole, self._box
         rows = np.unique(self._by_column[:, at].indices)
         local: Matrix = whole.matrix[rows]
         switches, statuses = np.array(follow, int).reshape(-1, 2).T
@@ -223,7 +232,7 @@ class Savings:
 
     def _no_cheaper(self, at: Array, near: Array, slope: Array, shift: Array) -> Condition:
         """The condition that the change, slope·z + shift, saves nothing."""
-        whole, box = self.market.whole, self._box
+        whole, box = self._whole, self._box
         columns, factors, level = near, self._cost[at] @ slope, -self._cost[at] @ shift
         for k in np.flatnonzero(self._curvature[at]):
             j, curvature = at[k], self._curvature[at[k]]

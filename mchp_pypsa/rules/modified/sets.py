@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
+from mchp_pypsa.market.arrays import Array, marked
 from mchp_pypsa.market.market import Responses
-from mchp_pypsa.market.program import Array, marked
 from mchp_pypsa.rules.modified.finder import Finder, Target
 from mchp_pypsa.rules.modified.nearest import Nearest
 from mchp_pypsa.rules.modified.prover import Finding, Prover, Question, turn

@@ -6,9 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from mchp_pypsa.market import units as u
-from mchp_pypsa.market.program import Array
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.rules.modified.witness import Redispatch
-from mchp_pypsa.solve.highs import EXACT, solve
+from mchp_pypsa.solve.highs import EXACT
+from mchp_pypsa.solve.solver import solve
 
 PREFER_MORE = 1e-6  # of equally good outputs, the proposition takes the greatest
 

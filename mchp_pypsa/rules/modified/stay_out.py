@@ -6,10 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from mchp_pypsa.errors import SolverError
-from mchp_pypsa.market.program import Array, Program, marked, picking
+from mchp_pypsa.market.arrays import Array, marked, picking
+from mchp_pypsa.market.program import Program
 from mchp_pypsa.market.reduce import implied_bounds
-from mchp_pypsa.solve.highs import EXACT, solve
+from mchp_pypsa.solve.highs import EXACT
 from mchp_pypsa.solve.responses import OwnSets
+from mchp_pypsa.solve.solver import solve
 
 
 class StayOut:

@@ -5,13 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import money_size
-from mchp_pypsa.market.program import Array, Program
+from mchp_pypsa.market.program import Program
 from mchp_pypsa.market.reduce import implied_bounds
 from mchp_pypsa.rules.modified.box import witness_box
 from mchp_pypsa.solve.clock import Clock
-from mchp_pypsa.solve.highs import EXACT, Solution, solve
+from mchp_pypsa.solve.highs import EXACT, Solution
 from mchp_pypsa.solve.responses import OwnSets
+from mchp_pypsa.solve.solver import solve
 
 SAME = 1e-6  # volumes this close are the same: ten times HiGHS's feasibility tolerance
 

@@ -1,0 +1,71 @@
+"""A copy of the linopy model that keeps to the limits after outages, for rules to solve."""
+
+from typing import Any
+
+import linopy
+import numpy as np
+import xarray as xr
+
+from mchp_pypsa.formulation.model import Formulation
+from mchp_pypsa.formulation.wiring import branch_columns
+from mchp_pypsa.market.arrays import Array
+from mchp_pypsa.market.program import FEASIBLE
+from mchp_pypsa.market.security import Security
+
+WRITTEN_OUT = 100_000  # limits after outages, up to which a copy has a row for each
+NAME = "security"
+
+
+def left_out(security: Security | None) -> Security | None:
+    """The limits that `secured_copy` has no rows for."""
+    return security if security and security.count > WRITTEN_OUT else None
+
+
+def secured_copy(source: Formulation) -> linopy.Model:
+    model, security = source.model.copy(), source.security
+    if left_out(security) and security:
+        return _screening(model, security, branch_columns(source))
+    if security and security.count:
+        _add_limits(model, security, security.every(), branch_columns(source))
+    return model
+
+
+def _screening(model: linopy.Model, security: Security, labels: Array) -> linopy.Model:
+    class Screening(linopy.Model):
+        """Adds the limits that a solution breaks, and solves again until it breaks none."""
+
+        __slots__ = ()
+
+        def solve(self, *arguments: Any, **options: Any) -> tuple[str, str]:
+            known = np.empty(0, int)
+            while (ended := super().solve(*arguments, **options))[0] == "ok":
+                flows, losses, overflows = _values(self)[labels]
+                broken = security.broken(flows, losses - overflows - FEASIBLE)[0]
+                if not len(new := np.setdiff1d(broken, known)):
+                    break
+                _add_limits(self, security, new, labels)
+                known = np.r_[known, new]
+            return ended
+
+        def copy(self, *arguments: Any, **options: Any) -> linopy.Model:
+            return _screening(super().copy(*arguments, **options), security, labels)
+
+    model.__class__ = Screening
+    return model
+
+
+def _values(model: linopy.Model) -> Array:
+    """The solution by label, with zero for the label -1."""
+    values = np.zeros(model._xCounter + 1)
+    for _, variable in model.variables.items():
+        values[variable.labels.values] = variable.solution.values
+    values[-1] = 0.0
+    return values
+
+
+def _add_limits(model: linopy.Model, security: Security, limits: Array, labels: Array) -> None:
+    variables, factors, level = security.terms(limits, labels)
+    terms = {"coeffs": (("limit", "_term"), factors.T), "vars": (("limit", "_term"), variables.T)}
+    left = linopy.LinearExpression(xr.Dataset(terms, {"limit": limits}), model)
+    name = f"{NAME}-{sum(each.startswith(NAME) for each in model.constraints)}"
+    model.add_constraints(left <= xr.DataArray(level, {"limit": limits}), name=name)
