@@ -12,9 +12,11 @@ from pathlib import Path
 from time import perf_counter
 
 import markets
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pypsa
+import xarray as xr
 
 import mchp_pypsa as mchp
 from mchp_pypsa import pipeline  # noqa: F401  Imported before any clock starts.
@@ -23,13 +25,13 @@ from mchp_pypsa.plugin import registry
 HULL, MODIFIED = "convex_hull", "modified_convex_hull"
 
 
-def hull(path: str) -> dict:
+def hull(path: str, options: dict | None = None) -> dict:
     started = perf_counter()
-    return _hull(mchp.read(path), started)
+    return _hull(mchp.read(path), started, **options or {})
 
 
-def _hull(n: pypsa.Network, started: float) -> dict:
-    result = mchp.price(n, clear=False).squeeze("rule")
+def _hull(n: pypsa.Network, started: float, **options: object) -> dict:
+    result = mchp.price(n, clear=False, **options).squeeze("rule")
     value = float(result.dual_value)
     gap = (float(result.dual_value_upper_bound) - value) / abs(value)
     times = {"seconds": perf_counter() - started, "in the rule": float(result.seconds)}
@@ -43,16 +45,55 @@ def enlarged(path: str, copies: int, snapshots: int) -> dict:
         return hull(str(larger))
 
 
-def large_grid(path: str) -> dict:
+def finer(path: str, parts: int) -> dict:
+    return _hull(markets.finer(mchp.read(path), parts), perf_counter())
+
+
+def large_grid(path: str, gap: float) -> dict:
     n = markets.commit_a_grid(mchp.read(path))
-    return _hull(n, perf_counter())
+    started = perf_counter()
+    return _figures(mchp.price(n, mip_gap=gap), started)
+
+
+def audited(path: str, gap: float, seconds: float) -> dict:
+    started = perf_counter()
+    result = mchp.price(n := mchp.read(path), mip_gap=gap, time_limit=seconds)
+    found, started = _figures(result, started), perf_counter()
+    passed = all(check.passed for check in mchp.verify(n, result))
+    return found | {"audit passed": passed, "its seconds": perf_counter() - started}
+
+
+def limited(path: str, seconds: float) -> dict:
+    n = mchp.read(path)
+    started = perf_counter()
+    try:
+        return _figures(mchp.price(n, time_limit=seconds), started) | {"by rule": {}}
+    except (mchp.SolverError, mchp.PluginError) as error:
+        return {"seconds": perf_counter() - started, "ended": str(error).split(". ")[0]}
+
+
+def pypsa_secure(path: str, lost_load: float) -> dict:
+    """The linearised model, against each outage that leaves the grid whole."""
+    started = perf_counter()
+    n = mchp.read(path)
+    n.add("Generator", n.buses.index, "lost", bus=n.buses.index, p_nom=1e4, marginal_cost=lost_load)
+    graph = nx.MultiGraph(zip(n.lines.bus0, n.lines.bus1))
+    bridges = set(map(frozenset, nx.bridges(graph)))
+    lost = [k for k, line in n.lines.iterrows() if frozenset((line.bus0, line.bus1)) not in bridges]
+    n.optimize.optimize_security_constrained(
+        branch_outages=lost, model_kwargs={"linearized_unit_commitment": True}, output_flag=False
+    )
+    return {"seconds": perf_counter() - started, "cost": n.objective}
 
 
 def rules(path: str, gap: float, names: list[str] | None = None) -> dict:
     for plugin in Path(__file__).parent.parent.glob("plugins/*/mchp_*.py"):
         registry.load_file(plugin)
     started = perf_counter()
-    result = mchp.price(mchp.read(path), names, mip_gap=gap)
+    return _figures(mchp.price(mchp.read(path), names, mip_gap=gap), started)
+
+
+def _figures(result: xr.Dataset, started: float) -> dict:
     cost, bound = float(result.total_cost), float(result.total_cost_lower_bound)
     sums = ["total_uplift", "total_uplift_lower_bound", "make_whole", "ftr_uplift", "load_payment"]
     table = mchp.compare(result).filter([*sums, "congestion_rent", "converged", "seconds"])

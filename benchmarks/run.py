@@ -126,14 +126,33 @@ def grids(bench: Bench) -> None:
 
 
 def scaling(bench: Bench) -> None:
-    """More units, more hours, and more buses."""
+    """More units, more hours, and shorter snapshots."""
     for copies, snapshots in ((1, 24), (3, 24), (10, 24), (30, 24), (1, 72), (1, 168)):
         found = bench.measure("enlarged", bench.case(PEER_CASES[0]), copies, snapshots)
         show(f"{73 * copies:,} units, {snapshots} hours", found)
-    show(
-        "2,000 buses, 24 hours",
-        bench.measure("large_grid", bench.data / "pglib-opf/pglib_opf_case2000_goc.m"),
-    )
+    for parts in (1, 4, 12):
+        found = bench.measure("finer", bench.data / "rts-nodal/summer", parts)
+        show(f"summer in {24 * parts} snapshots", found)
+
+
+def secure(bench: Bench) -> None:
+    """Exact convex hull prices against every outage, and PyPSA's relaxation of one such day."""
+    for path in sorted(bench.data.glob("ucjl/secure/*"), key=lambda path: path.stat().st_size):
+        show(path.name, bench.measure("hull", path))
+    summer, options = bench.data / "rts-nodal/summer", {"branch_outages": True}
+    show("summer", bench.measure("hull", summer, options | {"value_of_lost_load": 1000}))
+    show("summer, PyPSA, linearised", bench.measure("pypsa_secure", summer, 1000))
+
+
+def operators(bench: Bench) -> None:
+    """Large grids cleared to 0.1%, under all three rules, and under short time limits."""
+    for name in ("1354pegase", "1888rte"):
+        path = bench.data / f"ucjl/secure/case{name}.json.gz"
+        show(path.name, bench.measure("audited", path, 0.001, 600, patience=3))
+        for seconds in (2, 15, 40):
+            show(f"  within {seconds} s", bench.measure("limited", path, seconds))
+    path = bench.data / "pglib-opf/pglib_opf_case2000_goc.m"
+    show("2,000 buses, 24 hours", bench.measure("large_grid", path, 0.001))
 
 
 def plugins(bench: Bench) -> None:
@@ -163,7 +182,10 @@ def startup(bench: Bench) -> None:
 
 SUITES: dict[str, Callable[[Bench], None]] = {
     suite.__name__: suite
-    for suite in (startup, pglib, peers, nodal, modified, islands, grids, scaling, plugins)
+    for suite in (
+        *(startup, pglib, peers, nodal, modified, islands),
+        *(grids, scaling, secure, operators, plugins),
+    )
 }
 
 

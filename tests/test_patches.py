@@ -10,7 +10,7 @@ from markets import enlarge, finer, random_market
 import mchp_pypsa as mchp
 from mchp_pypsa.api.arguments import model_options
 from mchp_pypsa.built_market import build_market
-from mchp_pypsa.solve import master
+from mchp_pypsa.solve import schedules
 from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.dual import Dual
 from mchp_pypsa.solve.patches import Cutter
@@ -41,7 +41,7 @@ def test_the_prices_are_those_of_whole_schedules_with_a_valid_proof(
     own = own_sets(n := build(tmp_path))
     market = own.market
     whole = Dual(own.grid, own.respond, market.convex).maximise(0 * market.demand, Clock())
-    monkeypatch.setattr(master, "REPEATS", repeats)
+    monkeypatch.setattr(schedules, "REPEATS", repeats)
     cut = mchp.price(n, HULL)
     assert whole.converged and cut.converged.item()
     assert cut.dual_value.item() == pytest.approx(whole.value * market.scale.money, rel=1e-8)
@@ -56,14 +56,14 @@ def test_patches_of_different_schedules_can_be_made_together(build, tmp_path):
     market, fast = own.market, own.on_fast_path
     at, units = np.flatnonzero(fast[market.owner]), market.blocks(fast)
 
-    def schedules():
+    def responses():
         prices = rng.uniform(0, 60) + rng.uniform(0, 30, len(market.demand))
         return own.respond(prices * market.row_hours, fast).x
 
     combined = 0
     for _ in range(20):
-        cutter = Cutter(market, fast, x := schedules())
-        patches = [patch for _ in range(5) for patch in cutter.patches(at, schedules()[at])]
+        cutter = Cutter(market, fast, x := responses())
+        patches = [patch for _ in range(5) for patch in cutter.patches(at, responses()[at])]
         taken = np.zeros((market.grid, len(market.hours)), bool)
         for patch in (patches[k] for k in rng.permutation(len(patches))):
             if not (cells := taken[patch.block, patch.first : patch.last + 1]).any():

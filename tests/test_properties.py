@@ -101,7 +101,7 @@ def test_order_and_names_change_nothing(reference):
 def test_threads_change_nothing(monkeypatch):
     from mchp_pypsa.solve import responses
 
-    monkeypatch.setattr(responses, "UNITS_PER_JOB", 2)
+    monkeypatch.setattr(responses, "JOB", 2)
     n, results = random_market(7, 3, 3, 4, 2), []
     for threads in ("1", "4"):
         monkeypatch.setenv("MCHP_THREADS", threads)

@@ -11,9 +11,11 @@ from scipy.optimize import minimize
 from typer.testing import CliRunner
 
 import mchp_pypsa as mchp
+from mchp_pypsa import built_market
 from mchp_pypsa.cli import app
-from mchp_pypsa.solve import clearing
-from mchp_pypsa.solve.highs import Highs
+from mchp_pypsa.formulation import size
+from mchp_pypsa.solve import clearing, clock, highs
+from mchp_pypsa.solve.highs import Highs, Status, nothing
 
 RIGHTS = pd.DataFrame({"source": ["node 2"], "sink": ["node 1"], "mw": [100]})
 
@@ -128,3 +130,44 @@ def test_quadratic_costs_with_commitment_are_cleared_to_the_optimum(seed, small,
     assert float(result.total_cost) == pytest.approx(
         least_cost_by_enumeration(*data, 190), abs=0.01
     )
+
+
+def test_a_market_too_large_for_memory_is_refused_before_it_is_built(monkeypatch):
+    n = mchp.read("pjm-5-bus")
+    monkeypatch.setattr(size, "free_memory", lambda: 100)
+    with pytest.raises(mchp.SolverError, match=r"too large for memory. Its .* snapshots make"):
+        mchp.price(n)
+    monkeypatch.setattr(size, "COLUMN_BYTES", 0)
+    assert mchp.price(n, "marginal").converged.all()
+    with pytest.raises(mchp.SolverError, match=r"6 outages.*Name fewer outages"):
+        mchp.price(n, branch_outages=True)
+
+
+def test_free_memory_is_within_a_containers_limit(monkeypatch, tmp_path):
+    (most := tmp_path / "most").write_text("max\n")
+    (used := tmp_path / "used").write_text("anon 300\nfile 900\n")
+    monkeypatch.setattr(size, "CONTAINERS", [(most, used, "anon")])
+    assert size.free_memory() > 10**6
+    most.write_text("1000\n")
+    assert size.free_memory() == 700
+
+
+@pytest.mark.parametrize(
+    ("lengthy", "step"), [(0, "the model was built"), (10**9, "a dispatch was found")]
+)
+def test_time_that_runs_out_before_there_is_a_result_is_an_error(lengthy, step, monkeypatch):
+    monkeypatch.setattr(built_market, "LENGTHY", lengthy)
+    monkeypatch.setattr(clock, "OVERTIME", (0.0, 0.0))
+    monkeypatch.setattr(Highs, "run", lambda *_: nothing(Status.STOPPED))
+    with pytest.raises(mchp.SolverError, match=f"Time ran out before {step}.*--time-limit"):
+        mchp.price(mchp.read("harbour-day"), time_limit=1e-6)
+
+
+def test_with_no_time_for_a_search_a_rounded_dispatch_comes_with_true_bounds(monkeypatch):
+    n = mchp.read("harbour-day")
+    exact = mchp.price(n, "convex_hull", mip_gap=0)
+    monkeypatch.setattr(clearing, "SMALL", 0)
+    monkeypatch.setattr(highs, "SETTING_UP", 1e9)
+    result = mchp.price(n, "convex_hull")
+    assert result.total_cost_lower_bound <= exact.total_cost <= result.total_cost + 1e-6
+    assert "Clearing stopped at a gap" in result.attrs["notices"]

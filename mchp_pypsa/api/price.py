@@ -51,6 +51,7 @@ def price(
     time_limit : float, optional
         Seconds for the whole call, 300 by default, of which clearing may take 60%. When they run
         out, the best dispatch and prices come back with their bounds, and `converged` is false.
+        If there is none yet, an error says so.
     price_ranges : bool or dict
         Also find the least and greatest optimal prices: everywhere, or where a dict such as
         `{"bus": [...], "snapshot": [...]}` says.
@@ -93,7 +94,7 @@ def price(
     PluginError
         If a rule fails. Its `result` holds the other rules' results.
     SolverError
-        If HiGHS finds no dispatch that can be trusted, or memory runs out.
+        If HiGHS finds no dispatch that can be trusted, or time or memory runs out.
 
     Examples
     --------

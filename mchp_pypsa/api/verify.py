@@ -196,9 +196,12 @@ class _Auditor:
         """Duals are optimal for a linear program when its dual value there is its least cost."""
         market, x = self.market, self.auction.dispatch.x
         fixed = market.whole.fixing(market.whole.integer, x[market.whole.integer]).relaxed()
-        apart = fixed.part(slice(None), slice(len(market.row_owner)))
-        best = solve(replace(apart, cost=-market.margins(duals)))
-        gap = solve(fixed).value - duals @ market.demand - best.value
+        participants, margins = np.arange(market.grid + 1) < market.grid, market.margins(duals)
+        apart = replace(fixed, cost=-margins).part(
+            participants[market.owner], slice(market.row_starts[market.grid])
+        )
+        best = self.auction.own.respond(duals).best_profit[market.grid] - solve(apart).value
+        gap = solve(fixed).value - duals @ market.demand + best
         return Check("the prices are duals at the cleared statuses", abs(gap) <= self.slack)
 
     def _sets(self, rule: str) -> tuple[ExactSets, list[int]]:

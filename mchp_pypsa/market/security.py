@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mchp_pypsa.market.arrays import Array, marked
+from mchp_pypsa.market.arrays import Array
 
 AT_ONCE = 64  # rated branches whose outage factors fit the processor's cache
 
@@ -55,7 +55,7 @@ class Security:
         return self.numbers(t, rated, len(self.lost) - 1, False)
 
     def terms(self, limits: Array, columns: Array) -> tuple[Array, Array, Array]:
-        """Each limit as Σ entry·x[column] ≤ level: columns and entries by (term, limit), and levels.
+        """The limits as Σ entry·x[column] ≤ level. Columns and entries are by (term, limit).
 
         `columns` holds the flows', losses' and overflows' by (snapshot, branch), or -1 for none.
         """
@@ -76,13 +76,13 @@ class Security:
             risky = self._sizes[some] * lost.astype(np.float32) > room[some, None].astype(
                 np.float32
             )
-            for k in marked(risky.any(axis=1)):
+            for k in np.flatnonzero(risky.any(axis=1)).tolist():
                 yield first + k, np.flatnonzero(risky[k])
 
     def broken(self, flows: Array, taken: Array, every: bool = False) -> tuple[Array, Array]:
         """The limits that are passed, and by how much: each branch's worst, or `every` one.
 
-        `taken` is the part of each rating that is not free for flows. Both are by (snapshot, branch).
+        `taken` is the part of each rating that flows may not use. Both are by (snapshot, branch).
         """
         free = self.rating - taken[:, self.rated]
         room = (free - abs(flows[:, self.rated])).min(axis=0)

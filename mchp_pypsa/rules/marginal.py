@@ -2,10 +2,8 @@
 
 from mchp_pypsa.plugin.cleared_market import ClearedMarket
 from mchp_pypsa.solve.auction import NOT_NEAREST, DualPrices
-from mchp_pypsa.solve.clock import Clock
+from mchp_pypsa.solve.clock import LEAST_SECONDS, Clock, time_limited
 from mchp_pypsa.solve.fixed import LinearPrices
-
-GRACE = 2.0  # seconds for choosing among equal prices, even when time is up
 
 
 def marginal(cleared: ClearedMarket) -> DualPrices:
@@ -13,8 +11,9 @@ def marginal(cleared: ClearedMarket) -> DualPrices:
     auction, clock = cleared.auction, cleared.clock
     market, whole = auction.market, auction.market.whole
     committed = whole.fixing(whole.integer, auction.dispatch.x[whole.integer])
-    prices = LinearPrices(market, committed)
-    duals, nearest = prices.nearest_zero(Clock(max(clock.left, GRACE)))
+    with time_limited(clock.left):  # with overtime of its own, since clearing may have used it up
+        prices = LinearPrices(market, committed)
+    duals, nearest = prices.nearest_zero(Clock(max(clock.left, LEAST_SECONDS)))
     bounds = committed.lower, committed.upper
     return DualPrices(
         duals,

@@ -14,7 +14,7 @@ from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.dual import Dual, DualSolution, Respond
 from mchp_pypsa.solve.hull import hull_dual
 from mchp_pypsa.solve.infeasible import diagnosis
-from mchp_pypsa.solve.master import Share
+from mchp_pypsa.solve.mix import Share
 from mchp_pypsa.solve.responses import OwnSets
 
 NOT_NEAREST = "the prices are optimal, but may not be the optimal prices nearest zero"
@@ -135,11 +135,12 @@ class Auction:
         clock = clock.share(1.0, "convex hull")
         try:
             if self._dual is None or self._hull is None:
-                self._dual, start = hull_dual(self.own)
+                self._dual, start = hull_dual(self.own, clock)
             found = self._dual.maximise(start if self._hull is None else self._hull.duals, clock)
         except InfeasibleError:
             raise diagnosis(self.own) from None
-        self.own.grid.likely["hull"] = self.own.grid.likely["dual"]
+        if "dual" in (likely := self.own.grid.likely):
+            likely["hull"] = likely["dual"]
         self._hull_seconds += clock.elapsed
         return self._dual, found
 

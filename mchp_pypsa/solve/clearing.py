@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from mchp_pypsa.errors import InfeasibleError, InputError, SolverError
+from mchp_pypsa.errors import InfeasibleError, InputError, OutOfTimeError, SolverError
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Dispatch, Market, money_size
 from mchp_pypsa.market.program import Program
-from mchp_pypsa.solve.clock import Clock, out_of_time, overtime
+from mchp_pypsa.solve.clock import Clock, out_of_time
 from mchp_pypsa.solve.dual import CONVERGED, Dual, DualSolution
 from mchp_pypsa.solve.highs import EXACT, Solution, Status
 from mchp_pypsa.solve.pockets import Pockets
@@ -24,6 +24,7 @@ SMALL = 100  # statuses, up to which the optimum is cheap enough to find whateve
 SPREADS = (0.01, 0.05)
 HULL_SHARE = 0.6  # of the time, so that some is left for finding a dispatch
 POCKET_ROUNDS = 3
+PREMIUMS = (0.0, 0.1, 0.5, 3.0)  # on the prices, in turn, that draw more units in
 
 
 def clear(
@@ -48,13 +49,17 @@ def clear(
                 return search.dispatch()
             if search.best is not None and search.reached <= 1.5 * gap:
                 break  # A higher bound will close the rest sooner than a cheaper dispatch.
+        if search.best is None:
+            _round(rest, guide, search)
+        if search.done:
+            return search.dispatch()
         if search.best is not None:
             program, outside = _within_reach(own, prices, search.best, gap)
     try:
         search.run(program, outside, mip_rel_gap=gap)
-    except SolverError as error:
+    except SolverError:
         if search.best is None:
-            raise out_of_time("a dispatch was found") if overtime(0.0).expired else error from None
+            raise
     return search.dispatch()
 
 
@@ -89,6 +94,21 @@ def _past_the_pockets(
             break
         rest, guide = fewer, found
     return rest, guide
+
+
+def _round(own: OwnSets, hull: DualSolution, search: "_Search") -> None:
+    """A dispatch without a search, in case time runs out: more is committed until it fits."""
+    market, integer = own.market, own.market.program.integer
+    on = np.full(market.program.size, -np.inf)
+    for share in hull.mix:
+        at = market.columns(share.block)
+        on[at] = np.where(market.is_status[at] & (share.x > 0.5), 1.0, on[at])
+    for premium in PREMIUMS:
+        margins = market.margins(hull.duals * (1 + premium))
+        x = own.best(margins, ~market.convex, (on, np.full(len(on), np.inf))).x
+        if (found := solve(market.whole.fixing(integer, x[integer]).relaxed())).optimal:
+            search.best = search.rounded = found
+            return
 
 
 def _within_reach(
@@ -132,6 +152,7 @@ class _Search:
     def __init__(self, market: Market, gap: float, clock: Clock) -> None:
         self.market, self.gap, self.clock = market, gap, clock
         self.best: Solution | None = None
+        self.rounded: Solution | None = None  # whose outputs are the cheapest already
         self.bound = -math.inf
 
     @property
@@ -156,7 +177,11 @@ class _Search:
         start = None if self.best is None else self.best.x
         if start is not None and program.violation(start) > 1e-5:
             start = None
-        found = solve(program, None if self.best is None else clock, start, stop, **options)
+        last_hope = self.best is None and outside > -math.inf
+        try:
+            found = solve(program, None if last_hope else clock, start, stop, **options)
+        except OutOfTimeError:
+            raise out_of_time("a dispatch was found") from None
         if found.status is Status.UNBOUNDED:
             raise InputError("The market is unbounded: something can earn without limit.")
         if found.found and (self.best is None or found.value < self.best.value):
@@ -170,8 +195,9 @@ class _Search:
             raise InfeasibleError("The market is infeasible.")
         whole, best = self.market.whole, self.best
         with suppress(SolverError):
-            exact = solve(whole.fixing(whole.integer, best.x[whole.integer]).relaxed())
-            best = exact if exact.optimal else best
+            if best is not self.rounded:
+                exact = solve(whole.fixing(whole.integer, best.x[whole.integer]).relaxed())
+                best = exact if exact.optimal else best
         if whole.violation(best.x) > BROKEN:
             raise SolverError("HiGHS returned a dispatch that breaks the market's constraints.")
         return Dispatch(best.x, best.value, min(self.bound, best.value))

@@ -174,16 +174,19 @@ class Condensed:
             self._row_bounds[0, rows] - activity, activity - self._row_bounds[1, rows]
         )
 
-    def reduced_costs(self, duals: Array) -> Array:
-        return self._cost - self._others.T @ duals
-
     def paying(self, duals: Array, count: int) -> Array:
-        """The columns that are out and would lower the cost: the best `count` of each snapshot."""
-        loss, (lower, upper) = self.reduced_costs(duals), self._bounds
-        gain = np.maximum(-loss * (upper > 0), loss * (lower < 0))
-        gain[self._flows] = gain[self.columns] = 0.0
-        columns = np.flatnonzero(gain > TOLERANCE)
-        return columns[greatest(gain[columns], self._snapshot[columns], count)]
+        """For each snapshot in which a column that is out would lower the cost, the best `count`.
+
+        Those that nearly pay come too, or they would follow one by one.
+        """
+        loss, (lower, upper) = self._cost - self._others.T @ duals, self._bounds
+        out = (self._column_at == OUT) & (lower < upper)
+        out[self._flows] = False
+        columns = np.flatnonzero(out)
+        loss, lower, upper, when = (each[columns] for each in (loss, lower, upper, self._snapshot))
+        gain = np.maximum(np.where(upper > 0, -loss, -np.inf), np.where(lower < 0, loss, -np.inf))
+        asked = np.flatnonzero(np.isin(when, when[gain > TOLERANCE]))
+        return columns[asked[greatest(gain[asked], when[asked], count)]]
 
     def _store_columns(self, cost: Array, entries: Matrix, lower: Array, upper: Array) -> None:
         self._others = sparse.hstack([self._others, entries], format="csr")

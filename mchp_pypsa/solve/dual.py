@@ -10,11 +10,12 @@ import numpy as np
 from mchp_pypsa.errors import InfeasibleError, InputError, SolverError
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Responses, money_size
-from mchp_pypsa.solve.clock import Clock
+from mchp_pypsa.solve.clock import LEAST_SECONDS, Clock
 from mchp_pypsa.solve.face import Face
 from mchp_pypsa.solve.grid import Grid
 from mchp_pypsa.solve.highs import Solution, Status
-from mchp_pypsa.solve.master import USED, Master, Share
+from mchp_pypsa.solve.master import USED, Master
+from mchp_pypsa.solve.mix import Share
 
 # An opportunity set answers one question: the chosen blocks' best schedules at these duals.
 Respond = Callable[[Array, Array], Responses]
@@ -84,12 +85,11 @@ class Dual:
         centre, value, ceiling, proof = start, -math.inf, math.inf, None
         width, rounds = self._box(start), 0
         while True:
-            # The first round always finishes, so that there are prices to report.
-            limit = clock if value > -math.inf else None
+            limit = clock if rounds else Clock(max(clock.left, LEAST_SECONDS))
             try:
                 point = self.master.solve(centre, width, math.inf, limit)
             except SolverError:
-                if limit is None:
+                if not rounds and not clock.expired:
                     raise
                 break
             if point.status is Status.STOPPED:
@@ -113,6 +113,9 @@ class Dual:
             settled = gap <= (ROUNDING if rounds < PATIENCE else CONVERGED)
             if settled or (not added and len(at_edge) == 0) or clock.expired:
                 break
+        if not rounds:
+            best = self._respond(start, np.ones(self.market.grid + 1, bool)).best_profit.sum()
+            value = float(start @ self.market.demand - best)
         if proof is None:
             return DualSolution(centre, value, math.inf, [], False)
         found = DualSolution(centre, value, max(ceiling, value), self.master.mix(proof), False)

@@ -6,11 +6,11 @@ ones that attain it. So the extreme in any direction takes one warm-started solv
 """
 
 from collections.abc import Callable
-from itertools import compress
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import nnls
+from scipy.sparse.csgraph import connected_components
 
 from mchp_pypsa.errors import SolverError
 from mchp_pypsa.market.arrays import Array, picking
@@ -19,6 +19,7 @@ from mchp_pypsa.solve.highs import Status
 from mchp_pypsa.solve.solver import Solver
 
 MOST_CORNERS = 300  # each takes a solve; past this the prices are optimal, but not the nearest zero
+SAME = 1e-9  # duals this close differ by rounding
 CHECKS = (12, 24, 48, 96)  # corners after which it is worth asking whether to go on
 
 
@@ -54,8 +55,8 @@ class Face:
 
         It ends early at duals that `spoilt` shows to lie outside the true face.
         """
-        corners = [duals]
         self.confine(2 * float(np.linalg.norm(self._prices(duals))) + 1)
+        corners = np.empty((0, self._cone.model.shape[0]))
         for count in range(MOST_CORNERS):
             if count in CHECKS and spoilt(duals):
                 break
@@ -68,25 +69,39 @@ class Face:
                 break
             if corner is None:
                 break
-            corner = corner[: len(duals)]
             if prices @ (prices - self._prices(corner)) <= 1e-12 * (prices @ prices) + 1e-9:
                 return duals, True
-            corners.append(corner)
-            points = np.array([self._prices(each) for each in corners]) / np.linalg.norm(prices)
-            weights = _nearest_mix(points)
-            nearer = weights @ np.array(corners)
-            if np.linalg.norm(self._prices(nearer)) >= np.linalg.norm(prices):
+            corners = self._nearest_among(np.vstack([corners, corner]))
+            if count and np.linalg.norm(self._prices(corners[0])) >= np.linalg.norm(prices):
                 return duals, True
-            duals, corners = nearer, list(compress(corners, weights > 0))
+            duals = corners[0]
         return duals, False
+
+    def _nearest_among(self, points: Array) -> Array:
+        """The mix of these optimal duals that is nearest zero, and then those that it uses.
+
+        Duals that share no column of the cone are mixed apart. On a grid there are hundreds of such
+        parts, and one mix for all would need a corner for each.
+        """
+        varying = np.flatnonzero(np.ptp(points, axis=0) > SAME)
+        touches = abs(self._cone.program.matrix[varying])
+        joins = sparse.block_array([[None, touches], [touches.T, None]])
+        part = connected_components(joins, directed=False)[1][: len(varying)]
+        per_hour = np.zeros(points.shape[1])
+        per_hour[self._rows] = 1 / self._hours
+        nearest, used = points[0].copy(), np.zeros(len(points), bool)
+        for number in np.unique(part[per_hour[varying] > 0]):
+            rows = varying[part == number]
+            weights = _nearest_mix(points[:, rows] * per_hour[rows])
+            nearest[rows], used = weights @ points[:, rows], used | (weights > 0)
+        return np.vstack([nearest, points[used]])
 
     def _prices(self, duals: Array) -> Array:
         return duals[self._rows] / self._hours
 
 
 def _nearest_mix(points: Array) -> Array:
-    """The weights of the points' mean that is nearest zero. Their norms should be near one."""
-    differs = np.ptp(points, axis=0) > 0  # few prices do, on a large grid
-    small = np.linalg.qr(points[:, differs].T, mode="r")
+    """The weights of the points' mean that is nearest zero."""
+    small = np.linalg.qr(points.T / np.linalg.norm(points, axis=1).max(), mode="r")
     weights = nnls(np.vstack([small, np.ones(len(points))]), np.r_[np.zeros(len(small)), 1])[0]
     return weights / weights.sum()

@@ -13,7 +13,7 @@ from scipy import sparse
 from mchp_pypsa.errors import SolverError
 from mchp_pypsa.market.arrays import Array, Matrix
 from mchp_pypsa.market.program import FEASIBLE, Program
-from mchp_pypsa.solve.clock import Clock
+from mchp_pypsa.solve.clock import LEAST_SECONDS, Clock
 
 Stop = Callable[[float, float], bool]  # whether a MILP may end at this value and bound
 
@@ -39,6 +39,8 @@ RETRIES: tuple[dict[str, Any], ...] = (
     {"presolve": "off", **PRIMAL_SIMPLEX, "random_seed": 2},
     {"presolve": "off", "solver": "ipm", "random_seed": 3, "mip_feasibility_tolerance": 1e-6},
 )
+
+SETTING_UP = 6e-6  # seconds for each entry of a MILP, in which HiGHS hardly looks at its clock
 
 _Model = highspy.HighsModelStatus
 
@@ -199,6 +201,8 @@ class Highs:
             value, duals = self._offset, np.zeros(self.shape[0])
             empty = Solution(Status.OPTIMAL, np.empty(0), value, value, duals)
             return empty if holds else nothing(Status.INFEASIBLE)
+        if self._integer and max(clock.left, LEAST_SECONDS) < SETTING_UP * highs.getNumNz():
+            return nothing(Status.STOPPED)
         status = self._attempt(clock, start)
         for way in RETRIES:
             if status is None:

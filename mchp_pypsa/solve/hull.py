@@ -4,6 +4,7 @@ import numpy as np
 
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Market
+from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.dual import Dual
 from mchp_pypsa.solve.responses import OwnSets
 
@@ -11,7 +12,7 @@ WARM_STEPS = 30  # of best responses, which cost less than the master's rounds t
 KEPT_STEPS = 6  # the last steps, whose schedules become the master's first columns
 
 
-def hull_dual(own: OwnSets) -> tuple[Dual, Array]:
+def hull_dual(own: OwnSets, clock: Clock) -> tuple[Dual, Array]:
     """The dual problem, and duals to start it from."""
     market = own.market
     dual = Dual(own.grid, own.respond, market.convex, own.twin, own.on_fast_path)
@@ -32,6 +33,8 @@ def hull_dual(own: OwnSets) -> tuple[Dual, Array]:
     simple[market.grid] = False
     last = np.zeros(len(step))
     for remaining in range(WARM_STEPS, 0, -1):
+        if clock.expired:
+            break
         x = own.respond(duals, dual.master.count > 0).x
         if remaining <= KEPT_STEPS:
             dual.master.add_from(x, dual.master.generated)

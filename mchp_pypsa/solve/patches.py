@@ -73,11 +73,10 @@ class Cutter:
             yield Patch(owner, start, end, at[part], x[part], change[part])
 
 
-def layered(patches: list[Patch], weights: Array, total: float) -> list[tuple[float, list[Patch]]]:
-    """One block's weighted patches, as weighted sets of patches that do not overlap."""
+def layered(patches: list[tuple[Patch, float]], total: float) -> list[tuple[float, list[Patch]]]:
+    """One block's weighted patches, as sets that do not overlap, whose weights make the total."""
     layers: list[tuple[float, list[Patch]]] = [(total, [])] if total > NONE else []
-    for k in sorted(range(len(patches)), key=lambda k: patches[k].first):
-        patch, left = patches[k], weights[k]
+    for patch, left in sorted(patches, key=lambda each: each[0].first):
         free = [j for j, (_, made) in enumerate(layers) if not made or made[-1].last < patch.first]
         for j in free:
             weight, made = layers[j]

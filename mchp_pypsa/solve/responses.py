@@ -18,7 +18,7 @@ from mchp_pypsa.solve.solver import solve
 from mchp_pypsa.solve.threads import in_parallel
 
 INDIFFERENT = 1e-9  # a margin this small is rounding, however large the capacity
-UNITS_PER_JOB = 128  # enough to outweigh handing the job to a thread
+JOB = 3000  # units times snapshots: enough to outweigh handing the job to a thread
 REMEMBERED = 3  # answers for all blocks: a rule and its settlement ask at the same prices
 MILP_SECONDS = 60.0  # after which a block's profit is bounded rather than found
 
@@ -121,8 +121,8 @@ class OwnSets:
             feasible = schedule_units(units, self._unit[some], program.cost, *bounds, x)
             beyond[some[~feasible]] = -np.inf
 
-        jobs = range(0, len(blocks), UNITS_PER_JOB)
-        in_parallel(schedule, (blocks[first : first + UNITS_PER_JOB] for first in jobs))
+        size = JOB // len(self.market.hours) + 1
+        in_parallel(schedule, (blocks[k : k + size] for k in range(0, len(blocks), size)))
 
     def _take_bounds(self, program: Program, blocks: Array, x: Array, beyond: Array) -> None:
         at = np.flatnonzero(blocks[self.market.owner])

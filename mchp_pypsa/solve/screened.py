@@ -32,6 +32,9 @@ class Screened:
         self._row_of: dict[int, int] = {}  # by limit after an outage that has come in
         self._stop: Stop | None = None
         self._x = np.empty(0)  # the last solution
+        # The most rent at arbitrary prices has a limit that binds for nearly every bus.
+        flows = self._wiring.flows
+        self._densest = min(DENSE, 2 * flows.size) if program.cost[flows].any() else DENSE
         self._condense(program, self._wiring.fixes_flows)
         self.set_options(**options)
 
@@ -190,7 +193,7 @@ class Screened:
             matrix, level = wiring.limit_rows(limits, lp.shape[1])
             added = lp.add_rows(matrix, np.full(len(level), -np.inf), level)
             self._row_of.update(zip(limits.tolist(), added.tolist()))
-        if lp.entries > DENSE:
+        if lp.entries > self._densest:
             self._condense(lp.program(), False)
             self.set_options(**self._options)
         return True

@@ -34,12 +34,9 @@ class ShiftFactors:
         first, last = np.searchsorted(used, np.array([snapshot, snapshot + 1]) * self.size)
         laws = used[ranges(first, last - first)]
         ends = np.r_[0, np.cumsum(last - first)]
-        data = np.concatenate(
-            [
-                self._of(each)[laws[start:end] - t * self.size]
-                for each, t, start, end in zip(branch.tolist(), snapshot, ends, ends[1:])
-            ]
-        )
+        branches, which = np.unique(branch, return_inverse=True)
+        known = np.array([self._of(each) for each in branches.tolist()])
+        data = known[np.repeat(which, last - first), laws % self.size]
         factors = Matrix((data, laws, ends), shape=(len(cells), entries.shape[0]))
         return (rows[:, cells] @ factors) @ entries
 

@@ -53,7 +53,7 @@ class Solver:
         if clock and clock.left <= last.left:
             return self._solve(clock, start)
         solution = self._solve(last, start)
-        if solution.status is Status.STOPPED and not solution.found and last.expired:
+        if solution.status is Status.STOPPED and not solution.found and last.left < math.inf:
             raise out_of_time("a solve had ended")
         return solution
 

@@ -12,7 +12,7 @@ from mchp_pypsa.rules.modified.sets import ExactSets
 from mchp_pypsa.solve.auction import Auction
 from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.dual import Dual, DualSolution
-from mchp_pypsa.solve.master import Share
+from mchp_pypsa.solve.mix import Share
 
 
 def rounding(cost: float) -> float:

@@ -16,7 +16,7 @@ from mchp_pypsa.rules.modified.proof import Proof
 from mchp_pypsa.rules.modified.sets import ExactSets
 from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.dual import Dual
-from mchp_pypsa.solve.master import Share, merged
+from mchp_pypsa.solve.mix import Share, merged
 from mchp_pypsa.solve.threads import in_parallel
 
 NARROWINGS = 8  # passes over the volume limits, after which the exact proofs take over

@@ -1,0 +1,145 @@
+"""The schedules that the master knows: a base for each block, with patches and regions.
+
+A **cell** is a block and a snapshot. A patch's or region's weight covers a **span** of cells. Where
+a span starts, a row holds the weights that cover the cell to one, or to the number of twins.
+"""
+
+from collections import Counter
+from collections.abc import Hashable
+
+import numpy as np
+from scipy import sparse
+
+from mchp_pypsa.market.arrays import Array, Matrix, marked, picking, ranges
+from mchp_pypsa.market.market import Market
+from mchp_pypsa.solve.mix import Share
+from mchp_pypsa.solve.patches import NONE, Cutter, Patch, layered
+from mchp_pypsa.solve.regions import Region, region
+from mchp_pypsa.solve.solver import Solver
+
+REPEATS = 4  # best responses with the same statuses, after which a unit gets their region
+
+
+class Schedules:
+    def __init__(
+        self, market: Market, solver: Solver, base: Array, count: Array, cut: Array
+    ) -> None:
+        """`count` is by block: how many it stands for. The solver has the coupling rows first."""
+        self._market, self._model, self._base, self._count = market, solver.model, base, count
+        self._coupling = sparse.csc_array(market.coupling)
+        self._cut, self._cutter = cut, Cutter(market, cut, base)
+        self._patches: dict[int, Patch] = {}  # by the column of the weight
+        self._regions: dict[int, Region] = {}  # the same
+        self._known: set[Hashable] = set()  # the patches' keys
+        self._repeats = Counter[Hashable]()  # by block and statuses
+        self._row_of = np.full((market.grid + 1) * len(market.hours), -1)  # by cell
+        self._spans = np.empty((2, 0), int)  # each one's first cell, and its length
+        self._weights = np.empty(0, int)  # by span: its column
+
+    def add(self, schedules: list[tuple[int, Array]]) -> int:
+        """Add the patches that are new among these schedules', and count them."""
+        layers, seen = dict[int, list[tuple[int, Array]]](), np.zeros(len(self._count), int)
+        for block, x in schedules:
+            layers.setdefault(seen[block], []).append((block, x))
+            seen[block] += 1
+        starts, patches = self._market.column_starts, list[Patch]()
+        for layer in layers.values():
+            blocks = np.array([block for block, _ in layer])
+            at = ranges(starts[blocks], np.diff(starts)[blocks])
+            patches += self._cutter.patches(at, np.concatenate([x for _, x in layer]))
+        return self._add_patches(patches)
+
+    def note(self, schedules: list[tuple[int, Array]]) -> int:
+        """Add the regions of the best responses whose statuses keep recurring, and count them."""
+        market, regions = self._market, list[Region]()
+        for block, x in (each for each in schedules if self._cut[each[0]]):
+            key = block, (x[market.program.integer[market.columns(block)]] + 0.0).tobytes()
+            self._repeats[key] += 1
+            if self._repeats[key] == REPEATS and (found := region(market, block, x)):
+                regions.append(found)
+        self._add_regions(regions)
+        return len(regions)
+
+    def best_profits(self, duals: Array) -> Array:
+        """By block: the best among these schedules, at the master's duals."""
+        market, cells = self._market, np.flatnonzero(self._row_of >= 0)
+        block, gain = cells // len(market.hours), -duals[self._row_of[cells]]
+        at_base = market.profits(duals[: len(market.demand)], self._base)
+        return at_base + np.bincount(block, gain, market.grid + 1)
+
+    def shares(self, values: Array) -> dict[int, list[Share]]:
+        """By block: whole schedules that add up to the master's solution."""
+        shares = {block: list[Share]() for block in marked(self._count > 0)}
+        for k, each in self._regions.items():
+            if k < len(values) and values[k] > 100 * NONE:  # its schedule is divided by this
+                x = each.schedule(values[k : k + each.rows.shape[1]])
+                shares[each.block].append(Share(each.block, values[k] / self._count[each.block], x))
+        used = {block: list[tuple[Patch, float]]() for block in shares}
+        for k, patch in self._patches.items():
+            if k < len(values) and values[k] > NONE:
+                used[patch.block].append((patch, values[k] / self._count[patch.block]))
+        for block, mine in shares.items():
+            at = self._market.columns(block)
+            for weight, made in layered(used[block], 1 - sum(share.weight for share in mine)):
+                x = self._base[at].copy()
+                for patch in made:
+                    x[patch.at - at.start] = patch.x
+                mine.append(Share(block, weight, x))
+        return shares
+
+    def _add_patches(self, patches: list[Patch]) -> int:
+        fresh = {key: patch for patch in patches if (key := patch.key) not in self._known}
+        if new := list(fresh.values()):
+            count = len(self._market.hours)
+            spans = np.array([(p.block * count + p.first, p.last - p.first + 1) for p in new]).T
+            first = self._add_columns([(p.at, p.change) for p in new], np.arange(len(new)), spans)
+            self._patches.update(enumerate(new, first))
+            self._known.update(fresh)
+        return len(new)
+
+    def _add_regions(self, regions: list[Region]) -> None:
+        if not regions:
+            return
+        market, model, count = self._market, self._model, len(self._market.hours)
+        changes, weights = list[tuple[Array, Array]](), []
+        for each in regions:
+            at = market.columns(each.block)
+            weights.append(len(changes))
+            changes.append((np.arange(at.start, at.stop), each.corner - self._base[at]))
+            changes += [(column, np.ones(1)) for column in at.start + each.free[:, None]]
+        spans = np.array([(each.block * count, count) for each in regions]).T
+        first = self._add_columns(changes, np.array(weights), spans)
+        rows = sparse.block_diag([each.rows for each in regions], format="csr")
+        rows = sparse.hstack([Matrix((rows.shape[0], first)), rows], format="csr")
+        model.add_rows(rows, np.full(rows.shape[0], -np.inf), np.zeros(rows.shape[0]))
+        self._regions.update(zip((first + np.array(weights)).tolist(), regions))
+
+    def _add_columns(self, changes: list[tuple[Array, Array]], weights: Array, spans: Array) -> int:
+        """Columns that change the base, of which `weights` cover `spans`. Returns the first."""
+        market, model = self._market, self._model
+        height, first = model.shape
+        if len(cells := np.unique(spans[0][self._row_of[spans[0]] < 0])):
+            self._row_of[cells] = height + np.arange(len(cells))
+            before = self._covering(self._spans, height + len(cells))[height:]
+            most = self._count[cells // len(market.hours)]
+            model.add_rows(
+                before @ picking(self._weights, first), np.full(len(most), -np.inf), most
+            )
+        starts = np.r_[0, np.cumsum([len(at) for at, _ in changes])]
+        at, values = (np.concatenate(each) for each in zip(*changes))
+        each = sparse.csc_array((values, at, starts), shape=(market.program.size, len(changes)))
+        entries = self._coupling @ each
+        entries.resize(model.shape[0], len(changes))
+        covers = self._covering(spans, model.shape[0]) @ picking(weights, len(changes))
+        model.add_columns(each.T @ market.program.cost, entries + covers)
+        self._spans, self._weights = (
+            np.c_[self._spans, spans],
+            np.r_[self._weights, first + weights],
+        )
+        return first
+
+    def _covering(self, spans: Array, height: int) -> Matrix:
+        """By row and patch: whether the patch covers the row's cell."""
+        rows, patch = self._row_of[ranges(*spans)], np.repeat(np.arange(spans.shape[1]), spans[1])
+        cells = rows[rows >= 0], patch[rows >= 0]
+        return Matrix((np.ones(len(cells[0])), cells), shape=(height, spans.shape[1]))
