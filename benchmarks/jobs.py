@@ -45,6 +45,30 @@ def enlarged(path: str, copies: int, snapshots: int) -> dict:
         return hull(str(larger))
 
 
+def made_up_book(steps: int, blocks: int, snapshots: int) -> dict:
+    with tempfile.TemporaryDirectory() as folder:
+        return hull(str(markets.order_book(Path(folder), steps, blocks, snapshots)))
+
+
+def exchange(path: str, published: str | None) -> dict:
+    """All three rules and then the European one, with each one's distance from published prices."""
+    registry.load_file(Path(__file__).parent.parent / "plugins/european/mchp_european.py")
+    started = perf_counter()
+    ours, seconds = mchp.price(n := mchp.read(path)), perf_counter() - started
+    theirs = mchp.price(n, "european", clearing="european", time_limit=100)
+    found = {"seconds": seconds, "European seconds": perf_counter() - started - seconds}
+    found |= {"cost": ours.total_cost.item(), "converged": bool(ours.converged.all())}
+    found |= {"given up": theirs.cost_above_optimum.item()}
+    found |= {"at least": (theirs.clearing_lower_bound - ours.total_cost).item()}
+    found |= ours.total_uplift.to_series().to_dict()
+    found["make-whole"] = ours.make_whole.sel(rule="marginal").sum().item()
+    for result in (ours, theirs) if published else ():
+        table = pd.read_csv(published, index_col=0, parse_dates=True).rename_axis(columns="bus")
+        apart = abs(result.price - xr.DataArray(table)).mean(("snapshot", "bus"))
+        found |= apart.to_series().add_suffix(" from published").to_dict()
+    return found
+
+
 def finer(path: str, parts: int) -> dict:
     return _hull(markets.finer(mchp.read(path), parts), perf_counter())
 

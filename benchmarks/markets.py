@@ -1,5 +1,7 @@
 """Seeded markets for the benchmarks and the tests."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pypsa
@@ -193,3 +195,47 @@ def finer(n: pypsa.Network, parts: int) -> pypsa.Network:
     n.generators[["min_up_time", "min_down_time", "up_time_before", "down_time_before"]] *= parts
     n.generators[["ramp_limit_up", "ramp_limit_down"]] /= parts
     return n
+
+
+def order_book(
+    folder: Path, steps: int, blocks: int, snapshots: int, zones: int = 7, seed: int = 0
+) -> Path:
+    """A made-up day, with `steps` on each side of each zone and snapshot, and zones in a chain."""
+    rng, names = np.random.default_rng(seed), [f"zone {k}" for k in range(zones)]
+    times = pd.date_range("2030-01-01", periods=snapshots, freq=pd.Timedelta(hours=24 / snapshots))
+    shape, size = (
+        1 - 0.25 * np.cos((np.arange(snapshots) / snapshots - 0.1) * 2 * np.pi),
+        2000 / steps,
+    )
+    tables = []
+    for zone, dearer in zip(names, rng.uniform(0.7, 1.3, zones)):
+        for side, mw in (("offer", 1.3 + 0 * shape), ("bid", shape)):
+            price = dearer * rng.gamma(3, 30, (snapshots, steps))
+            price[:, : steps // 2] = price[:, : steps // 2] if side == "offer" else 4000
+            sizes = mw[:, None] * rng.uniform(0.2, 1.8, price.shape) * size
+            rows = {"snapshot": times.repeat(steps), "mw": sizes.ravel(), "price": price.ravel()}
+            tables.append(pd.DataFrame(rows).assign(name=f"{zone} {side}s", side=side, zone=zone))
+    for k in range(blocks):
+        first, length = (rng.integers(*ends) * snapshots // 24 for ends in ((0, 12), (6, 13)))
+        terms = [
+            {},
+            {"min_ratio": 0.5},
+            {"parent": f"order {k - 1}"},
+            *[{"exclusive_group": f"group {k // 6}"}] * 2,
+        ]
+        terms.append({"order": "complex", "min_ratio": 0.4, "fixed_cost": 2000})
+        rows = {
+            "snapshot": times[first : first + length],
+            "mw": rng.uniform(50, 400),
+            "order": "block",
+        }
+        rows |= {"price": rng.uniform(50, 100), "side": "offer", "zone": names[k // 6 % zones]}
+        tables.append(pd.DataFrame({"name": f"order {k}", **rows, **terms[k % 6]}))
+    orders = pd.concat(tables).round({"mw": 1, "price": 2})
+    orders[["name", "side", "zone", *orders.columns.drop(["name", "side", "zone"])]].to_csv(
+        folder / "orders.csv", index=False
+    )
+    ways = {"from": names[:-1] + names[1:], "to": names[1:] + names[:-1]}
+    ways["mw"] = rng.integers(2, 8, 2 * zones - 2) * 100
+    pd.DataFrame(ways).to_csv(folder / "capacities.csv", index=False)
+    return folder

@@ -155,6 +155,23 @@ def operators(bench: Bench) -> None:
     show("2,000 buses, 24 hours", bench.measure("large_grid", path, 0.001))
 
 
+def books(bench: Bench) -> None:
+    """Exact convex hull prices for order books, real and made up."""
+    for day in ("italy/2025-04-17", "iberia/1"):
+        show(day, bench.measure("hull", bench.data / "exchanges" / day))
+    for steps, blocks, snapshots in ((54, 40, 24), (135, 400, 96)):
+        found = bench.measure("made_up_book", steps, blocks, snapshots)
+        show(f"{14 * steps * snapshots:,} steps, {snapshots} snapshots", found)
+
+
+def exchanges(bench: Bench) -> None:
+    """Each real day under all three rules, and under the European one."""
+    for path in sorted(bench.data.glob("exchanges/*/[0-9]*")):
+        published = path.parent / "published-prices.csv"
+        found = bench.measure("exchange", path, published if published.exists() else None)
+        show(f"{path.parent.name}/{path.name}", found)
+
+
 def plugins(bench: Bench) -> None:
     """The rules in plugins/ beside the convex hull, and a large FTR portfolio."""
     names = ["marginal", "convex_hull", "elmp", "aic", "min_make_whole"]
@@ -184,7 +201,7 @@ SUITES: dict[str, Callable[[Bench], None]] = {
     suite.__name__: suite
     for suite in (
         *(startup, pglib, peers, nodal, modified, islands),
-        *(grids, scaling, secure, operators, plugins),
+        *(grids, scaling, secure, operators, books, exchanges, plugins),
     )
 }
 

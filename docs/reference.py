@@ -12,7 +12,7 @@ OPENING = """# Reference
 
 Every public name, after `import mchp_pypsa as mchp`. `help()` shows the same text.
 
-`mchp.hookimpl` marks a plugin's hooks, `mchp_rules` and `mchp_readers`.
+`mchp.hookimpl` marks a plugin's hooks, `mchp_rules`, `mchp_clearings` and `mchp_readers`.
 """
 
 
@@ -55,7 +55,7 @@ def _described(name: str, thing: object) -> str:
             parts += [f"{heading}:", "\n".join(items)]
         else:
             parts.append(text)
-    if thing is mchp.ClearedMarket:
+    if thing in (mchp.ClearedMarket, mchp.OpenMarket):
         members = {key: each for key, each in vars(thing).items() if not key.startswith("_")}
         for key, member in members.items():
             shown = _call(key, member) if inspect.isfunction(member) else f"`{key}`"

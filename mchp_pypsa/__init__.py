@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from mchp_pypsa.errors import InfeasibleError, InputError, MarketWarning, PluginError, SolverError
-from mchp_pypsa.plugin.hooks import Reader, Rule, hookimpl
+from mchp_pypsa.plugin.hooks import Clearing, Reader, Rule, hookimpl
 
 if TYPE_CHECKING:
     from mchp_pypsa.api.assign import assign
@@ -23,15 +23,19 @@ if TYPE_CHECKING:
     from mchp_pypsa.api.verify import verify
     from mchp_pypsa.api.worst_case_ftrs import worst_case_ftrs
     from mchp_pypsa.plugin.cleared_market import ClearedMarket
+    from mchp_pypsa.plugin.open_market import Cleared, OpenMarket
     from mchp_pypsa.plugin.prices import OpportunitySets, Prices
     from mchp_pypsa.solve.auction import DualPrices
 
 __all__ = [
+    "Cleared",
     "ClearedMarket",
+    "Clearing",
     "DualPrices",
     "InfeasibleError",
     "InputError",
     "MarketWarning",
+    "OpenMarket",
     "OpportunitySets",
     "PluginError",
     "Prices",
@@ -56,6 +60,8 @@ __all__ = [
 # Each call is in the module of its name in `api`.
 _CLASSES = {
     "ClearedMarket": "plugin.cleared_market",
+    "Cleared": "plugin.open_market",
+    "OpenMarket": "plugin.open_market",
     "DualPrices": "solve.auction",
     "OpportunitySets": "plugin.prices",
     "Prices": "plugin.prices",

@@ -11,18 +11,31 @@ import pypsa
 import xarray as xr
 
 from mchp_pypsa.checks import ensure_valid
-from mchp_pypsa.errors import InputError, MarketWarning, SolverError, listed
+from mchp_pypsa.errors import (
+    InfeasibleError,
+    InputError,
+    MarketWarning,
+    PluginError,
+    SolverError,
+    listed,
+)
 from mchp_pypsa.formulation.attributes import PASSIVE
 from mchp_pypsa.formulation.compile import CompiledModel, compile_market
 from mchp_pypsa.formulation.held import held_tables, partly_committed
 from mchp_pypsa.formulation.model import ExtraFunctionality, ModelOptions, formulate
+from mchp_pypsa.formulation.quiet import quiet_pypsa
 from mchp_pypsa.formulation.rolling import mend_initial_levels
 from mchp_pypsa.formulation.size import check_model_fits, least_columns
 from mchp_pypsa.formulation.violations import broken_limits
 from mchp_pypsa.market.market import Dispatch, money_size
 from mchp_pypsa.market.tables import aligned
+from mchp_pypsa.plugin.hooks import Clearing
+from mchp_pypsa.plugin.open_market import OpenMarket, dispatch_of
+from mchp_pypsa.plugin.registry import cause
 from mchp_pypsa.readers.draft import NOTICES
+from mchp_pypsa.settlement.variables import TABLES, VARIABLES
 from mchp_pypsa.solve.auction import Auction
+from mchp_pypsa.solve.clearing import DEFAULT_GAP, UPLIFT_SHARE
 from mchp_pypsa.solve.clock import Clock, out_of_time, overtime
 from mchp_pypsa.solve.given import complete
 
@@ -49,17 +62,46 @@ class BuiltMarket:
         """The same market, for `n`: a copy of its network that holds a dispatch."""
         return replace(self, network=n, held=True, notices=list(self.notices))
 
-    def find_dispatch(self, mip_gap: float, clock: Clock) -> str:
+    def clear_by(self, clearing: Clearing, mip_gap: float | None, clock: Clock) -> str:
+        """Let a plugin choose the dispatch, after finding the cheapest to compare it with."""
+        clock = clock.share(CLEARING_SHARE)
+        self._clear(mip_gap, clock.share(0.25, "clearing"))
+        try:
+            market = OpenMarket(self.network, self.compiled, clock.share(1, clearing.name))
+            with quiet_pypsa():
+                chosen = dispatch_of(self.compiled, answer := clearing.clear(market))
+        except (InfeasibleError, MemoryError):
+            raise
+        except Exception as error:
+            raise PluginError(f"The clearing '{clearing.name}' failed: {cause(error)}") from error
+        self.auction.cheapest, self.auction.cleared = self.auction.dispatch, chosen
+        if answer.lower_bound is not None:
+            self.notify(
+                f"The clearing '{clearing.name}' stopped early. Its best dispatch costs between "
+                "clearing_lower_bound and total_cost."
+            )
+        return "cleared"
+
+    def _clear(self, mip_gap: float | None, clock: Clock) -> None:
+        auction, asked = self.auction, DEFAULT_GAP if mip_gap is None else mip_gap
+        auction.clear(mip_gap, clock)
+        cost, bound = auction.dispatch.cost, auction.cost_bound
+        if (gap := (cost - bound) / money_size(cost)) > asked + 1e-7:
+            short = f"at a gap of {gap:.3%}, above the {asked:.3%} asked for"
+        elif cost - bound > max(UPLIFT_SHARE * (cost - auction.hull_value), 0.01) and cost < 0:
+            short = f"up to {(cost - bound) * auction.market.scale.money:,.2f} above the optimum"
+        else:
+            return
+        self.notify(
+            f"Clearing stopped {short}. "
+            "What the dispatch costs above the optimum is part of every total uplift."
+        )
+
+    def find_dispatch(self, mip_gap: float | None, clock: Clock) -> str:
         """Take the network's own dispatch if it is solved, else clear. Says which."""
         n, auction = self.network, self.auction
         if not self.held:
-            auction.clear(mip_gap, clock.share(CLEARING_SHARE, "clearing"))
-            gap = (auction.dispatch.cost - auction.cost_bound) / money_size(auction.dispatch.cost)
-            if gap > mip_gap + 1e-7:
-                self.notify(
-                    f"Clearing stopped at a gap of {gap:.3%}, above the {mip_gap:.3%} asked for. "
-                    "What the dispatch costs above the optimum is part of every total uplift."
-                )
+            self._clear(mip_gap, clock.share(CLEARING_SHARE, "clearing"))
             return "cleared"
         tables = held_tables(n, auction.market.labels)
         if (dispatch := complete(auction.market, tables)) is None:
@@ -80,16 +122,15 @@ class BuiltMarket:
         market = self.auction.market
         if "dispatch" not in result:
             raise InputError("The result has no dispatch, since the market was not cleared.")
-        axes = {"snapshot": market.labels.snapshots, "participant": market.labels.participants}
-        # What a participant lacks is NaN in state_of_charge.
-        fills = {"dispatch": None, "status": None, "reserve": None, "state_of_charge": math.nan}
-        tables = {
-            name: aligned(result[name], f"The result's {name} values", fill, **axes)
-            for name, fill in fills.items()
-            if name in result
-        }
-        branches = {"snapshot": market.labels.snapshots, "branch": market.labels.branches}
-        tables["flow"] = aligned(result["flow"], "The result's flows", None, **branches)
+        labels, tables = market.labels, {}
+        places = {"participant": labels.participants, "component": labels.components}
+        places["branch"] = labels.branches
+        for name in (name for name in TABLES if name in result):
+            dim = VARIABLES[name][0][1]
+            fill = math.nan if "state_of_charge" in name else None  # for one that stores nothing
+            what = f"The result's {name} values"
+            axes = {"snapshot": labels.snapshots, dim: places[dim]}
+            tables[name] = aligned(result[name], what, fill, **axes)
         if (dispatch := complete(market, tables)) is None:
             broken = broken_limits(self.compiled, tables)
             raise InputError(f"The result's dispatch does not fit the network. {broken}")

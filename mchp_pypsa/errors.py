@@ -84,4 +84,5 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     choices = list(known)
     close = get_close_matches(str(name), choices, n=1)
     hint = f"Did you mean '{close[0]}'? " if close else ""
-    return InputError(f"Unknown {kind} '{name}'. {hint}Choose from {listed(choices, 12)}.")
+    offer = f"Choose from {listed(choices, 12)}." if choices else "There is none to choose from."
+    return InputError(f"Unknown {kind} '{name}'. {hint}{offer}")

@@ -13,11 +13,12 @@ from mchp_pypsa.formulation.model import ExtraFunctionality, ModelOptions
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.plugin import registry
 from mchp_pypsa.plugin.cleared_market import ClearedMarket
-from mchp_pypsa.plugin.hooks import Rule
+from mchp_pypsa.plugin.hooks import Clearing, Rule
 from mchp_pypsa.plugin.prices import dual_prices
 from mchp_pypsa.readers.ftrs import read_portfolio
 from mchp_pypsa.settlement.ranges import WantedRanges, price_ranges, requested_rows
 from mchp_pypsa.settlement.result import Settlement
+from mchp_pypsa.solve.clearing import DEFAULT_GAP
 from mchp_pypsa.solve.clock import Clock, time_limited
 from mchp_pypsa.tables.cells import Spelling
 
@@ -34,7 +35,8 @@ class Request:
     model: ModelOptions
     extra_functionality: ExtraFunctionality | None
     clear: bool | Literal["afresh"]
-    mip_gap: float
+    clearing: Clearing | None
+    mip_gap: float | None
     seconds: float
     price_ranges: WantedRanges
     reference_bus: str | None
@@ -57,7 +59,7 @@ def _price(
 ) -> xr.Dataset:
     # network → linopy model → market
     if built is None:
-        held = bool(request.clear) and request.clear != "afresh"
+        held = bool(request.clear) and request.clear != "afresh" and not request.clearing
         built = build_market(n, request.model, request.extra_functionality, clock, held)
     ranges = requested_rows(built.auction.market, request.price_ranges)
     settlement = _settlement(built, request)  # now, so that a bad FTR table costs no solve
@@ -66,7 +68,10 @@ def _price(
 
     # market → dispatch
     built.auction.check_units(clock.share(1, "model"))
-    origin = built.find_dispatch(request.mip_gap, clock) if request.clear else "none"
+    if request.clearing:
+        origin = built.clear_by(request.clearing, request.mip_gap, clock)
+    else:
+        origin = built.find_dispatch(request.mip_gap, clock) if request.clear else "none"
 
     # dispatch → rule → settlement
     failures = _settle_rules(built, settlement, request, clock)
@@ -137,7 +142,9 @@ def _recorded(request: Request, origin: str, settlement: Settlement) -> dict[str
     narrowed = [name for name, each in settlement.outcomes.items() if each.out_of_reach is not None]
     return {
         "rules": {rule.name: options for rule, options in request.rules},
-        **{"sets": request.sets, "stay_out": request.stay_out, "mip_gap": request.mip_gap},
+        **{"sets": request.sets, "stay_out": request.stay_out},
+        "mip_gap": DEFAULT_GAP if request.mip_gap is None else request.mip_gap,
+        "clearing": request.clearing and request.clearing.name,
         "time_limit": round(request.seconds, 3),
         "dispatch": origin,
         "extra_functionality": request.extra_functionality is not None,

@@ -8,7 +8,7 @@ from mchp_pypsa.errors import InputError, check_number, unknown
 from mchp_pypsa.formulation.model import ModelOptions
 from mchp_pypsa.pipeline import BUILT_IN, Request
 from mchp_pypsa.plugin import options, registry
-from mchp_pypsa.plugin.hooks import Rule
+from mchp_pypsa.plugin.hooks import Clearing, Rule
 from mchp_pypsa.tables.cells import Spelling
 
 DEFAULT_SECONDS = 300.0
@@ -23,7 +23,12 @@ def checked_request(
     """`keywords` holds every named keyword of `price`, and `others` the rest that were given."""
     clear, ftrs, hubs = keywords["clear"], keywords["ftrs"], keywords["hubs"]
     seconds = seconds_allowed(keywords["time_limit"])
-    check_gap(keywords["mip_gap"])
+    if keywords["mip_gap"] is not None:
+        check_gap(keywords["mip_gap"])
+    if not isinstance(clearing := keywords["clearing"], Clearing | None):
+        clearing = registry.clearings().get("clearing", clearing)
+    if clearing and not clear:
+        raise InputError(f"The clearing '{clearing.name}' was named, but clear is off.")
     if isinstance(clear, str) and clear != "afresh":
         raise InputError(f"clear must be True, False or 'afresh', not {clear!r}.")
     if ftrs is not None and not clear:
@@ -38,6 +43,7 @@ def checked_request(
         rules=_rules_with_options(rules, keywords, for_rules),
         model=model_options(**{name: keywords[name] for name in ModelOptions.__annotations__}),
         seconds=seconds,
+        clearing=clearing,
         spelling=_spelling(**options.chosen(_spelling, "ftrs", others)),
         **{name: keywords[name] for name in (*as_given, "reference_bus", "ftrs", "hubs")},
     )

@@ -71,6 +71,8 @@ def explain(
 
 
 def _participant(own: xr.Dataset) -> list[str]:
+    for dim in {"component", "order"} & set(own.dims):
+        own = own.isel({dim: own[f"{dim}_participant"].values == own["participant"].item()})
     cleared = own["dispatch"].values
     schedules, said = _Schedules(own.indexes["snapshot"], cleared), {}
     sold, cost = float(own["sales"]), float(own["cost"])
@@ -78,6 +80,7 @@ def _participant(own: xr.Dataset) -> list[str]:
     worth = f"at a cost of {shown(cost)}" if cost >= 0 else f"worth {shown(-cost)} to it"
     opening = f"{own['participant'].item()}, at bus {own['participant_bus'].item()}, was told to "
     opening += f"{schedules.told()}." + f" {trade}, {worth}." * bool(cleared.any() or cost)
+    opening += _parts(own)
     for rule in own["rule"].values:
         under = own.sel(rule=rule)
         profit, best, uplift, own_best = (
@@ -99,10 +102,28 @@ def _participant(own: xr.Dataset) -> list[str]:
                 f"On its own it could {wish}, for a profit of {shown(own_best)}, but that "
                 f"schedule was out of reach. {why}"
             )
+        for how in ("accepted", "rejected") if "order" in own.dims else ():
+            if len(names := under["order"].values[under[f"paradoxically_{how}"].values > 0]):
+                lines.append(f"Paradoxically {how}: {_some(list(names))}.")
         if not under["converged"]:
             lines.append("The rule did not converge, so this uplift may be more than is owed.")
         said[rule] = " ".join(lines)
     return [opening, *schedules.table(), *_by_agreement(said)]
+
+
+def _parts(own: xr.Dataset) -> str:
+    """Its orders, or else its components, as they were cleared."""
+    if own.sizes.get("order"):
+        ratios = own["accepted_ratio"].to_series().items()
+        parts = [
+            f"{name} ({f'{ratio:.0%} accepted' if ratio else 'rejected'})" for name, ratio in ratios
+        ]
+        return f" Its orders: {_some(parts)}."
+    if own.sizes.get("component"):
+        energy = (own["component_dispatch"] * own["weighting"]).sum("snapshot").to_series()
+        parts = [f"{name} ({shown(mwh)} MWh)" for name, mwh in energy.items()]
+        return f" That is the net of its components: {_some(parts)}."
+    return ""
 
 
 def _by_agreement(said: dict[str, str]) -> list[str]:

@@ -42,7 +42,7 @@ class Verdict:
 
 
 class Opportunities:
-    """One participant's volumes in witnesses, as PyPSA's `p`. Stay-out schedules are apart."""
+    """One participant's volumes in witnesses, as in `dispatch`. Stay-out schedules are apart."""
 
     def __init__(self, built: BuiltMarket, block: int, seconds: float) -> None:
         auction = self._auction = built.auction
@@ -101,7 +101,9 @@ class Opportunities:
         sets.finder.seek([(block, own.x)], clock.share(0.5), thorough=True)
         sparing = sparing_cost(sets.redispatch)
         while (witness := self._witness(own.x, clock)) is None:
-            finding = sets.prover.reach(block, own.x, SAME / 2, clock, cost=sparing)
+            finding = sets.prover.reach(
+                block, own.x, SAME / 2, clock, cost=sparing, net=market.grouped[block]
+            )
             if finding.bound == -math.inf:
                 return Verdict(False, self._why_not(own.x, clock))
             sets.prover.learn(finding)
@@ -198,7 +200,10 @@ def opportunities(
 
 def _tables(market: Market, x: Array) -> xr.Dataset:
     labels = market.labels
-    tables = dataset({name: market.read(name, x) for name in ("dispatch", "status", "flow")})
+    names = ["dispatch", "status", "flow"] + ["component_dispatch"] * bool(len(labels.components))
+    tables = dataset({name: market.read(name, x) for name in names})
+    if len(labels.components):
+        tables = tables.assign_coords(component=list(labels.components))
     return tables.assign_coords(
         snapshot=labels.snapshots.to_numpy(),
         participant=list(labels.participants),

@@ -9,7 +9,7 @@ import xarray as xr
 from mchp_pypsa.api.arguments import checked_request
 from mchp_pypsa.formulation.model import ExtraFunctionality
 from mchp_pypsa.pipeline import price_network
-from mchp_pypsa.plugin.hooks import Rule
+from mchp_pypsa.plugin.hooks import Clearing, Rule
 
 
 def price(
@@ -18,7 +18,7 @@ def price(
     *,
     sets: str = "exact",
     stay_out: str = "least_cost",
-    mip_gap: float = 1e-4,
+    mip_gap: float | None = None,
     time_limit: float | None = None,
     price_ranges: bool | Mapping[str, Any] = False,
     ftrs: Any = None,
@@ -30,6 +30,7 @@ def price(
     branch_outages: Sequence[str] | bool = False,
     value_of_lost_load: float | None = None,
     ignore: Sequence[str] = (),
+    clearing: str | Clearing | None = None,
     **options: Any,
 ) -> xr.Dataset:
     """Clear a market, price it under each rule, and settle uplifts and rents.
@@ -45,9 +46,9 @@ def price(
         could have given, or any within the most that it could have given in each snapshot.
     stay_out : {"least_cost", "least_volume"}
         Which ways of not taking part the modified rule always counts.
-    mip_gap : float
+    mip_gap : float, optional
         The relative gap at which clearing stops. What the dispatch costs above the optimum is part
-        of every total uplift.
+        of every total uplift. By default 0.0001, and if bids outweigh costs also 1% of the uplift.
     time_limit : float, optional
         Seconds for the whole call, 300 by default, of which clearing may take 60%. When they run
         out, the best dispatch and prices come back with their bounds, and `converged` is false.
@@ -74,6 +75,8 @@ def price(
         name may be, and any other shortage is infeasible.
     ignore : list of str
         Columns and series to price without, although they look like misspellings.
+    clearing : str or Clearing, optional
+        A plugin's way to choose the dispatch, in place of the cheapest or the network's own.
     **options
         The rules' own options, such as `uplift_gap` and `keep_own_sets` of the modified rule.
         `encoding`, `decimal` and `day_first` say how the file of `ftrs` is spelt.

@@ -24,7 +24,7 @@ def read(source: str | os.PathLike[str], **options: Any) -> pypsa.Network:
     ----------
     source : str or path
         PyPSA's netCDF, HDF5, CSV folder or workbook; pglib-uc or UnitCommitment.jl JSON; a MATPOWER
-        case; RTS-GMLC's tables; a table of offers; or a name that `mchp examples` lists.
+        case; RTS-GMLC's tables; a table of offers; an order book; or a name from `mchp examples`.
     **options
         The format's own: `encoding`, `decimal` and `day_first` for text and tables, `ignore` for
         stray tables and columns, `commit` for MATPOWER, and `start` and `end` for RTS-GMLC.
@@ -91,7 +91,8 @@ def reader_for(path: Path) -> Reader:
         if accepted:
             return catalogue.get("reader", name)
     formats = (
-        ".nc, .h5, .xlsx, .csv, .json and .m files, and folders with buses.csv or RTS-GMLC's tables"
+        ".nc, .h5, .xlsx, .csv, .json and .m files, and folders with buses.csv, orders.csv or "
+        "RTS-GMLC's tables"
     )
     message = f"{path}: not a format that can be read. Those are {formats}."
     raise InputError("\n".join([message, *catalogue.failures]))

@@ -1,4 +1,4 @@
-"""Adding a rule or a reader from code."""
+"""Adding a rule, a clearing or a reader from code."""
 
 from typing import TypeVar
 
@@ -8,12 +8,12 @@ Plugin = TypeVar("Plugin")
 
 
 def register(plugin: Plugin, name: str | None = None) -> Plugin:
-    """Add a rule or a reader, so that it can be named. Works as a decorator.
+    """Add a rule, a clearing or a reader, so that it can be named. Works as a decorator.
 
     Parameters
     ----------
-    plugin : function, Rule, Reader or module
-        A function is a rule. A module has the hooks `mchp_rules` or `mchp_readers`.
+    plugin : function, Rule, Clearing, Reader or module
+        A function is a rule. A module has any of the hooks.
     name : str, optional
         By default the function's or module's own. Registering a name again replaces it, as when a
         notebook cell is rerun.

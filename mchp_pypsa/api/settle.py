@@ -6,6 +6,7 @@ import pypsa
 import xarray as xr
 
 from mchp_pypsa.api.price import price
+from mchp_pypsa.formulation.groups import priced_buses
 from mchp_pypsa.market.tables import aligned
 from mchp_pypsa.plugin.hooks import Rule
 from mchp_pypsa.plugin.prices import Prices, Table
@@ -50,6 +51,6 @@ def settle(
     515.0
     """
     if isinstance(n, pypsa.Network):  # before any time goes into clearing
-        aligned(prices, "The prices", snapshot=n.snapshots, bus=n.c["Bus"].static.index)
+        aligned(prices, "The prices", snapshot=n.snapshots, bus=priced_buses(n))
     given = Prices(prices, reserve_price, constraint_price)
     return price(n, [Rule("given", lambda market: given)], **options)

@@ -22,6 +22,7 @@ from mchp_pypsa.formulation.fingerprint import fingerprint
 from mchp_pypsa.pipeline import BUILT_IN
 from mchp_pypsa.plugin.hooks import Rule
 from mchp_pypsa.readers.draft import NOTICES
+from mchp_pypsa.solve.clearing import DEFAULT_GAP
 from mchp_pypsa.studies import scenarios as scenario_changes
 from mchp_pypsa.studies.days import Days
 from mchp_pypsa.studies.folder import PRICED, Folder
@@ -30,7 +31,7 @@ from mchp_pypsa.studies.runner import Runner
 from mchp_pypsa.studies.tasks import Job
 from mchp_pypsa.studies.workers import open_workers
 
-NOT_BY_DAY = {"ftrs", "hubs", "clear"}
+NOT_BY_DAY = {"ftrs", "hubs", "clear", "clearing"}
 
 
 @within_memory()
@@ -68,8 +69,8 @@ def study(
     scheduler : str, optional
         The address of a Dask cluster to use instead.
     **options
-        The keywords of `price`, except `ftrs`, `hubs` and `clear`. `time_limit` holds for clearing
-        a day, and again for pricing it.
+        The keywords of `price`, except `ftrs`, `hubs`, `clear` and `clearing`. `time_limit` holds
+        for clearing a day, and again for pricing it.
 
     Returns
     -------
@@ -107,6 +108,7 @@ def study(
     request = checked_request(rules, KEYWORDS | options, others)
     # With their defaults, so that a rerun can be compared.
     options = {name: KEYWORDS[name] for name in KEYWORDS if name not in NOT_BY_DAY} | options
+    options["mip_gap"] = DEFAULT_GAP if request.mip_gap is None else request.mip_gap
     options["ignore"] = request.model.ignore
     changes = scenario_changes.changes(n, scenarios)
     prints, notices = dict[str, str](), list(n.meta.get(NOTICES, []))

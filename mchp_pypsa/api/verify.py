@@ -16,7 +16,7 @@ from mchp_pypsa.errors import InputError, listed, within_memory
 from mchp_pypsa.formulation.fingerprint import fingerprint
 from mchp_pypsa.formulation.model import ExtraFunctionality
 from mchp_pypsa.market.arrays import Array
-from mchp_pypsa.market.market import Responses, money_size
+from mchp_pypsa.market.market import Responses, traded_size
 from mchp_pypsa.market.program import Program
 from mchp_pypsa.market.units import Units
 from mchp_pypsa.plugin.prices import Prices, duals_of
@@ -29,7 +29,7 @@ from mchp_pypsa.settlement.penalties import penalty_values
 from mchp_pypsa.settlement.result import Settlement
 from mchp_pypsa.settlement.statement import statement
 from mchp_pypsa.settlement.uplift import dispatch_values, with_cleared
-from mchp_pypsa.settlement.variables import READINGS
+from mchp_pypsa.settlement.variables import READINGS, TABLES
 from mchp_pypsa.solve.auction import Auction, DualPrices
 from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.dual import CONVERGED
@@ -41,7 +41,7 @@ HULL, MODIFIED = "convex_hull", "modified_convex_hull"
 SUMS = (
     *("profit", "own_best_profit", "uplift", "make_whole", "congestion_rent", "ftr_uplift"),
     *("constraint_uplift", "total_uplift", "dual_value", "load_payment"),
-    *("price_energy", "price_congestion", "statement"),
+    *("price_energy", "price_congestion", "statement", "order_profit", "paradoxically_accepted"),
 )
 NEAR = 100 * MARGIN  # a set includes its edge, which witnesses only come close to
 
@@ -105,7 +105,8 @@ def verify(
     built = rebuild_market(n, result, extra_functionality, clock)
     # With no unit on the fast path, every best response is a MILP.
     built.auction = Auction(
-        replace(built.auction.market, units=Units.none(), unit_blocks=np.empty(0, int))
+        replace(built.auction.market, units=Units.none(), unit_blocks=np.empty(0, int)),
+        closed_forms=False,
     )
     try:
         built.auction.cleared = built.dispatch_in(result)
@@ -119,7 +120,13 @@ def verify(
             "its cost adds up",
             dispatch_values(built.auction) | penalties,
             result,
-            ("total_cost", "cost", "load", *(name for name in penalties if name in result)),
+            (
+                "total_cost",
+                "cost",
+                "load",
+                "accepted_ratio",
+                *(name for name in penalties if name in result),
+            ),
         )
     )
     for rule in map(str, result["rule"].values):
@@ -142,7 +149,7 @@ class _Auditor:
         self.options = json.loads(result.attrs["options"])
         source = built.compiled.formulation
         self.settlement = Settlement(source, self.auction, None, self.options["reference_bus"])
-        self.slack = 2e-3 + 1e-9 * money_size(self.auction.dispatch.cost)  # in internal money
+        self.slack = 2e-3 + 1e-9 * traded_size(self.auction.dispatch.cost)  # in internal money
 
     def rule(self, rule: str) -> Iterator[Check]:
         auction, market, given = self.auction, self.market, self.result.sel(rule=rule)
@@ -189,7 +196,7 @@ class _Auditor:
             theirs = self.result[name] if "rule" not in self.result[name].dims else given[name]
             return bool(np.allclose(ours[name], theirs, rtol=1e-9, atol=size))
 
-        wrong = [name for name in names if not agrees(name)]
+        wrong = [name for name in names if name in ours and not agrees(name)]
         return Check(subject, not wrong, f"{listed(wrong, 12)} differ")
 
     def _supports_the_dispatch(self, duals: Array) -> Check:
@@ -210,7 +217,7 @@ class _Auditor:
         sets = modified_sets(
             self.auction, chosen["sets"], chosen["stay_out"], chosen["keep_own_sets"]
         )
-        stored = [name for name in (*READINGS, "flow") if f"witness_{name}" in self.result]
+        stored = [name for name in TABLES if f"witness_{name}" in self.result]
         for k in range(self.result.sizes.get("witness", 0)):
             tables = {name: self.result[f"witness_{name}"].values[k] for name in stored}
             if (whole := complete(market, tables)) is None:
@@ -235,7 +242,7 @@ class _Auditor:
         subject = "the stored mix proves the lower bound"
         if bound > self.slack and bound > cost - self._mix_cost(rule, sets) + self.slack:
             return Check(subject, False, "it proves less")
-        allowed = CONVERGED * money_size(cost - total)
+        allowed = CONVERGED * traded_size(cost - total)
         if rule == MODIFIED:
             allowed = max(rounding(cost), self.options["rules"][rule]["uplift_gap"] * total)
         met = total - bound <= allowed + self.slack or not given["converged"]
@@ -261,11 +268,9 @@ class _Auditor:
             held = held_block(
                 market, block, {name: table[k] for name, table in tables.items()}, 1e-7
             )
-            if sets is not None:
-                found = solve(held, **EXACT)
-                if not found.found or not sets.holds(block, found.x, NEAR):
-                    return np.inf
-            programs.append(replace(held, cost=weights[k] * held.cost))
+            if (part := held if sets is None else _within_set(sets, block, held)) is None:
+                return np.inf
+            programs.append(replace(part, cost=weights[k] * part.cost))
         coupling = sparse.csc_array(market.coupling)
         shares = [
             coupling[:, market.columns(i)] * w
@@ -273,6 +278,22 @@ class _Auditor:
         ]
         together = _side_by_side([*programs, market.block(market.grid)])
         return solve(market.coupled(together, sparse.hstack(shares))).value
+
+
+def _within_set(sets: ExactSets, block: int, held: Program) -> Program | None:
+    """A part of the held program whose cheapest schedule is in the block's set, if any.
+
+    Several components can make up one dispatch in several ways, of which a witness has one.
+    """
+    at, parts = sets.market.columns(block), [held]
+    if sets.market.grouped[block]:
+        volume = sets.market.is_volume[at]
+        anchors = sets.pool.anchors[:, at][:, volume]
+        parts += [held.bounding(volume, each - NEAR / 2, each + NEAR / 2) for each in anchors]
+    for part in parts:
+        if (found := solve(part, **EXACT)).found and sets.holds(block, found.x, NEAR):
+            return part
+    return None
 
 
 def _side_by_side(programs: list[Program]) -> Program:

@@ -1,15 +1,15 @@
 """Everything that is wrong with a network, found at once and before any solve.
 
-`scope` refuses what cannot be priced. `names`, `spelling`, `values`, `commitment` and `grid` each
-look at one side of it, and add to the `findings`. `usage` says which attributes bear on the market,
-and so whether a fault is an error or a notice.
+`scope` refuses what cannot be priced. `names`, `spelling`, `values`, `commitment`, `groups` and
+`grid` each look at one side of it, and add to the `findings`. `usage` says which attributes bear
+on the market, and so whether a fault is an error or a notice.
 """
 
 from collections.abc import Collection
 
 import pypsa
 
-from mchp_pypsa.checks import commitment, grid, names, scope, spelling, values
+from mchp_pypsa.checks import commitment, grid, groups, names, scope, spelling, values
 from mchp_pypsa.checks.findings import Findings
 from mchp_pypsa.errors import InputError
 from mchp_pypsa.formulation.prepare import network_copy
@@ -28,6 +28,7 @@ def check(n: pypsa.Network, ignore: Collection[str] = ()) -> Findings:
             values.check(n, found)
             commitment.check(n, found)
             if connected:
+                groups.check(n, found)
                 grid.check(n, found)
     return found
 

@@ -45,6 +45,8 @@ def is_idle(component: Any, attribute: str) -> bool:
 def default(component: Any, attribute: str) -> Any:
     if attribute in attributes.FLAGS:
         return attributes.unset_flag(attribute)
+    if attribute in attributes.TEXTS:
+        return ""
     return component.defaults.default.get(attribute, np.nan)
 
 
@@ -57,6 +59,8 @@ def used(n: pypsa.Network, kind: str, attribute: str) -> Array:
         where = False
     elif _IF_COMMITTABLE.fullmatch(attribute):
         where = static.get("committable", False)
+    elif attribute in ("order_name", "min_ratio", "acceptance_cost", "parent"):
+        where = attributes.text(static, "order") != ""
     elif attribute.startswith("maintenance_"):
         where = static.maintainable
     elif attribute in ("length", "num_parallel", "tap_position"):

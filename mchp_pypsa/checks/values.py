@@ -31,7 +31,7 @@ NOT_NEGATIVE = (
     *("min_up_time", "min_down_time", "up_time_before", "down_time_before"),
     *("ramp_limit_up", "ramp_limit_down", "ramp_limit_start_up", "ramp_limit_shut_down"),
 )
-NOT_ENDLESS = ("fixed_cost", attributes.REQUIREMENT)
+NOT_ENDLESS = ("fixed_cost", "acceptance_cost", attributes.REQUIREMENT)
 ORDERED = (("p_min_pu", "p_max_pu"), ("e_min_pu", "e_max_pu"), ("e_sum_min", "e_sum_max"))
 
 
@@ -47,7 +47,7 @@ def are_numbers(n: pypsa.Network, found: Findings) -> bool:
 
 def _as_numbers(n: pypsa.Network, component: Any, attribute: str, found: Findings) -> None:
     static, default = component.static, usage.default(component, attribute)
-    if attribute.startswith("bus"):
+    if attribute.startswith("bus") or attribute in attributes.TEXTS:
         return
     values = attributes.optional(static, attribute, errors="coerce")
     words = np.isnan(values) & static[attribute].notna() & (static[attribute] != "")

@@ -5,7 +5,7 @@ from pathlib import Path
 import pypsa
 
 from mchp_pypsa.errors import InputError
-from mchp_pypsa.formulation.attributes import FLAGS, flag
+from mchp_pypsa.formulation.attributes import FLAGS, TEXTS, flag, text
 from mchp_pypsa.formulation.prepare import network_copy
 from mchp_pypsa.formulation.quiet import quiet_pypsa
 from mchp_pypsa.tables import files
@@ -27,6 +27,8 @@ def write_network(n: pypsa.Network, path: Path) -> None:
     for component in n.components:  # HDF5 cannot hold flags mixed with NaN
         for name in component.static.columns.intersection(FLAGS):
             component.static[name] = flag(component.static, name)
+        for name in component.static.columns.intersection(TEXTS):
+            component.static[name] = text(component.static, name)
     exporters = {".nc": n.export_to_netcdf, ".h5": n.export_to_hdf5, ".xlsx": n.export_to_excel}
     with files.replacing(path) as scratch:
         exporters.get(path.suffix.lower(), n.export_to_csv_folder)(scratch)

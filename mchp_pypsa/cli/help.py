@@ -9,7 +9,13 @@ GROUPS: dict[str, dict[str, str | None]] = {
     "Days and scenarios": {"horizon": "COUNT", "lookahead": "COUNT", "scenarios": "FILE"},
     "Rules": {"rule": "NAME", "sets": None, "stay_out": None, "plugin": "FILE", "option": None},
     "Output": {"out": "PATH", "report": "FILE"},
-    "Clearing": {"mip_gap": "SHARE", "time_limit": "SECONDS", "clear": None, "afresh": None},
+    "Clearing": {
+        "mip_gap": "SHARE",
+        "time_limit": "SECONDS",
+        "clear": None,
+        "afresh": None,
+        "clearing": "NAME",
+    },
     "The market": {
         "value_of_lost_load": "PRICE",
         "transmission_losses": None,

@@ -63,7 +63,7 @@ def examples() -> None:
 
 
 def rules(plugin: Plugins = None) -> None:
-    """List the pricing rules, with their options."""
+    """List the pricing rules with their options, and any clearings."""
     from mchp_pypsa.plugin import options, registry
 
     for path in plugin or ():
@@ -74,5 +74,7 @@ def rules(plugin: Plugins = None) -> None:
         for parameter in options.declared(rule.price).values():
             default = "(required)" if parameter.default is parameter.empty else parameter.default
             shell.say(f"{'':<23} --option {parameter.name}={'' if default == () else default}")
+    for name, clearing in registry.clearings().offers.items():
+        shell.say(f"{f'--clearing {name}':<21} {options.summary(clearing.clear)}")
     for problem in catalogue.problems:
         shell.say(f"Error: {problem}", err=True)

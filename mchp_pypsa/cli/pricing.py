@@ -18,7 +18,10 @@ Rules = Annotated[
     list[str] | None,
     Option("--rule", help="A rule to apply. Repeat for several. [default: the three built in]"),
 ]
-MipGap = Annotated[float, Option(help="Relative gap at which clearing stops.")]
+MipGap = Annotated[
+    float | None,
+    Option(help="Relative gap at which clearing stops. [default: 0.0001, less for an order book]"),
+]
 Sets = Annotated[
     str,
     Option(
@@ -49,7 +52,7 @@ def price(
         Path | None, Option(help="Write the result: .nc, .xlsx, or a folder for CSV files.")
     ] = None,
     report: Report = None,
-    mip_gap: MipGap = 1e-4,
+    mip_gap: MipGap = None,
     time_limit: TimeLimit = None,
     sets: Sets = "exact",
     stay_out: StayOut = "least_cost",
@@ -61,6 +64,9 @@ def price(
     afresh: Annotated[
         bool, Option("--afresh", help="Clear the market even if the network is solved.")
     ] = False,
+    clearing: Annotated[
+        str | None, Option(help="A plugin's way to choose the dispatch, in place of the cheapest.")
+    ] = None,
     price_ranges: Annotated[
         bool, Option("--price-ranges", help="Find each price's least and greatest value.")
     ] = False,
@@ -84,6 +90,7 @@ def price(
         **{"sets": sets, "stay_out": stay_out, "mip_gap": mip_gap, "time_limit": time_limit},
         **{"ftrs": ftrs, "hubs": hubs, "reference_bus": reference_bus},
         **{"clear": "afresh" if afresh and clear else clear, "ignore": ignore},
+        "clearing": clearing,
         **{"value_of_lost_load": value_of_lost_load, "transmission_losses": transmission_losses},
         "price_ranges": {dim: names for dim, names in where.items() if names} or price_ranges,
         "branch_outages": outage == ["all"] or outage or False,
@@ -135,7 +142,7 @@ def study(
         str | None, Option(metavar="ADDRESS", help="Use this Dask scheduler.")
     ] = None,
     report: Report = None,
-    mip_gap: MipGap = 1e-4,
+    mip_gap: MipGap = None,
     time_limit: Annotated[
         float | None, Option(help="Seconds to clear a day, and again to price it. [default: 300]")
     ] = None,

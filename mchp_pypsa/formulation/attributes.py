@@ -12,6 +12,7 @@ from mchp_pypsa.tables import cells
 TRADERS = ("Generator", "StorageUnit", "Store")
 CONTROLLABLE = ("Link", "Process")
 PASSIVE = ("Line", "Transformer")
+OWNED = (*TRADERS, *CONTROLLABLE, "Load")  # what a participant may have several of
 
 STOP_ROOM = "ramp_limit_shut_down_reserve"
 REQUIREMENT = "reserve_requirement"
@@ -24,14 +25,19 @@ OURS = {
         STOP_ROOM,
         "reserve_init",
         "status_set",
+        *("participant", "exclusive_group"),
+        *("order", "order_name", "min_ratio", "acceptance_cost", "parent"),
     ),
-    "Load": (REQUIREMENT, "reserve_shortfall_cost", "value_of_lost_load"),
+    "Load": (REQUIREMENT, "reserve_shortfall_cost", "value_of_lost_load", "participant"),
+    **dict.fromkeys(("StorageUnit", "Store"), ("participant",)),
+    **dict.fromkeys(CONTROLLABLE, ("participant", "exclusive_group")),
     **dict.fromkeys(
         PASSIVE, ("contingency", "s_nom_emergency", "overflow_cost", "v_ang_lower", "v_ang_upper")
     ),
 }
 PENALTIES = ("overflow_cost", "reserve_shortfall_cost", "value_of_lost_load")
 FLAGS = ("must_run", "spinning_reserve", "ramp_floors", "contingency")
+TEXTS = ("participant", "exclusive_group", "order", "order_name", "parent")
 START_TIER = re.compile(r"start_up_(cost|lag)_([2-9]|[1-9]\d+)")
 
 
@@ -44,6 +50,11 @@ def active(n: pypsa.Network, component: str) -> pd.DataFrame:
     static = n.c[component].static
     on = static["active"].to_numpy() if "active" in static else np.True_
     return static.copy(deep=False) if on.all() else static[on]
+
+
+def labelled(kind: str, names: pd.Index) -> pd.Index:
+    """Such as `Generator:gas`."""
+    return pd.Index([f"{kind}:{name}" for name in names], dtype=object)
 
 
 def dense(n: pypsa.Network, component: str, attribute: str, names: pd.Index) -> Array:
@@ -66,6 +77,15 @@ def optional(static: pd.DataFrame, attribute: str, errors: str = "raise") -> Arr
     if not pd.api.types.is_numeric_dtype(column):
         column = column.map(_flag_as_number)
     return pd.to_numeric(column, errors=errors).to_numpy(float, na_value=np.nan)
+
+
+def text(static: pd.DataFrame, attribute: str) -> Array:
+    """A column of names that may be absent. Files bring a name such as 7 back as a number."""
+    if attribute not in static:
+        return np.full(len(static), "", object)
+    column = static[attribute].astype(object)
+    words = {each: cells.text(each) for each in column.dropna().unique()}
+    return np.array([words.get(each, "") for each in column], object)
 
 
 def _flag_as_number(cell: object) -> object:

@@ -8,10 +8,21 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from mchp_pypsa.formulation import fast_path, overflow, prepare, reserves, scaling
+from mchp_pypsa.formulation import (
+    attributes,
+    fast_path,
+    groups,
+    orders,
+    overflow,
+    prepare,
+    reserves,
+    scaling,
+)
 from mchp_pypsa.formulation.arrays import ModelArrays, model_arrays, row_places
+from mchp_pypsa.formulation.attributes import CONTROLLABLE, TRADERS
 from mchp_pypsa.formulation.model import ExtraFunctionality, Formulation
 from mchp_pypsa.formulation.ownership import Columns, describe_columns, owners
+from mchp_pypsa.formulation.readings import READINGS, readings
 from mchp_pypsa.formulation.wiring import wiring_of
 from mchp_pypsa.market.arrays import Array, Matrix
 from mchp_pypsa.market.market import LOST_LOAD, Labels, Market
@@ -20,18 +31,6 @@ from mchp_pypsa.market.reduce import rows_as_bounds
 from mchp_pypsa.market.units import Units
 
 GLOBAL = "GlobalConstraint-"
-
-# The variables behind each table of the result, with their signs.
-READINGS = {
-    "dispatch": {
-        **dict.fromkeys(("Generator-p", "Store-p", "Link-p", "Process-p"), 1),
-        **{"StorageUnit-p_dispatch": 1, "StorageUnit-p_store": -1},
-    },
-    "status": dict.fromkeys(("Generator-status", "Link-status", "Process-status"), 1),
-    "reserve": {"Generator-reserve": 1, reserves.SHORTFALL: 1},
-    "state_of_charge": {"StorageUnit-state_of_charge": 1, "Store-e": 1},
-}
-FLOWS = dict.fromkeys(("Line-s", "Transformer-s", "Link-p", "Process-p"), 1)
 
 
 @dataclass(frozen=True)
@@ -52,7 +51,9 @@ def compile_market(source: Formulation, extra: ExtraFunctionality | None = None)
     return replace(changed, market=fast_path.unless_changed(changed.market, plain.market))
 
 
-def _coupling_rows(n: pypsa.Network, arrays: ModelArrays) -> tuple[Array, Array, dict[str, Array]]:
+def _coupling_rows(
+    n: pypsa.Network, arrays: ModelArrays, priced: pd.Index
+) -> tuple[Array, Array, dict[str, Array]]:
     """The balance rows by (snapshot, bus) with -1 for none, the reserve rows, and global ones."""
     buses = n.c["Bus"].static.index
     balance = np.full((len(n.snapshots), len(buses)), -1)
@@ -62,14 +63,16 @@ def _coupling_rows(n: pypsa.Network, arrays: ModelArrays) -> tuple[Array, Array,
             at = buses.get_indexer(labels.indexes["name"])
             balance[:, at] = rows if labels.dims[0] == "snapshot" else rows.T
     limits = {name: rows for name, rows in arrays.rows_of.items() if name.startswith(GLOBAL)}
+    balance = balance[:, buses.get_indexer(priced)]
     return balance.ravel(), arrays.rows_of.get(reserves.REQUIREMENT, np.empty(0, int)), limits
 
 
 def _compile(source: Formulation) -> CompiledModel:
     n, arrays = source.network, model_arrays(source.model)
     columns = _with_squares(describe_columns(n, arrays.column_of), arrays.squared)
-    balance, reserve, limits = _coupling_rows(n, arrays)
-    program = _with_empty_balances(n, arrays.program, balance)
+    buses = groups.priced_buses(n)
+    balance, reserve, limits = _coupling_rows(n, arrays, buses)
+    program = _with_empty_balances(prepare.fixed_demand(n)[buses], arrays.program, balance)
     balance[balance < 0] = np.arange(len(arrays.program.row_lower), len(program.row_lower))
 
     private = np.ones(len(program.row_lower), bool)
@@ -85,7 +88,9 @@ def _compile(source: Formulation) -> CompiledModel:
 
     single = private & (np.diff(program.matrix.indptr) == 1)
     program = rows_as_bounds(program, single)
-    carriers = np.array([_carrier(n, name) for name in participants], object)
+    carriers = _carriers(n, columns, participants)
+    supply, in_order = program.matrix[balance].sum(axis=0), _orders(source, columns)
+    tables = readings(columns, owner, len(participants), in_order, supply, len(n.snapshots))
     offered = columns.named(*READINGS["dispatch"]) & np.r_[carriers != LOST_LOAD, True][owner]
     scale = scaling.typical_scale(n, program, offered)
     column_scale = np.array([scaling.family_scale(name, scale) for name in columns.families])
@@ -101,17 +106,6 @@ def _compile(source: Formulation) -> CompiledModel:
     own = own[np.argsort(row_owner[own], kind="stable")]
     blocks = np.arange(len(participants) + 2)
     lower, upper = program.row_lower[coupled], program.row_upper[coupled]
-    branches = columns.assets[columns.participants :]
-    branch = np.maximum(columns.asset - columns.participants, -1)
-
-    def table(signs: dict[str, int], place: Array, width: int) -> Matrix:
-        sign = np.array([signs.get(name, 0) for name in columns.families])[columns.family][order]
-        at = np.flatnonzero(sign * (place[order] >= 0))
-        cell = columns.snapshot[order][at] * width + place[order][at]
-        return Matrix((sign[at], (cell, at)), shape=(len(n.snapshots) * width, len(order)))
-
-    trader = np.where(owner < len(participants), owner, -1)
-    readings = {key: table(signs, trader, len(participants)) for key, signs in READINGS.items()}
     market = Market(
         program=program.part(order, own),
         column_starts=np.searchsorted(owner[order], blocks),
@@ -122,21 +116,28 @@ def _compile(source: Formulation) -> CompiledModel:
         has_reserve=len(reserve) > 0,
         hours=n.snapshot_weightings.objective.to_numpy(float),
         snapshot=columns.snapshot[order],
-        is_status=columns.named(*READINGS["status"])[order],
+        is_status=columns.named(*READINGS["status"], orders.ACCEPTED)[order],
         is_loss=columns.named("Line-loss", "Transformer-loss")[order],
         is_overflow=columns.named(*overflow.VARIABLES)[order],
         defines_loss=_marked(arrays, lambda name: "-loss_" in name)[own],
-        branch=branch[order],
-        readings={**readings, "flow": table(FLOWS, branch, len(branches))},
+        branch=np.maximum(columns.asset - columns.traders, -1)[order],
+        order=in_order[order],
+        readings={name: matrix[:, order] for name, matrix in tables.items()},
         units=Units.none(),
         unit_blocks=np.empty(0, int),
         labels=Labels(
             n.snapshots,
-            n.c["Bus"].static.index,
+            buses,
             pd.Index(participants),
-            branches,
+            columns.assets[columns.traders :],
             _row_names(source.model, arrays, np.flatnonzero(other)),
             carriers,
+            columns.assets[columns.shared],
+            pd.Index(participants).get_indexer(
+                columns.participant[columns.shared[: columns.traders]]
+            ),
+            source.orders.names,
+            source.orders.parent,
         ),
         scale=scale,
         column_scale=column_scale[order],
@@ -170,9 +171,9 @@ def _with_squares(columns: Columns, squared: Array) -> Columns:
     )
 
 
-def _with_empty_balances(n: pypsa.Network, program: Program, balance: Array) -> Program:
+def _with_empty_balances(load: pd.DataFrame, program: Program, balance: Array) -> Program:
     """Add the rows that PyPSA leaves out, of buses that nothing can serve."""
-    demand = prepare.fixed_demand(n).to_numpy().ravel()[balance < 0]
+    demand = load.to_numpy().ravel()[balance < 0]
     return program.with_rows(Matrix((len(demand), program.size)), demand, demand)
 
 
@@ -193,6 +194,19 @@ def _row_names(model: linopy.Model, arrays: ModelArrays, rows: Array) -> pd.Inde
     return pd.Index(names, dtype=object)
 
 
-def _carrier(n: pypsa.Network, participant: str) -> str:
-    kind, name = participant.split(":", 1)
-    return "" if kind == "Variable" else str(n.c[kind].static.at[name, "carrier"])
+def _carriers(n: pypsa.Network, columns: Columns, participants: list[str]) -> Array:
+    """By participant: the first that any of its components has."""
+    kinds = (*TRADERS, *CONTROLLABLE)
+    every = pd.concat([n.c[kind].static.carrier.add_prefix(f"{kind}:") for kind in kinds])
+    carriers = every[columns.assets[: columns.traders]].astype(str).set_axis(columns.participant)
+    first = carriers[carriers != ""].groupby(level=0).first()
+    return first.reindex(participants, fill_value="").to_numpy(object)
+
+
+def _orders(source: Formulation, columns: Columns) -> Array:
+    """By column: its order, or -1."""
+    by_asset = np.full(len(columns.assets) + 1, -1)
+    by_asset[
+        columns.assets.get_indexer(attributes.labelled("Generator", source.orders.generators))
+    ] = source.orders.order
+    return by_asset[columns.asset]

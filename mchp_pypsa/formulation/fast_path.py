@@ -48,7 +48,12 @@ def with_units(market: Market, source: Formulation, kind: Array, foreign_row: Ar
     square = columns[blocks, u.SQUARE, None] + np.arange(len(market.hours))
     curvature = market.program.squares.sum(axis=1)[square] * (square[:, :1] >= 0)
     squares = market.by_block(kind == u.SQUARE)[blocks]
-    fast = ~foreign[blocks] & ~(kinks <= 0).any(axis=1) & np.isin(squares, (0, len(market.hours)))
+    fast = (
+        (blocks >= 0)
+        & ~foreign[blocks]
+        & ~(kinks <= 0).any(axis=1)
+        & np.isin(squares, (0, len(market.hours)))
+    )
 
     tables = [limits.least, limits.most, limits.ramp_up, limits.ramp_down]
     tables += [limits.start_least, limits.start_most]

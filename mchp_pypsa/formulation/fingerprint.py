@@ -41,6 +41,10 @@ def fingerprint(n: pypsa.Network) -> str:
                 words = static.get(attribute, pd.Series()).fillna("")
                 if (words != "").any():
                     add(f"{name} {attribute}", words.to_numpy(object))
+            elif attribute in attributes.TEXTS:
+                words = attributes.text(static, attribute)
+                if attributes.is_ours(name, attribute) and (words != "").any():
+                    add(f"{name} {attribute}", words)
             elif attributes.is_ours(name, attribute) or attribute in usual:
                 table = attributes.dense(n, name, attribute, static.index)
                 default = float(usual.get(attribute, np.nan))

@@ -7,6 +7,7 @@ import xarray as xr
 
 from mchp_pypsa.formulation import attributes
 from mchp_pypsa.formulation.compile import CompiledModel
+from mchp_pypsa.formulation.orders import orders_of
 from mchp_pypsa.formulation.quiet import quiet_pypsa
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Labels
@@ -18,16 +19,22 @@ _CARRIED = {"Link": "p0", "Process": "p"}  # other flows follow from the injecti
 
 
 def held_tables(n: pypsa.Network, labels: Labels) -> dict[str, Array]:
-    """By (snapshot, participant or branch), NaN where the network has nothing to say."""
+    """By (snapshot, participant, component or branch), NaN where the network has nothing to say."""
+    traders = labels.participants.append(labels.components)
     tables = {
-        "dispatch": _table(n, labels.participants, _POWER, 0.0),
-        "status": _table(n, labels.participants, _STATUS, 1.0).round(),
-        "state_of_charge": _table(n, labels.participants, _STORED, np.nan),
-        "flow": _table(n, labels.branches, _CARRIED, 0.0),
+        "dispatch": _table(n, traders, _POWER, 0.0),
+        "status": _table(n, traders, _STATUS, 1.0).round(),
+        "state_of_charge": _table(n, traders, _STORED, np.nan),
     }
     if "reserve" in n.c["Generator"].dynamic:
-        tables["reserve"] = _table(n, labels.participants, {"Generator": "reserve"}, np.nan)
-    return tables
+        tables["reserve"] = _table(n, traders, {"Generator": "reserve"}, np.nan)
+    # The network holds no status for an order. It follows from the output.
+    tables["status"][:, traders.isin(attributes.labelled("Generator", orders_of(n).generators))] = (
+        np.nan
+    )
+    for name, table in list(tables.items()):
+        tables[name], tables[f"component_{name}"] = np.hsplit(table, [len(labels.participants)])
+    return tables | {"flow": _table(n, labels.branches, _CARRIED, 0.0)}
 
 
 def partly_committed(n: pypsa.Network) -> list[str]:
@@ -45,31 +52,33 @@ def hold(n: pypsa.Network, tables: xr.Dataset) -> None:
     outputs = {"dispatch": _POWER, "status": _STATUS, "state_of_charge": _STORED}
     for name, by_kind in {**outputs, "reserve": {"Generator": "reserve"}}.items():
         for kind, attribute in by_kind.items() if name in tables else ():
-            n.c[kind].dynamic[attribute] = of_kind(tables[name], kind).set_axis(n.snapshots)
+            n.c[kind].dynamic[attribute] = of_kind(tables, name, kind).set_axis(n.snapshots)
     for kind in _CARRIED:  # links are participants or branches
-        both = [of_kind(tables[name], kind) for name in ("dispatch", "flow")]
+        both = [of_kind(tables, name, kind) for name in ("dispatch", "flow")]
         n.c[kind].dynamic[_CARRIED[kind]] = pd.concat(both, axis=1).set_axis(n.snapshots)
     n._objective = 0.0
 
 
-def of_kind(table: xr.DataArray, kind: str) -> pd.DataFrame:
-    """The columns of one kind of component, under PyPSA's names."""
-    labels = pd.Index(table[table.dims[1]].values, dtype=object)
+def of_kind(tables: xr.Dataset, name: str, kind: str) -> pd.DataFrame:
+    """A table's columns for one kind of component, under PyPSA's names."""
+    both = [tables[each] for each in (name, f"component_{name}") if each in tables]
+    labels = pd.Index(np.concatenate([table[table.dims[1]].values for table in both]), dtype=object)
     chosen = np.array([label.startswith(f"{kind}:") for label in labels], bool)
     names = pd.Index(
         [label.split(":", 1)[1] for label in labels[chosen]], dtype=object, name="name"
     )
-    return pd.DataFrame(table.values[:, chosen].astype(float), columns=names)
+    return pd.DataFrame(np.hstack(both)[:, chosen].astype(float), columns=names)
 
 
 def _table(n: pypsa.Network, labels: pd.Index, outputs: dict[str, str], default: float) -> Array:
     """PyPSA's files leave out a column that holds only its default."""
-    table = pd.DataFrame(np.nan, n.snapshots, labels)
+    table = np.full((len(n.snapshots), len(labels)), np.nan)
     for kind, attribute in outputs.items():
         series = n.c[kind].dynamic[attribute]
         series = series.reindex(columns=n.c[kind].static.index, fill_value=default)
-        table.update(series.reindex(n.snapshots).add_prefix(f"{kind}:"))
-    return table.to_numpy()
+        at = labels.get_indexer(attributes.labelled(kind, series.columns))
+        table[:, at[at >= 0]] = series.reindex(n.snapshots).to_numpy(float)[:, at >= 0]
+    return table
 
 
 @quiet_pypsa()
@@ -86,10 +95,10 @@ def write_solution(n: pypsa.Network, compiled: CompiledModel, x: Array, prices: 
     weighted = prices * market.hours[:, None]
     work.c["Bus"].dynamic["marginal_price"] = pd.DataFrame(
         weighted, n.snapshots, market.labels.buses
-    )
+    ).reindex(columns=work.c["Bus"].static.index)
     work.optimize.post_processing()
     _copy_outputs(work, n)
-    _set_average_costs(n, compiled, x)
+    _set_average_costs(n, compiled)
     if market.has_reserve:
         reserve = work.c["Generator"].dynamic["reserve"]
         n.c["Generator"].dynamic["reserve"] = reserve.filter(n.c["Generator"].static.index)
@@ -111,13 +120,12 @@ def _copy_outputs(work: pypsa.Network, n: pypsa.Network) -> None:
             static[attribute] = pinned.where(static[f"{nominal}_extendable"], fixed)
 
 
-def _set_average_costs(n: pypsa.Network, compiled: CompiledModel, x: Array) -> None:
+def _set_average_costs(n: pypsa.Network, compiled: CompiledModel) -> None:
     """`n.statistics` reads a piecewise cost from its average per MWh."""
-    curves, market = compiled.formulation.curves, compiled.market
+    curves = compiled.formulation.curves
     if curves.names.empty:
         return
-    at = market.labels.participants.get_indexer("Generator:" + curves.names)
-    output = market.read("dispatch", x)[:, at]
+    output = compiled.formulation.network.c["Generator"].dynamic["p"][curves.names].to_numpy()
     beyond = np.where(curves.kinks > 0, 1, -1)[:, None] * (output - curves.kinks[:, None])
     cost = curves.slope * output + np.nansum(curves.rises[:, None] * beyond.clip(min=0), axis=0)
     average = np.divide(cost, output, out=np.zeros_like(cost), where=output != 0)

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from mchp_pypsa.formulation import attributes
 from mchp_pypsa.formulation.attributes import PASSIVE
+from mchp_pypsa.formulation.groups import priced_buses
 from mchp_pypsa.formulation.rows import Table
 from mchp_pypsa.market.arrays import Array, Matrix
 
@@ -17,13 +18,14 @@ from mchp_pypsa.market.arrays import Array, Matrix
 def passive_branches(n: pypsa.Network) -> pd.DataFrame:
     """The active lines and transformers by label, once PyPSA has derived their per-unit values.
 
-    `bus0`, `bus1` and `island` are numbers. An island's `carrier` is its first bus's. PyPSA takes
-    the reactance as the `impedance` where that is AC, and the resistance everywhere else.
+    `bus0`, `bus1` and `island` are numbers, among the priced buses. An island's `carrier` is its
+    first bus's. PyPSA takes the reactance as the `impedance` if that is AC, else the resistance.
     """
     buses, columns = n.c["Bus"].static, ["bus0", "bus1", "x_pu_eff", "r_pu_eff"]
     table = pd.concat(
         attributes.active(n, kind)[columns].add_prefix(f"{kind}:", axis=0) for kind in PASSIVE
     )
+    buses = buses.loc[priced_buses(n)] if len(table) else buses
     for end in ("bus0", "bus1"):
         table[end] = buses.index.get_indexer(table[end])
     island = joined_by(table, len(buses))

@@ -15,6 +15,7 @@ from mchp_pypsa.formulation.commitment import commitment_rows
 from mchp_pypsa.formulation.costs import Curves, cost_curve_rows
 from mchp_pypsa.formulation.kirchhoff import voltage_law_rows
 from mchp_pypsa.formulation.limits import UnitLimits
+from mchp_pypsa.formulation.orders import Orders, order_rows
 from mchp_pypsa.formulation.overflow import overflow_rows
 from mchp_pypsa.formulation.quiet import quiet_pypsa
 from mchp_pypsa.formulation.reserves import reserve_rows
@@ -40,6 +41,7 @@ class Formulation:
     network: pypsa.Network  # a working copy, whose `model` is the market
     limits: UnitLimits
     curves: Curves
+    orders: Orders
     security: Security | None
     notices: list[str]
 
@@ -60,6 +62,7 @@ def formulate(
     # Each family of rows hides from PyPSA what it replaces, in this order. PyPSA then builds the
     # rest, and the families add their rows in reverse, so each may use the variables of later ones.
     families: dict[str, AbstractContextManager[Any]] = {
+        "orders": order_rows(n),
         "overflow": overflow_rows(n),
         "cost curves": cost_curve_rows(n),
         "commitment": commitment_rows(n),
@@ -78,7 +81,9 @@ def formulate(
         _build_with_pypsa(n, options)
     security = security_limits(n, options.branch_outages)
     between_steps()
-    return Formulation(n, made["commitment"], made["cost curves"], security, notices)
+    return Formulation(
+        n, made["commitment"], made["cost curves"], made["orders"], security, notices
+    )
 
 
 def _build_with_pypsa(n: pypsa.Network, options: ModelOptions) -> None:

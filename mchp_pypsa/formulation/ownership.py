@@ -8,7 +8,7 @@ import pypsa
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from mchp_pypsa.formulation import attributes
+from mchp_pypsa.formulation import attributes, groups
 from mchp_pypsa.formulation.attributes import CONTROLLABLE, PASSIVE, TRADERS
 from mchp_pypsa.market.arrays import Array, Matrix
 
@@ -26,8 +26,10 @@ class Columns:
     family: Array  # index into `families`
     families: list[str]
     asset: Array  # index into `assets`, or NOBODY
-    assets: pd.Index  # the participants, then the branches
-    participants: int
+    assets: pd.Index  # the components that trade, then the branches
+    traders: int
+    participant: pd.Index  # by trader
+    shared: Array  # by asset: whether its participant is one of several components
     snapshot: Array
     rank: Array  # order within the family and asset
 
@@ -37,8 +39,9 @@ class Columns:
 
 def describe_columns(n: pypsa.Network, position: Array) -> Columns:
     """`position` gives the column of each variable label."""
-    participants, branches = _assets(n)
-    assets, size = pd.Index(participants + branches), int((position >= 0).sum())
+    owner = groups.PREFIX + groups.members(n).owner
+    traders, branches = _assets(n, owner.index)
+    assets, size = pd.Index(traders + branches), int((position >= 0).sum())
     family, rank = np.zeros(size, int), np.zeros(size, int)
     asset, snapshot = np.full(size, NOBODY), np.full(size, -1)
     for number, (name, variable) in enumerate(n.model.variables.items()):
@@ -53,8 +56,11 @@ def describe_columns(n: pypsa.Network, position: Array) -> Columns:
         if "name" in labels.dims:
             named = [f"{name.split('-')[0]}:{each}" for each in labels.indexes["name"]]
             asset[at] = assets.get_indexer(named)[where[:, labels.dims.index("name")]]
+    named_as = owner.to_dict()
+    participant = pd.Index([named_as.get(each, each) for each in traders])
+    shared, families = assets.isin(owner.index), list(n.model.variables)
     return Columns(
-        family, list(n.model.variables), asset, assets, len(participants), snapshot, rank
+        family, families, asset, assets, len(traders), participant, shared, snapshot, rank
     )
 
 
@@ -64,15 +70,16 @@ def owners(columns: Columns, private: Matrix, balance: Matrix) -> tuple[Array, l
     A user's own variables join the one block that their rows tie them to. If they trade
     power or touch several blocks, they are a participant of their own.
     """
-    names, grid = list(columns.assets[: columns.participants]), np.iinfo(int).max
-    owner = np.where(columns.asset < columns.participants, columns.asset, grid)
+    (number, distinct), grid = pd.factorize(columns.participant), np.iinfo(int).max
+    branches = np.full(len(columns.assets) - columns.traders, grid)
+    owner, names = np.r_[number, branches, NOBODY][columns.asset], list(distinct)
     loose = np.flatnonzero(owner == NOBODY)
     if len(loose):
         touches = sparse.csc_array(abs(private[:, loose]))
         group = connected_components(touches.T @ touches, directed=False)[1]
         trades, known = np.isin(loose, balance.indices), owner.copy()
-        for number in np.unique(group):
-            members = group == number
+        for each in np.unique(group):
+            members = group == each
             tied = set(known[private[touches[:, members].indices].indices]) - {NOBODY}
             if len(tied) != 1 or trades[members].any():
                 name = f"Variable:{columns.families[columns.family[loose[members]].min()]}"
@@ -82,14 +89,14 @@ def owners(columns: Columns, private: Matrix, balance: Matrix) -> tuple[Array, l
     return np.minimum(owner, len(names)), names
 
 
-def _assets(n: pypsa.Network) -> tuple[list[str], list[str]]:
+def _assets(n: pypsa.Network, owned: pd.Index) -> tuple[list[str], list[str]]:
     participants, branches = (
         [f"{kind}:{name}" for kind in kinds for name in attributes.active(n, kind).index]
         for kinds in (TRADERS, PASSIVE)
     )
     for kind in CONTROLLABLE:
         names = attributes.active(n, kind).index
-        trades = np.zeros(len(names), bool)
+        trades = attributes.labelled(kind, names).isin(owned)
         for attribute in _COSTS if len(names) else ():
             trades |= (attributes.dense(n, kind, attribute, names) != 0).any(axis=0)
         for attribute in _RAMPS if len(names) else ():

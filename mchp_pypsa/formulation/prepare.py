@@ -12,6 +12,7 @@ import pypsa
 
 from mchp_pypsa.errors import InputError
 from mchp_pypsa.formulation import attributes
+from mchp_pypsa.formulation.groups import priced_buses
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import LOST_LOAD
 
@@ -44,9 +45,12 @@ def drop_idle(n: pypsa.Network) -> None:
 def fixed_demand(n: pypsa.Network) -> pd.DataFrame:
     """Net fixed load by snapshot and bus."""
     loads = attributes.active(n, "Load")
-    taken = attributes.dense(n, "Load", "p_set", loads.index) * -loads.sign.to_numpy()
-    by_bus = pd.DataFrame(taken.T, loads.bus, n.snapshots).groupby(level=0).sum()
+    by_bus = pd.DataFrame(_taken(n, loads).T, loads.bus, n.snapshots).groupby(level=0).sum()
     return by_bus.reindex(n.c["Bus"].static.index, fill_value=0.0).T
+
+
+def _taken(n: pypsa.Network, loads: pd.DataFrame) -> Array:
+    return attributes.dense(n, "Load", "p_set", loads.index) * -loads.sign.to_numpy()
 
 
 @contextmanager
@@ -69,8 +73,7 @@ def offer_lost_load(n: pypsa.Network, value: float | None) -> list[str]:
     loads = attributes.active(n, "Load")
     own = attributes.dense(n, "Load", "value_of_lost_load", loads.index)
     if value is None:
-        taken = attributes.dense(n, "Load", "p_set", loads.index) * -loads.sign.to_numpy()
-        demand = pd.DataFrame(taken * np.isfinite(own), n.snapshots, loads.index)
+        demand = pd.DataFrame(_taken(n, loads) * np.isfinite(own), n.snapshots, loads.index)
         _add_lost_load(n, demand, loads.bus.to_numpy(), np.where(np.isfinite(own), own, 0.0))
         return []
     demand = fixed_demand(n)
@@ -81,7 +84,8 @@ def offer_lost_load(n: pypsa.Network, value: float | None) -> list[str]:
 
 
 def _add_lost_load(n: pypsa.Network, demand: pd.DataFrame, buses: Array, cost: Array) -> None:
-    peak = demand.max().to_numpy()
+    if (peak := demand.max().to_numpy()).any():  # A participant's own load is its own affair.
+        peak = peak * np.isin(buses, priced_buses(n))
     names = pd.Index([f"lost load at {name}" for name in demand.columns[peak > 0]], dtype=object)
     for name in names.intersection(n.c["Generator"].static.index):
         raise InputError(f"Lost load is offered as the Generator '{name}'. Rename yours.")

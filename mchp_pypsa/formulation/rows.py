@@ -4,6 +4,7 @@ Terms are plain arrays of variable labels: linopy's own arithmetic aligns coordi
 step, which takes seconds on a thousand units.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import linopy
@@ -105,6 +106,31 @@ class Table:
 
     def _array(self, values: Array | float) -> xr.DataArray:
         return xr.DataArray(np.broadcast_to(values, self.shape), self.coords, list(self.coords))
+
+
+def add_listed_rows(
+    model: linopy.Model,
+    name: str,
+    index: pd.Index,
+    terms: Sequence[Term],
+    most: Array | float,
+    where: Array | bool = True,
+) -> None:
+    """Rows that have no snapshot, each with its terms at or below `most`."""
+    if not (where := np.broadcast_to(where, len(index))).any():
+        return
+    dims, axis = (str(index.name), "_term"), {index.name: index[where]}
+    data = {
+        key: (
+            dims,
+            np.transpose([np.broadcast_to(term[side], len(index))[where] for term in terms]),
+        )
+        for side, key in enumerate(("coeffs", "vars"))
+    }
+    left = linopy.LinearExpression(xr.Dataset(data, axis), model)
+    model.add_constraints(
+        left <= xr.DataArray(np.broadcast_to(most, len(index))[where], axis), name=name
+    )
 
 
 def earlier(values: Array, lag: int = 1, fill: float = ABSENT) -> Array:

@@ -9,7 +9,7 @@ from mchp_pypsa.market.arrays import Array, Matrix
 from mchp_pypsa.market.market import LOST_LOAD, Scale
 from mchp_pypsa.market.program import Program
 
-_UNITLESS = ("-cold_", "-origin", "-maintenance", "-phase_shift", "_delta", "_lambda")
+_UNITLESS = ("-cold_", "-origin", "-ratio", "-maintenance", "-phase_shift", "_delta", "_lambda")
 
 
 def typical_scale(n: pypsa.Network, program: Program, energy: Array) -> Scale:

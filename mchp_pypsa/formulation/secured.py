@@ -4,9 +4,10 @@ from typing import Any
 
 import linopy
 import numpy as np
-import xarray as xr
+import pandas as pd
 
 from mchp_pypsa.formulation.model import Formulation
+from mchp_pypsa.formulation.rows import add_listed_rows
 from mchp_pypsa.formulation.wiring import branch_columns
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.program import FEASIBLE
@@ -39,7 +40,7 @@ def _screening(model: linopy.Model, security: Security, labels: Array) -> linopy
         def solve(self, *arguments: Any, **options: Any) -> tuple[str, str]:
             known = np.empty(0, int)
             while (ended := super().solve(*arguments, **options))[0] == "ok":
-                flows, losses, overflows = _values(self)[labels]
+                flows, losses, overflows = _by_label(self)[labels]
                 broken = security.broken(flows, losses - overflows - FEASIBLE)[0]
                 if not len(new := np.setdiff1d(broken, known)):
                     break
@@ -54,8 +55,8 @@ def _screening(model: linopy.Model, security: Security, labels: Array) -> linopy
     return model
 
 
-def _values(model: linopy.Model) -> Array:
-    """The solution by label, with zero for the label -1."""
+def _by_label(model: linopy.Model) -> Array:
+    """The solution, with zero for the label -1."""
     values = np.zeros(model._xCounter + 1)
     for _, variable in model.variables.items():
         values[variable.labels.values] = variable.solution.values
@@ -65,7 +66,6 @@ def _values(model: linopy.Model) -> Array:
 
 def _add_limits(model: linopy.Model, security: Security, limits: Array, labels: Array) -> None:
     variables, factors, level = security.terms(limits, labels)
-    terms = {"coeffs": (("limit", "_term"), factors.T), "vars": (("limit", "_term"), variables.T)}
-    left = linopy.LinearExpression(xr.Dataset(terms, {"limit": limits}), model)
     name = f"{NAME}-{sum(each.startswith(NAME) for each in model.constraints)}"
-    model.add_constraints(left <= xr.DataArray(level, {"limit": limits}), name=name)
+    terms = list(zip(factors, variables))
+    add_listed_rows(model, name, pd.Index(limits, name="limit"), terms, level)

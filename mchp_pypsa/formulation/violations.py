@@ -19,6 +19,8 @@ LIMITS = {
     "Voltage-Law": ("the voltage law", ""),
     "v_ang|^angle": ("the limit on the angle", ""),
     "energy_balance": ("the energy balance", "MWh"),
+    "exclusive": ("the exclusive group", ""),
+    "-order-|^Order-": ("the terms of the order", ""),
     "reserve-req": ("the reserve requirement", "MW"),
     "ramp.*up": ("the ramp-up limit", "MW"),
     "ramp.*down": ("the ramp-down limit", "MW"),

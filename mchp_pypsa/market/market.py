@@ -8,6 +8,7 @@ import pandas as pd
 
 from mchp_pypsa.market.arrays import Array, Matrix, picking
 from mchp_pypsa.market.program import Program
+from mchp_pypsa.market.reduce import implied_bounds
 from mchp_pypsa.market.units import LEAST, MOST, OUTPUT, Units
 
 LOST_LOAD = "lost load"  # the carrier of the participants that stand for shedding load
@@ -40,6 +41,10 @@ class Labels:
     branches: pd.Index
     constraints: pd.Index  # coupling rows other than balances and reserves
     carriers: Array  # by participant
+    components: pd.Index  # of the participants that have several
+    owners: Array  # by component: its participant
+    orders: pd.Index  # block and complex orders
+    parents: Array  # by order, or -1
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,7 @@ class Market:
     is_overflow: Array  # by column: flow beyond a rating, at a cost that the grid bears
     defines_loss: Array  # by own row
     branch: Array  # by column, -1 outside the grid
+    order: Array  # by column, or -1
     readings: dict[str, Matrix]  # from x to the dispatch, status, flow and other tables
     units: Units
     unit_blocks: Array
@@ -147,6 +153,15 @@ class Market:
         return np.maximum(lower, self.program.lower), np.minimum(upper, self.program.upper)
 
     @cached_property
+    def own_bounds(self) -> tuple[Array, Array]:
+        """`plain_bounds`, and where those leave a volume open below, what own rows imply."""
+        lower, upper = self.plain_bounds
+        if not (self.is_volume & np.isinf(lower)).any():
+            return lower, upper
+        implied = implied_bounds(self.program)
+        return np.maximum(lower, implied.lower), np.minimum(upper, implied.upper)
+
+    @cached_property
     def coupling_bounds(self) -> tuple[Array, Array]:
         return (
             np.where(self.sense < 0, -np.inf, self.demand),
@@ -197,11 +212,32 @@ class Market:
         return self.by_block(self.margins(duals) * x)
 
     def read(self, reading: str, x: Array) -> Array:
-        """A table of x in the user's units, by snapshot and participant or branch."""
-        matrix = self.readings[reading]
-        absent = {"status": 1.0, "state_of_charge": np.nan}.get(reading, 0.0)
+        """A table of x in the user's units, by snapshot and participant, component or branch.
+
+        A participant of several components is on if any is that has a status.
+        """
+        matrix, kind = self.readings[reading], reading.removeprefix("component_")
+        absent = {"status": 1.0, "state_of_charge": np.nan}.get(kind, 0.0)
         values = np.where(np.diff(matrix.indptr) > 0, matrix @ (x * self.column_scale), absent)
-        return values.reshape(len(self.hours), -1) + 0.0  # never -0.0
+        values = values.reshape(len(self.hours), len(values) // len(self.hours)) + 0.0  # never -0.0
+        if reading == "status" and (counts := self.statuses_on).nnz:
+            on = (counts @ x).reshape(values.shape).clip(max=1)
+            values = np.where(np.diff(counts.indptr).reshape(values.shape) > 0, on, values)
+        return values
+
+    @cached_property
+    def statuses_on(self) -> Matrix:
+        """From x to how many of each participant's several components are on, by snapshot."""
+        cells = np.arange(len(self.hours))[:, None] * self.grid + self.labels.owners
+        return Matrix(
+            picking(cells.ravel(), len(self.hours) * self.grid).T
+            @ self.readings["component_status"]
+        )
+
+    @cached_property
+    def grouped(self) -> Array:
+        """By block: whether it is a participant of several components."""
+        return np.bincount(self.labels.owners, minlength=self.grid + 1) > 0
 
 
 @dataclass(frozen=True)
@@ -225,3 +261,11 @@ class Responses:
 def money_size(cost: float) -> float:
     """What relative gaps are measured against. Costs and benefits can cancel to nothing."""
     return max(abs(cost), 100.0)
+
+
+def traded_size(cost: float) -> float:
+    """What rounding errors are measured against.
+
+    Bids at a price cap swell welfare, a negative cost, a thousandfold beyond the money at stake.
+    """
+    return money_size(cost if cost > -1e6 else max(-cost / 1000, 1e6))

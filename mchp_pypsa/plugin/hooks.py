@@ -1,4 +1,4 @@
-"""What a plugin can add: pricing rules and file readers."""
+"""What a plugin can add: pricing rules, clearings and file readers."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -31,6 +31,22 @@ class Rule:
 
 
 @dataclass(frozen=True)
+class Clearing:
+    """A way to choose the dispatch, in place of the cheapest.
+
+    Parameters
+    ----------
+    name : str
+        What users call it.
+    clear : callable
+        Takes an `OpenMarket`, and returns `Cleared`. Its docstring's first line describes it.
+    """
+
+    name: str
+    clear: Callable[..., Any]
+
+
+@dataclass(frozen=True)
 class Reader:
     """A file format.
 
@@ -52,6 +68,11 @@ class Reader:
 @hookspec
 def mchp_rules() -> Iterable[Rule]:  # type: ignore[empty-body]
     """The pricing rules that a plugin offers."""
+
+
+@hookspec
+def mchp_clearings() -> Iterable[Clearing]:  # type: ignore[empty-body]
+    """The clearings that a plugin offers."""
 
 
 @hookspec

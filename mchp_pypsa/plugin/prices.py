@@ -30,12 +30,15 @@ class OpportunitySets:
         MW by snapshot and participant.
     status_min, status_max : DataFrame, DataArray or array, optional
         0 or 1 by snapshot and participant.
+    as_committed : bool
+        If true, no component may be on, and no order accepted, where it was not cleared so.
     """
 
     dispatch_min: Table | None = None
     dispatch_max: Table | None = None
     status_min: Table | None = None
     status_max: Table | None = None
+    as_committed: bool = False
 
 
 @dataclass(frozen=True)
@@ -145,4 +148,4 @@ def narrowed_sets(auction: Auction, sets: OpportunitySets) -> NarrowedSets:
     for name, (least, most) in limits.items():
         if (least > most).any():
             raise InputError(f"The opportunity sets put {name}_min above {name}_max.")
-    return NarrowedSets(auction.own, auction.dispatch.x, limits)
+    return NarrowedSets(auction.own, auction.dispatch.x, limits, sets.as_committed)

@@ -1,4 +1,4 @@
-"""Finding rules and readers: built in, installed, registered in code or loaded from a file."""
+"""Finding what plugins offer: built in, installed, registered in code or loaded from a file."""
 
 import importlib.util
 import sys
@@ -14,9 +14,9 @@ import pluggy
 
 from mchp_pypsa.errors import InfeasibleError, InputError, PluginError, SolverError, unknown
 from mchp_pypsa.plugin import hooks
-from mchp_pypsa.plugin.hooks import PROJECT, Reader, Rule, hookimpl
+from mchp_pypsa.plugin.hooks import PROJECT, Clearing, Reader, Rule, hookimpl
 
-Offer = TypeVar("Offer", Rule, Reader)
+Offer = TypeVar("Offer", Rule, Clearing, Reader)
 
 BUILT_IN = ("mchp_pypsa.rules.builtin", "mchp_pypsa.readers.builtin")
 
@@ -64,15 +64,19 @@ def rules() -> Catalogue[Rule]:
     return _catalogue("mchp_rules", Rule)
 
 
+def clearings() -> Catalogue[Clearing]:
+    return _catalogue("mchp_clearings", Clearing)
+
+
 def readers() -> Catalogue[Reader]:
     return _catalogue("mchp_readers", Reader)
 
 
 def add(offer: Any, name: str | None) -> None:
-    """Register a rule (a function or a `Rule`), a `Reader`, or a module that has hooks."""
+    """Register a function as a rule, a `Rule`, `Clearing` or `Reader`, or a module with hooks."""
     if callable(offer) and not isinstance(offer, type):
         offer = Rule(name or offer.__name__, offer)
-    if isinstance(offer, Rule | Reader):
+    if isinstance(offer, Rule | Clearing | Reader):
         _add(_Single(offer), f"registered {type(offer).__name__.lower()} {offer.name}")
     else:
         _add(offer, name or getattr(offer, "__name__", type(offer).__name__))
@@ -101,7 +105,7 @@ def cause(error: Exception) -> str:
 
 
 class _Single:
-    def __init__(self, offer: Rule | Reader) -> None:
+    def __init__(self, offer: Rule | Clearing | Reader) -> None:
         self._offer = offer
 
     @hookimpl
@@ -109,12 +113,20 @@ class _Single:
         return [self._offer] if isinstance(self._offer, Rule) else []
 
     @hookimpl
+    def mchp_clearings(self) -> list[Clearing]:
+        return [self._offer] if isinstance(self._offer, Clearing) else []
+
+    @hookimpl
     def mchp_readers(self) -> list[Reader]:
         return [self._offer] if isinstance(self._offer, Reader) else []
 
 
 def _everything() -> list[Any]:
-    return [*rules().offers.values(), *readers().offers.values()]
+    return [*rules().offers.values(), *clearings().offers.values(), *readers().offers.values()]
+
+
+def _problems() -> set[str]:
+    return {*rules().problems, *clearings().problems, *readers().problems}
 
 
 def _add(plugin: object, name: str) -> None:
@@ -124,12 +136,12 @@ def _add(plugin: object, name: str) -> None:
         return
     if plugins.has_plugin(name) and name not in BUILT_IN:
         plugins.unregister(name=name)
-    before = {*rules().problems, *readers().problems}
+    before = _problems()
     try:
         plugins.register(plugin, name)
     except (pluggy.PluginValidationError, ValueError) as error:
         raise PluginError(f"The plugin '{name}' is not valid: {error}") from error
-    if new := sorted({*rules().problems, *readers().problems} - before):
+    if new := sorted(_problems() - before):
         plugins.unregister(name=name)
         raise PluginError("\n".join(new))
 

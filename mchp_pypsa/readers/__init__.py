@@ -1,6 +1,7 @@
 """Files to networks: one reader for each format, registered in `builtin`.
 
 Readers of other tools' formats fill a `draft`, with `storage` for what a StorageUnit cannot hold.
-PyPSA's own formats go through its importer, and `gaps` names their missing values. `ftrs` reads
-tables of rights, and `examples` lists the networks that ship. Cells are parsed in `..tables`.
+PyPSA's own formats go through its importer, and `gaps` names their missing values. An
+`order_book` checks its rows in `offers`, and makes components of them in `offer_names`. `ftrs`
+reads tables of rights, and `examples` lists the networks that ship. Cells are in `..tables`.
 """

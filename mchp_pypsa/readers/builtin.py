@@ -8,7 +8,7 @@ import pypsa
 
 from mchp_pypsa.errors import InputError
 from mchp_pypsa.plugin.hooks import Reader, hookimpl
-from mchp_pypsa.readers import offers, pglib_uc, pypsa_binary, pypsa_tables
+from mchp_pypsa.readers import order_book, pglib_uc, pypsa_binary, pypsa_tables
 from mchp_pypsa.readers.matpower import case as matpower
 from mchp_pypsa.readers.rts_gmlc import grid as rts_gmlc
 from mchp_pypsa.readers.ucjl import case as ucjl
@@ -23,7 +23,8 @@ def mchp_readers() -> list[Reader]:
         Reader("pypsa_hdf5", _ending(".h5", ".hdf5"), pypsa_binary.read_hdf5),
         Reader("pypsa_csv", pypsa_tables.is_folder, pypsa_tables.read_folder),
         Reader("excel", _ending(*sheets.WORKBOOK), _read_workbook),
-        Reader("offers", _ending(*sheets.TEXT), offers.read),
+        Reader("offers", _ending(*sheets.TEXT), order_book.read),
+        Reader("order_book", order_book.is_folder, order_book.read),
         Reader("json", _ending(".json"), _read_json),
         Reader("matpower", _ending(".m"), matpower.read),
         Reader("rts_gmlc", lambda path: rts_gmlc.source_folder(path) is not None, rts_gmlc.read),
@@ -41,11 +42,11 @@ def _read_workbook(
     day_first: bool | None = None,
     ignore: Sequence[str] = (),
 ) -> pypsa.Network:
-    """PyPSA Excel workbook, or a table of offers and bids."""
+    """PyPSA Excel workbook, a table of offers and bids, or an order book."""
     tables = sheets.from_workbook(path, Spelling(None, decimal, day_first))
     if "buses" in (name.strip().lower() for name in tables):
         return pypsa_tables.read_workbook(path, tables, ignore)
-    return offers.network(path, sheets.only_table(path, tables, offers.HEADINGS), ignore)
+    return order_book.read_workbook(path, tables, ignore)
 
 
 def _read_json(path: Path, *, encoding: str | None = None) -> pypsa.Network:

@@ -9,7 +9,7 @@ import pandas as pd
 import pypsa
 
 from mchp_pypsa.errors import InputError, listed
-from mchp_pypsa.formulation.attributes import FLAGS, flag
+from mchp_pypsa.formulation.attributes import FLAGS, TEXTS, flag, text
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.tables import files
 
@@ -67,6 +67,8 @@ class Draft:
             table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), dtype=object))
             for name in table.columns.intersection(FLAGS):
                 table[name] = flag(table, name)
+            for name in table.columns.intersection(TEXTS):
+                table[name] = text(table, name)
             n._import_components_from_df(table, component)
         for (component, attribute), columns in self._series.items():
             series = pd.DataFrame(columns, n.snapshots).astype(float)

@@ -27,7 +27,7 @@ SETTINGS = ("_objective", "objective", "_multi_invest", "_linearized_uc", "_obje
 
 
 def is_folder(path: Path) -> bool:
-    return path.is_dir() and "buses" in _csv_files(path)
+    return path.is_dir() and "buses" in csv_files(path)
 
 
 def read_folder(
@@ -42,7 +42,7 @@ def read_folder(
     spelling = Spelling(encoding, decimal, day_first)
     tables: dict[str, Opener] = {
         name: partial(sheets.from_text, file, spelling=spelling)
-        for name, file in _csv_files(path).items()
+        for name, file in csv_files(path).items()
     }
     extras: dict[str, Any] = {
         name: records.load_json(file, encoding) if (file := path / f"{name}.json").is_file() else {}
@@ -67,7 +67,7 @@ def _decoded(text: str) -> Any:
         return text
 
 
-def _csv_files(folder: Path) -> dict[str, Path]:
+def csv_files(folder: Path) -> dict[str, Path]:
     found: dict[str, Path] = {}
     for file in sorted(folder.iterdir()):
         if files.kind_of(file) == ".csv" and not file.name.startswith((".", "~")):
@@ -259,7 +259,7 @@ class _Importer:
         texts = sheet.texts(column)
         if attribute.rstrip("0123456789") == "bus":
             return sheets.respelt(texts, self._n.c["Bus"].static.index)
-        if kind not in (bool, int, float):
+        if kind not in (bool, int, float) or attribute in attributes.TEXTS:
             return texts
         if kind is bool:
             default = defaults.default[stem] if known else attributes.unset_flag(attribute)

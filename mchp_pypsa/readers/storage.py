@@ -11,9 +11,18 @@ WAYS = ("charge", "discharge")
 
 
 def add_store(
-    draft: Draft, name: str, least: Array, most: Array, initial: float, kept: Array
+    draft: Draft,
+    name: str,
+    least: Array,
+    most: Array,
+    initial: float,
+    kept: Array,
+    exclusive: bool = False,
 ) -> None:
-    """Levels in MWh. `kept` is the share of the level that lasts through each snapshot."""
+    """Levels in MWh. `kept` is the share of the level that lasts through each snapshot.
+
+    Storage whose ways are `exclusive` cannot charge while it discharges, and is one participant.
+    """
     size = most.max() or 1.0
     draft.add("Bus", f"{name} level", carrier="storage")
     draft.add(
@@ -23,6 +32,7 @@ def add_store(
         **{"e_nom": size, "e_min_pu": least / size, "e_max_pu": most / size},
         standing_loss=1 - kept ** (1 / draft.hours),
         e_initial=initial * kept[0],  # PyPSA spares the initial level the first snapshot's loss
+        **{"participant": name} if exclusive else {},
     )
 
 
@@ -36,6 +46,7 @@ def add_link(
     most: Any,
     efficiency: Any,
     cost: Any,
+    exclusive: bool = False,
 ) -> None:
     """Rates in MW and the cost per MWh, both measured at the grid's bus."""
     ends = (bus, f"{name} level")[:: 1 if way == "charge" else -1]
@@ -46,5 +57,6 @@ def add_link(
         f"{name} {way}",
         **{"bus0": ends[0], "bus1": ends[1], "efficiency": efficiency, "carrier": "storage"},
         **{"p_nom": rating, "p_min_pu": least * drawn / rating, "p_max_pu": most * drawn / rating},
-        **{"marginal_cost": cost / drawn, "committable": bool(np.any(least))},
+        **{"marginal_cost": cost / drawn, "committable": bool(np.any(least) or exclusive)},
+        **{"participant": name, "exclusive_group": name} if exclusive else {},
     )

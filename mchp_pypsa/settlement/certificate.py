@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from mchp_pypsa.market.market import Market
-from mchp_pypsa.settlement.variables import READINGS, dataset, text
+from mchp_pypsa.settlement.variables import BY_COMPONENT, READINGS, dataset, text
 from mchp_pypsa.solve.auction import DualPrices
 
 
@@ -36,7 +36,8 @@ def certificate(market: Market, outcomes: dict[str, DualPrices]) -> xr.Dataset:
             values[f"mix_{name}"][members] = market.read(name, x)[:, blocks[members]].T
 
     witnesses = [(rule, z) for rule, outcome in outcomes.items() for z in outcome.witnesses]
-    for name in (*names, "flow") if witnesses else ():
+    parts = [name for name in BY_COMPONENT if market.readings[name].nnz]
+    for name in (*names, *parts, "flow") if witnesses else ():
         values[f"witness_{name}"] = np.array([market.read(name, z) for _, z in witnesses])
     labels = {
         "mix_rule": ("mix", text([rule for rule, _ in shares])),

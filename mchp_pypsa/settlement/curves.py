@@ -18,6 +18,8 @@ def curves(source: Formulation, load: Array) -> xr.Dataset:
     """
     n, t = source.network, int(load.argmax())
     static = attributes.active(n, "Generator")
+    if static.bus.nunique() > 1 or len(source.orders.names):  # not each unit's own to decide
+        return xr.Dataset()
     least, most = (table[t] for table in attributes.output_range(n, static.index))
     slope, bend, no_load, start = (
         attributes.dense(n, "Generator", name, static.index)[t]

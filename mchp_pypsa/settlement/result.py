@@ -6,13 +6,14 @@ from contextlib import contextmanager
 from importlib.metadata import version
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pypsa
 import xarray as xr
 
 from mchp_pypsa.errors import SolverError
 from mchp_pypsa.formulation.model import Formulation
-from mchp_pypsa.market.market import Labels, Responses
+from mchp_pypsa.market.market import Market, Responses
 from mchp_pypsa.market.portfolio import Portfolio
 from mchp_pypsa.settlement.binding import binding_limits, binding_list
 from mchp_pypsa.settlement.certificate import certificate
@@ -85,6 +86,12 @@ class Settlement:
     def result(self, attributes: dict[str, Any]) -> xr.Dataset:
         auction, market, labels = self._auction, self._auction.market, self._auction.market.labels
         shared = dispatch_values(auction) | self._shared
+        if (cheapest := auction.cheapest) is not None:
+            money, chosen = market.scale.money, auction.dispatch
+            shared["cost_above_optimum"] = max(chosen.cost - cheapest.cost, 0.0) * money
+            shared["clearing_lower_bound"] = (
+                max(chosen.lower_bound, min(auction.cost_bound, chosen.cost)) * money
+            )
         if auction.cleared is not None:
             shared |= penalty_values(market, auction.cleared.x)
         limits = [each.limit_proved for each in self.outcomes.values()]
@@ -92,7 +99,7 @@ class Settlement:
             shared["limit_proved"] = False not in limits
         by_rule = [dataset(values) for values in self.values.values()]
         in_all = [name for name in by_rule[0] if all(name in each for each in by_rule)]
-        places = _coordinates(self._source.network, labels)
+        places = _coordinates(self._source.network, market)
         parts = [
             xr.concat([each[in_all] for each in by_rule], "rule"),
             dataset(shared),
@@ -103,12 +110,22 @@ class Settlement:
             parts.append(curves(self._source, shared["load"][:, 0]))
         result = xr.merge(parts, compat="override")
         optional = {"constraint": labels.constraints, "party": PARTIES}
+        optional |= {"component": labels.components, "order": labels.orders}
         result = result.assign_coords(
             rule=text(self.values),
             **places,
             **{dim: text(names) for dim, names in optional.items() if dim in result.dims},
             **({} if self._rights is None else coordinates(self._rights)),
         )
+        if "component" in result.dims:
+            owners = text(labels.participants[labels.owners])
+            result = result.assign_coords(component_participant=("component", owners))
+        if "order" in result.dims:
+            owners = np.zeros(len(labels.orders), int)
+            owners[market.order[market.order >= 0]] = market.owner[market.order >= 0]
+            result = result.assign_coords(
+                order_participant=("order", text(labels.participants[owners]))
+            )
         versions = {package: version(package) for package in PACKAGES}
         result.attrs = {"format_version": FORMAT_VERSION, "versions": json.dumps(versions)}
         for name, value in attributes.items():
@@ -122,7 +139,7 @@ def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
-def _coordinates(n: pypsa.Network, labels: Labels) -> dict[str, Any]:
+def _coordinates(n: pypsa.Network, market: Market) -> dict[str, Any]:
     def attribute(components: pd.Index, *names: str) -> Any:
         """The first of the attributes that each component has."""
         found = pd.Series("", components, dtype=object)
@@ -131,14 +148,22 @@ def _coordinates(n: pypsa.Network, labels: Labels) -> dict[str, Any]:
                 found.update(component.static[name].add_prefix(f"{component.name}:"))
         return text(found)
 
-    buses, snapshots = n.c["Bus"].static, labels.snapshots
+    labels, snapshots = market.labels, market.labels.snapshots
+    buses, place = (
+        n.c["Bus"].static.loc[labels.buses],
+        attribute(labels.participants, "bus", "bus0"),
+    )
+    cells = market.coupling[: market.balances].tocoo()
+    first = np.full(market.grid + 1, len(buses))  # of several components, the first bus traded at
+    np.minimum.at(first, market.owner[cells.col], cells.row % len(buses))
+    place = np.where(market.grouped[:-1], text([*labels.buses, ""])[first[:-1]], place)
     return {
         "snapshot": snapshots.to_numpy() if snapshots.dtype.kind in "iufM" else text(snapshots),
         "bus": text(labels.buses),
         "participant": text(labels.participants),
         "branch": text(labels.branches),
         "carrier": ("participant", text(labels.carriers)),
-        "participant_bus": ("participant", attribute(labels.participants, "bus", "bus0")),
+        "participant_bus": ("participant", place),
         "bus0": ("branch", attribute(labels.branches, "bus0")),
         "bus1": ("branch", attribute(labels.branches, "bus1")),
         "x": ("bus", buses.x.to_numpy(float)),

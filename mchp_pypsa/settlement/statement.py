@@ -26,6 +26,9 @@ def statement(market: Market, duals: Array, x: Array, values: dict[str, Any]) ->
     revenue = market.by_block((market.coupling.T @ duals) * x)[:-1] * money
     labels = market.labels.participants
     generator = np.array([each.startswith(("Generator:", RESERVE_SHORTFALL)) for each in labels])
+    kinds = np.array([each.split(":")[0] for each in market.labels.components], str)
+    generator[market.labels.owners[kinds == "Generator"]] = True
+    generator[market.labels.owners[np.isin(kinds, ["Store", "StorageUnit"])]] = False
     buys = market.by_block(market.supply * x)[:-1] < 0
     others = slice(market.balances, None)
     owed, shortfall = np.sum(values.get("ftr_payout", 0.0)), values.get("ftr_shortfall", 0.0)

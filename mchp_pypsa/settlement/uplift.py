@@ -6,6 +6,7 @@ import numpy as np
 
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Market, Responses
+from mchp_pypsa.settlement.orders import accepted_ratio, order_values
 from mchp_pypsa.solve.auction import Auction, DualPrices
 
 NUDGE = 1e-4
@@ -24,9 +25,12 @@ def dispatch_values(auction: Auction) -> dict[str, Any]:
         if reading.nnz or name in ("dispatch", "status", "flow"):
             values[name] = market.read(name, x)
     sold = market.supply * x * market.hours[market.snapshot]
+    for name in values.keys() & {"status", "component_status"}:
+        values[name] = values[name].round().astype(np.int32)
+    if len(market.labels.orders):
+        values["accepted_ratio"] = accepted_ratio(market, x)
     return {
         **values,
-        "status": values["status"].round().astype(np.int32),
         "cost": market.by_block(market.program.cost * x)[:-1] * money,
         "sales": market.by_block(sold)[:-1] * market.scale.power,
         "total_cost": cost * money,
@@ -71,6 +75,7 @@ def rule_values(auction: Auction, outcome: DualPrices, own: Responses | None) ->
     )
     return {
         **values,
+        **order_values(market, duals, x, own.x),
         "out_of_reach": reasons,
         "profit": profit[:-1] * money,
         "uplift": uplift[:-1] * money,

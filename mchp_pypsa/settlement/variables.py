@@ -50,6 +50,10 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str, str]] = {
     "worst_case_injection": (_BY_BUS, "MW", "net injection of the FTRs that attain ftr_uplift"),
     "sets_price": (_SCHEDULE, "1", "whether the participant is indifferent at these prices"),
     "out_of_reach": (_BY_PARTICIPANT, "1", "why own_best_dispatch does not count, or 0 if it does"),
+    "accepted_ratio": (("order",), "1", "share of the order's MWh that was accepted"),
+    "order_profit": (("order",), MONEY, "profit on what was accepted"),
+    "paradoxically_accepted": (("order",), "1", "whether it makes a loss, with its linked blocks"),
+    "paradoxically_rejected": (("order",), "1", "whether it was rejected, and would have gained"),
     "ftr_payout": (("ftr",), MONEY, "owed to the right"),
     "ftr_prorated_payout": (("ftr",), MONEY, "paid to the right out of rent alone"),
     "holder_payout": (("holder",), MONEY, "owed to the holder's rights"),
@@ -76,9 +80,19 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str, str]] = {
     "seconds": ((), "s", "time that the rule took, given the dispatch"),
     "total_cost": ((), MONEY, "cost of the dispatch, less consumers' benefit"),
     "total_cost_lower_bound": ((), MONEY, "proven lower bound on the cost of any dispatch"),
+    "cost_above_optimum": (
+        (),
+        MONEY,
+        "what a plugin's clearing costs above the cheapest one found",
+    ),
+    "clearing_lower_bound": ((), MONEY, "cost below which a plugin's clearing has no dispatch"),
 }
 READINGS = ("dispatch", "status", "reserve", "state_of_charge")
-for _name in (*READINGS, "flow"):
+BY_COMPONENT = tuple(f"component_{name}" for name in READINGS)
+TABLES = (*READINGS, *BY_COMPONENT, "flow")  # which together fix a dispatch
+for _name in READINGS:
+    VARIABLES[f"component_{_name}"] = (("snapshot", "component"), *VARIABLES[_name][1:])
+for _name in TABLES:
     _dims, _units, _meaning = VARIABLES[_name]
     _meaning = _meaning.removeprefix("cleared ")
     VARIABLES[f"witness_{_name}"] = (("witness", *_dims), _units, f"{_meaning} in a witness")

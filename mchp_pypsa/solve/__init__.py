@@ -1,7 +1,7 @@
 """Everything that optimises, and the only user of HiGHS (`highs`) and numba.
 
 - Best responses: `responses` sends each block to the dynamic program (`dynamic`, over `curve`), to
-  its bounds, to `grid`, or to HiGHS. `narrowed` adds a plugin's limits.
+  its bounds, to `orders`, to `grid`, or to HiGHS. `narrowed` adds a plugin's limits.
 - The dual: `dual` generates `schedules` for the `master`, as `patches` and `regions`, and `hull`
   starts it. A **mix** is a weighted set of schedules that balances the market. Its cost is the
   **ceiling**, which the dual value cannot pass.

@@ -72,9 +72,10 @@ class DualPrices:
 class Auction:
     """Holds the work that clearing and the rules share: the dispatch, and the convex hull dual."""
 
-    def __init__(self, market: Market) -> None:
+    def __init__(self, market: Market, closed_forms: bool = True) -> None:
         self.market = market
-        self.own = OwnSets(market)
+        self.own = OwnSets(market, closed_forms)
+        self.cheapest: Dispatch | None = None  # if a plugin's clearing has chosen another
         self._cleared: Dispatch | None = None
         self.proved_cost = -np.inf  # a rule has shown that no dispatch costs less
         self.hull_reused = 0.0  # seconds that the last caller of `hull` was spared
@@ -106,15 +107,20 @@ class Auction:
     @property
     def cost_bound(self) -> float:
         """The best lower bound on total cost that any work so far has proved."""
-        bounds = [self.cleared.lower_bound] if self.cleared else []
-        return max([*bounds, self.proved_cost, self._hull.value if self._hull else -np.inf])
+        cheapest = self.cheapest or self.cleared
+        bounds = [cheapest.lower_bound] if cheapest else []
+        return max([*bounds, self.proved_cost, self.hull_value])
+
+    @property
+    def hull_value(self) -> float:
+        return self._hull.value if self._hull else -np.inf
 
     def check_units(self, clock: Clock) -> None:
         """Raises InfeasibleError for a unit that has no schedule, before any time is spent."""
         clock.report("checking each unit (the first run compiles code, once)")
         self.own.respond(0 * self.market.demand, self.own.on_fast_path)
 
-    def clear(self, gap: float, clock: Clock) -> None:
+    def clear(self, gap: float | None, clock: Clock) -> None:
         try:
             self.cleared = clearing.clear(self.own, self.hull, gap, clock)
         except InfeasibleError:

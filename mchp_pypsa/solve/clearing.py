@@ -19,6 +19,10 @@ from mchp_pypsa.solve.pockets import Pockets
 from mchp_pypsa.solve.responses import OwnSets
 from mchp_pypsa.solve.solver import BROKEN, solve
 
+DEFAULT_GAP = 1e-4
+# Where bids outweigh costs, any share of the total can be many times the uplift. By default the gap
+# is then also held to this share of the convex hull's uplift.
+UPLIFT_SHARE = 0.01
 SMALL = 100  # statuses, up to which the optimum is cheap enough to find whatever the gap
 # A status is in doubt if moving all prices by this share changes it. Narrow first, being quicker.
 SPREADS = (0.01, 0.05)
@@ -28,10 +32,10 @@ PREMIUMS = (0.0, 0.1, 0.5, 3.0)  # on the prices, in turn, that draw more units 
 
 
 def clear(
-    own: OwnSets, hull: Callable[[Clock], DualSolution], gap: float, clock: Clock
+    own: OwnSets, hull: Callable[[Clock], DualSolution], given: float | None, clock: Clock
 ) -> Dispatch:
     """Once time is up, the search goes on only until it has a feasible dispatch."""
-    market = own.market
+    market, gap = own.market, DEFAULT_GAP if given is None else given
     search = _Search(market, gap, clock)
     if market.is_status.sum() <= SMALL:
         search.gap = 0.0
@@ -41,6 +45,9 @@ def clear(
     with suppress(SolverError):  # the prices only speed the search up
         prices = hull(clock.share(HULL_SHARE))
         search.bound = prices.value
+        if given is None and prices.value < 0:
+            search.hull = prices.value
+            gap = search.gap = 0.0
         rest, guide = _past_the_pockets(own, prices, search)
         for spread in SPREADS if guide.mix else ():
             settled, statuses = _settled_statuses(rest, guide, spread)
@@ -154,25 +161,33 @@ class _Search:
         self.best: Solution | None = None
         self.rounded: Solution | None = None  # whose outputs are the cheapest already
         self.bound = -math.inf
+        self.hull: float | None = None  # its value, where the gap is judged beside the uplift
 
     @property
     def reached(self) -> float:
         return math.inf if self.best is None else _gap(self.best.value, self.bound)
 
+    def enough(self, value: float, bound: float) -> bool:
+        if self.hull is None or value == math.inf:
+            return _gap(value, bound) <= self.gap
+        return value - bound <= min(UPLIFT_SHARE * (bound - self.hull), DEFAULT_GAP * abs(value))
+
     @property
     def done(self) -> bool:
-        return self.best is not None and (self.reached <= self.gap or self.clock.expired)
+        return self.best is not None and (
+            self.enough(self.best.value, self.bound) or self.clock.expired
+        )
 
     def run(self, program: Program, outside: float, **options: Any) -> None:
         """Solve a part of the market. No dispatch outside that part costs less than `outside`."""
         clock = self.clock if outside > -math.inf else self.clock.share(0.5)
 
         def stop(value: float, bound: float) -> bool:
-            gap = _gap(value, max(self.bound, min(bound, outside)))
+            gap = _gap(value, bound := max(self.bound, min(bound, outside)))
             self.clock.report(
                 f"gap {max(0.0, gap):.3%}" if gap < math.inf else "seeking a dispatch"
             )
-            return gap <= self.gap or (clock.expired and value < math.inf)
+            return self.enough(value, bound) or (clock.expired and value < math.inf)
 
         start = None if self.best is None else self.best.x
         if start is not None and program.violation(start) > 1e-5:

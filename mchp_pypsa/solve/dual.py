@@ -9,7 +9,7 @@ import numpy as np
 
 from mchp_pypsa.errors import InfeasibleError, InputError, SolverError
 from mchp_pypsa.market.arrays import Array
-from mchp_pypsa.market.market import Responses, money_size
+from mchp_pypsa.market.market import Responses, traded_size
 from mchp_pypsa.solve.clock import LEAST_SECONDS, Clock
 from mchp_pypsa.solve.face import Face
 from mchp_pypsa.solve.grid import Grid
@@ -38,7 +38,7 @@ class DualSolution:
 
     @property
     def converged(self) -> bool:
-        return self.ceiling - self.value <= CONVERGED * money_size(self.value)
+        return self.ceiling - self.value <= CONVERGED * traded_size(self.value)
 
 
 class Dual:
@@ -108,7 +108,7 @@ class Dual:
                 ceiling, proof = point.value, point
             elif not added or gained > 0.1 * promised:
                 width = self._widened(width, at_edge, 2 if added else 4, Status.INFEASIBLE)
-            gap = (ceiling - value) / money_size(value)
+            gap = (ceiling - value) / traded_size(value)
             clock.report(f"round {rounds}" + (f", gap {gap:.1e}" if 1e-9 < gap < math.inf else ""))
             settled = gap <= (ROUNDING if rounds < PATIENCE else CONVERGED)
             if settled or (not added and len(at_edge) == 0) or clock.expired:
@@ -208,7 +208,7 @@ class Dual:
                 continue
             shortfall, added = self._price(duals)
             value = point.value - shortfall
-            close = shortfall <= (ROUNDING if rounds < 30 else 0.1 * CONVERGED) * money_size(value)
+            close = shortfall <= (ROUNDING if rounds < 30 else 0.1 * CONVERGED) * traded_size(value)
             if close or (not added and value >= found.value):
                 ceiling, mix = max(point.value, value), self.master.mix(point)
                 return DualSolution(duals[: self._couplings], value, ceiling, mix, reached)

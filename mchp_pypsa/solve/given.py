@@ -36,6 +36,22 @@ def complete(market: Market, tables: dict[str, Array]) -> Dispatch | None:
     return None
 
 
+def complete_columns(market: Market, x: Array) -> Dispatch | None:
+    """The same for values by column."""
+    given, integer = ~np.isnan(x), market.program.integer
+    for slack in TOLERANCES:
+        room = np.where(integer, 1e-4, slack)
+        lower, upper = (
+            np.where(integer, way(end), end)
+            for way, end in ((np.ceil, x - room), (np.floor, x + room))
+        )
+        if (
+            found := solve(market.whole.bounding(given, lower[given], upper[given]), **EXACT)
+        ).found:
+            return Dispatch(found.x, found.value, -math.inf)
+    return None
+
+
 def shortfalls(program: Program, weights: Array) -> Array | None:
     """By row: its violation, where their weighted sum is least. Integrality is relaxed."""
     soft = np.flatnonzero(np.isfinite(weights))
@@ -51,5 +67,5 @@ def _holding(
     market: Market, program: Program, name: str, reading: Matrix, values: Array, slack: float
 ) -> Program:
     given = ~np.isnan(values) & (np.diff(reading.indptr) > 0)
-    values = values[given] / (1.0 if name == "status" else market.scale.power)
+    values = values[given] / (1.0 if name.endswith("status") else market.scale.power)
     return program.with_rows(reading[given], values - slack, values + slack)

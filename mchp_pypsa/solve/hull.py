@@ -15,9 +15,12 @@ KEPT_STEPS = 6  # the last steps, whose schedules become the master's first colu
 def hull_dual(own: OwnSets, clock: Clock) -> tuple[Dual, Array]:
     """The dual problem, and duals to start it from."""
     market = own.market
-    dual = Dual(own.grid, own.respond, market.convex, own.twin, own.on_fast_path)
+    dual = Dual(own.grid, own.respond, market.convex, own.twin, ~market.convex)
     duals = merit_order(market)
-    fast, slow = own.on_fast_path.sum(), (~market.convex & ~own.on_fast_path).sum()
+    fast, slow = (
+        own.on_fast_path.sum(),
+        (~market.convex & ~own.on_fast_path & ~own.decides_once).sum(),
+    )
     if fast < 10 or slow > fast / 20:  # little to gain, or too many MILPs to pay for it
         return dual, duals
 

@@ -14,6 +14,7 @@ from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.dynamic import schedule_units
 from mchp_pypsa.solve.grid import Grid
 from mchp_pypsa.solve.highs import EXACT, Solution, Status
+from mchp_pypsa.solve.orders import SingleDecisions
 from mchp_pypsa.solve.solver import solve
 from mchp_pypsa.solve.threads import in_parallel
 
@@ -26,8 +27,9 @@ MILP_SECONDS = 60.0  # after which a block's profit is bounded rather than found
 class OwnSets:
     """Every block's own constraints, as its opportunity set."""
 
-    def __init__(self, market: Market) -> None:
-        self.market = market
+    def __init__(self, market: Market, closed_forms: bool = True) -> None:
+        self.market, self._single = market, SingleDecisions(market)
+        self.decides_once = self._single.blocks & closed_forms
         self._unit = np.full(market.grid + 1, -1)
         self._unit[market.unit_blocks] = np.arange(len(market.unit_blocks))
         curved = market.by_block(market.program.square_columns) > 0
@@ -80,7 +82,8 @@ class OwnSets:
 
         self._schedule_units(program, np.flatnonzero(blocks & self.on_fast_path), x, beyond)
         self._take_bounds(program, blocks & self.bounds_only, x, beyond)
-        rest = blocks & ~self.on_fast_path & ~self.bounds_only
+        self._single.schedule(program, blocks & self.decides_once, x, beyond)
+        rest = blocks & ~self.on_fast_path & ~self.bounds_only & ~self.decides_once
         together = rest & market.convex
         together[market.grid] = False
         if together.sum() > 1:

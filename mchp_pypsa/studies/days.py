@@ -12,7 +12,9 @@ from mchp_pypsa.errors import InputError, listed
 from mchp_pypsa.formulation import attributes, prepare
 from mchp_pypsa.formulation.attributes import CONTROLLABLE
 from mchp_pypsa.formulation.expansion import OPERATIONAL_LIMITS, pin_capacities
+from mchp_pypsa.formulation.groups import members
 from mchp_pypsa.formulation.held import hold, of_kind
+from mchp_pypsa.formulation.orders import orders_of
 from mchp_pypsa.formulation.quiet import quiet_pypsa
 from mchp_pypsa.formulation.rolling import mend_initial_levels
 
@@ -38,7 +40,7 @@ class Days:
         self.count = -(-len(n.snapshots) // horizon)
         n._objective = None
         if self.count > 1:
-            _refuse_what_spans_days(n)
+            _refuse_what_spans_days(n, horizon)
             self._open_cycles()
 
     @quiet_pypsa()
@@ -53,7 +55,7 @@ class Days:
         if self._lookahead and day + 1 < self.count and "state_of_charge" in cleared:
             # What is stored for tomorrow is no opportunity lost today.
             for kind in LEVELS:
-                _fix_last_level(n, kind, of_kind(cleared["state_of_charge"], kind).iloc[-1])
+                _fix_last_level(n, kind, of_kind(cleared, "state_of_charge", kind).iloc[-1])
         return n
 
     def move_on(self, day: int, cleared: xr.Dataset | None) -> None:
@@ -70,7 +72,7 @@ class Days:
             elif len(static):
                 _carry_units(static, kind, cleared)
         for kind in LEVELS if cleared is not None and "state_of_charge" in cleared else ():
-            levels = of_kind(cleared["state_of_charge"], kind).iloc[-1]  # type: ignore[index]
+            levels = of_kind(cleared, "state_of_charge", kind).iloc[-1]  # type: ignore[arg-type]
             self._start_from(kind, levels, (day + 1) * self._horizon)
 
     def _cut(self, day: int, length: int) -> pypsa.Network:
@@ -103,9 +105,9 @@ def _was_on(static: pd.DataFrame) -> pd.Series:
 
 
 def _carry_units(static: pd.DataFrame, kind: str, cleared: xr.Dataset) -> None:
-    output = of_kind(cleared["dispatch"], kind).iloc[-1]
+    output = of_kind(cleared, "dispatch", kind).iloc[-1]
     names = output.index.intersection(static.index)  # lost load is not in the network
-    on = of_kind(cleared["status"], kind)[names].to_numpy() > 0
+    on = of_kind(cleared, "status", kind)[names].to_numpy() > 0
     units = static.loc[names]
     unbroken = (on == on[-1]).all(axis=0) & (on[-1] == _was_on(units))
     earlier = np.where(on[-1], units.up_time_before, units.down_time_before)
@@ -115,7 +117,7 @@ def _carry_units(static: pd.DataFrame, kind: str, cleared: xr.Dataset) -> None:
     static.loc[names, "down_time_before"] = np.where(on[-1], 0, spell)
     static.loc[names, "p_init"] = output[names] * on[-1]
     if kind == "Generator" and "reserve" in cleared:
-        static["reserve_init"] = of_kind(cleared["reserve"], kind).iloc[-1]
+        static["reserve_init"] = of_kind(cleared, "reserve", kind).iloc[-1]
 
 
 def _fix_last_level(n: pypsa.Network, kind: str, levels: pd.Series) -> None:
@@ -127,10 +129,21 @@ def _fix_last_level(n: pypsa.Network, kind: str, levels: pd.Series) -> None:
     n.c[kind].dynamic[attribute] = pd.concat([others, ours], axis=1)
 
 
-def _refuse_what_spans_days(n: pypsa.Network) -> None:
+def _orders_across_days(n: pypsa.Network, horizon: int) -> pd.Index:
+    """Those with MW in several days, by themselves or with the orders that they are tied to."""
+    orders, tie = orders_of(n), members(n).tie
+    t, k = np.nonzero(attributes.output_range(n, orders.generators)[1])
+    family = tie.reindex(attributes.labelled("Generator", orders.generators)).to_numpy(float)
+    family = np.where(np.isnan(family), -1 - orders.order, family)
+    days = pd.Series(t // horizon).groupby(family[k]).transform("nunique").to_numpy()
+    return orders.names[np.unique(orders.order[k[days > 1]])]
+
+
+def _refuse_what_spans_days(n: pypsa.Network, horizon: int) -> None:
     generators, limits = attributes.active(n, "Generator"), n.c["GlobalConstraint"].static
     spanning = {
         "GlobalConstraint": limits.index[limits.type.isin(OPERATIONAL_LIMITS)],
+        "the order": _orders_across_days(n, horizon),
         "e_sum_min or e_sum_max of": generators.index[
             np.isfinite(generators[["e_sum_min", "e_sum_max"]]).any(axis=1)
         ],

@@ -13,7 +13,7 @@ from mchp_pypsa.settlement.result_files import PROOFS
 from mchp_pypsa.studies.folder import PRICED, Folder
 from mchp_pypsa.tables import files
 
-LABELLED = ("rule", "bus", "participant", "branch", "constraint", "party")
+LABELLED = ("rule", "bus", "participant", "branch", "constraint", "party", "component", "order")
 BY_DAY_ONLY = (*PROOFS, "binding")  # lists of varying length, which stay in the days' files
 MOST_NOTICES = 50
 

@@ -12,7 +12,7 @@ from mchp_pypsa.built_market import BuiltMarket, build_market
 from mchp_pypsa.errors import MarketWarning, PluginError
 from mchp_pypsa.pipeline import Request, price_network
 from mchp_pypsa.settlement.uplift import dispatch_values
-from mchp_pypsa.settlement.variables import READINGS, dataset
+from mchp_pypsa.settlement.variables import TABLES, dataset
 from mchp_pypsa.solve.clock import time_limited
 from mchp_pypsa.solve.threads import single_threaded
 
@@ -30,10 +30,12 @@ class Job:
             built = build_market(n, request.model, request.extra_functionality, clock)
             built.auction.clear(request.mip_gap, clock)
         values, labels = dispatch_values(built.auction), built.auction.market.labels
-        tables = dataset({name: values[name] for name in (*READINGS, "flow") if name in values})
+        tables = dataset({name: values[name] for name in TABLES if name in values})
         tables = tables.assign_coords(
             participant=list(labels.participants), branch=list(labels.branches)
         )
+        if "component" in tables.dims:
+            tables = tables.assign_coords(component=list(labels.components))
         tables.attrs = {name: values[name] for name in ("total_cost", "total_cost_lower_bound")}
         return tables.isel(snapshot=slice(self.horizon)), (
             built if len(n.snapshots) <= self.horizon else None

@@ -22,6 +22,7 @@ from mchp_pypsa.tables.cells import Spelling, as_seen, key
 
 SEPARATORS = ",;\t|"
 TEXT, WORKBOOK = (".csv", ".tsv", ".txt"), (".xlsx", ".xlsm")
+BLANK = cells.INVISIBLE + "".join(filter(str.isspace, map(chr, range(0x3001))))
 TITLE_ROWS = 30  # how far down the header may be
 
 Row = tuple[int, list[Any]]  # its number in the file, and its cells
@@ -309,10 +310,7 @@ def _sheet_rows(path: Path, values: Any, formulas: Any) -> list[Row]:
 
 def _filled(rows: Iterable[Row]) -> Iterator[Row]:
     for line, row in rows:
-        row = [
-            cell.strip().strip(cells.INVISIBLE).strip() if isinstance(cell, str) else cell
-            for cell in row
-        ]
+        row = [cell.strip(BLANK) if isinstance(cell, str) else cell for cell in row]
         while row and row[-1] == "":
             row.pop()
         if row:

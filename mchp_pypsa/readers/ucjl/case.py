@@ -145,7 +145,11 @@ class _Reader:
         most[-1] = min(most[-1], storage.number("Last period maximum level (MWh)", most[-1]))
         initial = storage.number("Initial level (MWh)", 0.0)
         kept = 1 - storage.series("Loss factor", count, 0.0)
-        add_store(draft, name, least, most, initial, kept)
+        both = "Allow simultaneous charging and discharging"
+        banned = storage.flags(both, count) == 0
+        if banned.any() and not banned.all():
+            draft.leave_out(f"'{both}' set to false in some time steps only", name)
+        add_store(draft, name, least, most, initial, kept, banned.all())
         for way in WAYS:
             efficiency = storage.series(f"{way} efficiency", count, 1.0)
             if (efficiency <= 0).any():
@@ -159,10 +163,8 @@ class _Reader:
                 most=storage.series(f"Maximum {way} rate (MW)", count),
                 efficiency=efficiency,
                 cost=storage.series(f"{way} cost ($/MW)", count) * self.per_hour,
+                exclusive=banned.all(),
             )
-        both = "Allow simultaneous charging and discharging"
-        if (storage.flags(both, count) == 0).any():
-            draft.leave_out(f"'{both}' set to false", name)
 
     def _lines(self) -> None:
         outages = set()

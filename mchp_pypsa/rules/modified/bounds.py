@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from mchp_pypsa.market.arrays import Array
-from mchp_pypsa.market.market import Responses, money_size
+from mchp_pypsa.market.market import Responses, traded_size
 from mchp_pypsa.rules.modified.proof import Proof
 from mchp_pypsa.rules.modified.sets import ExactSets
 from mchp_pypsa.solve.auction import Auction
@@ -17,7 +17,7 @@ from mchp_pypsa.solve.mix import Share
 
 def rounding(cost: float) -> float:
     """What the sets' edges and HiGHS's tolerances can put between the bounds, in internal money."""
-    return 5e-3 + 1e-10 * money_size(cost)
+    return 5e-3 + 1e-10 * traded_size(cost)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from mchp_pypsa.market import units as u
-from mchp_pypsa.market.arrays import Array, picking
+from mchp_pypsa.market.arrays import Array, Matrix, picking
 from mchp_pypsa.market.program import Program
 from mchp_pypsa.rules.modified.cuts import Cuts, Like
 from mchp_pypsa.rules.modified.witness import SAME
@@ -67,7 +67,13 @@ class Dispatches:
         apart = [picking(at.start + volume, program.size), -picking(volume, own.size)]
         return both.with_rows(sparse.hstack(apart), -epsilon, epsilon), slice(program.size, None)
 
-    def holding(self, program: Program, block: int, x: Array, slack: float) -> Program:
+    def holding(self, program: Program, block: int, x: Array, slack: float, net: bool) -> Program:
+        """With `net`, only the sum over its components is held."""
+        if net:
+            rows = self._market.readings["dispatch"][block :: self._market.grid]
+            sums = rows[:, self._market.columns(block)] @ x
+            rows = sparse.hstack([rows, Matrix((len(sums), program.size - rows.shape[1]))])
+            return program.with_rows(rows, sums - slack, sums + slack)
         columns, volumes = self._volumes(block, x)
         return program.bounding(columns, volumes - slack, volumes + slack)
 

@@ -33,6 +33,7 @@ class Nearest:
         # block's volumes, and one with little demand has little to undo.
         costs = self._market.program.cost, sparing_cost(redispatch)
         self._costs = dict(enumerate(costs if redispatch.takes.any() else ()))
+        self._has_orders = (self._market.is_status & (self._market.snapshot < 0)).any()
 
     def tries(self, target: Target) -> float:
         """How often the schedule was tried. Infinite once there is no use in trying again."""
@@ -60,7 +61,9 @@ class Nearest:
 
     def attempt(self, target: Target, clock: Clock) -> Finding:
         widened, cost = self._widened[key(target)], self._costs.get(self._tries[key(target)])
-        if widened < len(WIDTHS):
+        if self._has_orders:  # which a window would hold as they are, since each spans the day
+            cost = self._costs.get((self._tries[key(target)] + 1) % 2)
+        elif widened < len(WIDTHS):
             like = self._like(*self._nearest(*target), WIDTHS[widened])
             # A second window that keeps little is no quicker than the whole, which can prove more.
             if like.kept.mean() > (0.5 if widened else 0):

@@ -120,13 +120,14 @@ class Prover:
         clock: Clock,
         like: Like | None = None,
         cost: Array | None = None,
+        net: bool = False,
     ) -> Finding:
-        """A witness with this schedule's volumes. The bound is -inf once there can be none.
+        """A witness with this schedule's volumes, or their `net`. The bound is -inf if none can be.
 
         Any dispatch is tried, or with `cost` one of the cheapest by that measure.
         """
         dispatches, options = self._dispatches, FIRST
-        program = dispatches.holding(dispatches.program(like), block, x, slack)
+        program = dispatches.holding(dispatches.program(like), block, x, slack, net)
         if cost is not None:
             program = replace(program, cost=np.r_[cost, program.cost[len(cost) :]])
             options = {"mip_abs_gap": CHEAP_ENOUGH}

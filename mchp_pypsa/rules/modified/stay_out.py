@@ -8,7 +8,6 @@ from scipy import sparse
 from mchp_pypsa.errors import SolverError
 from mchp_pypsa.market.arrays import Array, marked, picking
 from mchp_pypsa.market.program import Program
-from mchp_pypsa.market.reduce import implied_bounds
 from mchp_pypsa.solve.highs import EXACT
 from mchp_pypsa.solve.responses import OwnSets
 from mchp_pypsa.solve.solver import solve
@@ -53,10 +52,7 @@ class StayOut:
     def _examples(self) -> Array:
         """One stay-out schedule of each participant."""
         market = self.own.market
-        lower, upper = market.plain_bounds
-        if not len(market.unit_blocks):  # as in an audit: only its rows say that a unit never buys
-            implied = implied_bounds(market.program)
-            lower, upper = implied.lower, implied.upper
+        lower, upper = market.own_bounds
         effort = self._measures[0] * np.where(upper <= 0, -1, 1)
         two_way = (lower < 0) & (upper > 0) & (effort != 0)
         participants = np.arange(market.grid + 1) < market.grid

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mchp_pypsa.market.arrays import Array
-from mchp_pypsa.market.market import money_size
+from mchp_pypsa.market.market import traded_size
 from mchp_pypsa.market.program import Program
 from mchp_pypsa.market.reduce import implied_bounds
 from mchp_pypsa.rules.modified.box import witness_box
@@ -31,9 +31,7 @@ class Redispatch:
     @cached_property
     def takes(self) -> Array:
         """By column: a volume that can take power out of the system, or merely move it."""
-        market, lower = self.market, self.market.plain_bounds[0]
-        if (market.is_volume & np.isinf(lower)).any():
-            lower = implied_bounds(market.program).lower
+        market, lower = self.market, self.market.own_bounds[0]
         return market.is_volume & ((market.supply <= 0) | (lower < 0))
 
     @cached_property
@@ -81,7 +79,7 @@ class Redispatch:
 
 def saving_tolerance(cost: float) -> float:
     """A re-dispatch that saves less than this is no cheaper."""
-    return 1e-5 + 1e-10 * money_size(cost)
+    return 1e-5 + 1e-10 * traded_size(cost)
 
 
 class Pool:
