@@ -147,8 +147,8 @@ def build_market(
     """With `held`, a solved network's own dispatch is to be priced, if it has a usable one."""
     if not isinstance(n, pypsa.Network):
         raise InputError(f"Expected a pypsa.Network, not {type(n).__name__}. Use read() for files.")
-    check_model_fits(n)
     found = ensure_valid(n, options.ignore)
+    check_model_fits(found.network)
     notices, held = found.warnings, held and n.is_solved
     if held and (relaxed := partly_committed(n)):
         held = False
@@ -158,7 +158,7 @@ def build_market(
         )
     notices += mend_initial_levels(found.network, held)
     clock.share(1, "model").report("building")
-    lengthy = least_columns(n) > LENGTHY
+    lengthy = least_columns(found.network) > LENGTHY
 
     def check_time() -> None:
         if lengthy and overtime(0.0).expired:

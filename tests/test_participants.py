@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import pypsa
 import pytest
-from helpers import HULL, MARGINAL, MODIFIED, assert_consistent, mostly_slow
+from helpers import HULL, MARGINAL, MODIFIED, ROOT, assert_consistent, mostly_slow
 
 import mchp_pypsa as mchp
+from mchp_pypsa.plugin import registry
 
 
 def market(loads):
@@ -189,3 +190,23 @@ def test_unitcommitment_jls_ban_on_charging_while_discharging(tmp_path):
         )
         costs.append(mchp.price(mchp.read(path), HULL).total_cost.item())
     assert costs == pytest.approx([-200, -50])
+
+
+def test_a_users_own_ranking_named_order_is_only_unused(tmp_path):
+    n = market([70])
+    n.generators["order"] = [1, 2]
+    n.export_to_csv_folder(tmp_path)
+    for each in (n, mchp.read(tmp_path)):
+        assert "does not use: Generator 'order'" in mchp.price(each, MARGINAL).attrs["notices"]
+
+
+@pytest.mark.slow
+def test_the_plugins_rules_take_such_participants(own_plugins):
+    for path in ROOT.glob("plugins/*/mchp_*.py"):
+        registry.load_file(path)
+    n = with_combined_cycle(with_pumped_storage(market([30, 50, 75, 100])))
+    rules = [HULL, "elmp", "aic", "min_make_whole", "european"]
+    result = mchp.price(n, rules, units="fast_start")
+    assert (result.total_uplift[1:4] >= result.total_uplift[0] - 1e-6).all()
+    assert result.make_whole.sel(rule="aic", participant="Participant:plant") < 0.5
+    assert failed(n, result) == []

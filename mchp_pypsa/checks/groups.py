@@ -29,6 +29,9 @@ def check(n: pypsa.Network, found: Findings) -> None:
 
 def _check_orders(n: pypsa.Network, found: Findings) -> None:
     static = attributes.active(n, "Generator")
+    if "order" in static and pd.api.types.is_numeric_dtype(static["order"]):  # a user's ranking
+        found.unused("Generator", ["order"] * int(static["order"].notna().any()))
+        n.c["Generator"].static["order"] = static["order"] = ""
     kind, names = attributes.text(static, "order"), static.index
     is_order = kind != ""
     for word in ("order_name", "min_ratio", "acceptance_cost", "parent"):

@@ -27,7 +27,8 @@ def write_network(n: pypsa.Network, path: Path) -> None:
     for component in n.components:  # HDF5 cannot hold flags mixed with NaN
         for name in component.static.columns.intersection(FLAGS):
             component.static[name] = flag(component.static, name)
-        for name in component.static.columns.intersection(TEXTS):
+        numbers = component.static.select_dtypes("number").columns
+        for name in component.static.columns.intersection(TEXTS).difference(numbers):
             component.static[name] = text(component.static, name)
     exporters = {".nc": n.export_to_netcdf, ".h5": n.export_to_hdf5, ".xlsx": n.export_to_excel}
     with files.replacing(path) as scratch:

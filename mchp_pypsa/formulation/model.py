@@ -52,7 +52,7 @@ class Formulation:
 
 @quiet_pypsa()
 def formulate(
-    n: pypsa.Network, options: ModelOptions, between_steps: Callable[[], None]
+    n: pypsa.Network, options: ModelOptions, between_steps: Callable[[], None] = lambda: None
 ) -> Formulation:
     """Takes `n` for its own, as the working copy. `between_steps` may raise, to end the work."""
     prepare.drop_idle(n)

@@ -66,6 +66,15 @@ class ClearedMarket:
         """Labels such as `Generator:gas`."""
         return self._market.labels.participants
 
+    def participant_of(self, component: str) -> str:
+        """The label of the participant that owns a component, such as `Generator:gas`."""
+        labels = self._market.labels
+        if component in labels.components:
+            return str(labels.participants[labels.owners[labels.components.get_loc(component)]])
+        if component not in labels.participants:
+            raise unknown("component", component, [*labels.participants, *labels.components])
+        return component
+
     @property
     def time_left(self) -> float:
         """Seconds until the call's time limit."""

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
 from difflib import get_close_matches
 from functools import partial
 from pathlib import Path
@@ -259,6 +260,9 @@ class _Importer:
         texts = sheet.texts(column)
         if attribute.rstrip("0123456789") == "bus":
             return sheets.respelt(texts, self._n.c["Bus"].static.index)
+        if attribute == "order":
+            with suppress(InputError):  # a user's ranking, and no kind of order
+                return sheet.numbers(column)
         if kind not in (bool, int, float) or attribute in attributes.TEXTS:
             return texts
         if kind is bool:

@@ -1,8 +1,11 @@
 """What a result says first: its size, what was found, and the figures worth showing."""
 
+import json
+
 import pandas as pd
 import xarray as xr
 
+from mchp_pypsa.market.market import traded_size
 from mchp_pypsa.report.comparison import LABELS, comparison, shown
 
 CENT = 0.005
@@ -87,7 +90,11 @@ def _cost(result: xr.Dataset) -> str:
     cost = float(result["total_cost"].sum())
     excess = cost - bound
     total = "Total cost" + " over all scenarios" * ("scenario" in result.dims)
-    if excess <= 1e-9 * abs(cost) + 1e-9:
+    if "cost_above_optimum" in result:
+        name, above = json.loads(result.attrs["options"])["clearing"], result["cost_above_optimum"]
+        cheapest = f"{shown(float(above))} above the cheapest dispatch found"
+        return f"{total} {shown(cost)}, as cleared by '{name}'. That is {cheapest}."
+    if excess <= 1e-9 * traded_size(cost):
         return f"{total} {shown(cost)}, optimal."
     gap = f"{shown(excess)} (a gap of {excess / max(abs(cost), 1e-9):.3%})"
     caveat = "Whatever it exceeds the optimum by is part of every total uplift."

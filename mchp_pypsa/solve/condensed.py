@@ -6,7 +6,6 @@ zero until it would pay. Solutions and duals are those of the whole program.
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -26,24 +25,22 @@ OUT = -1
 class Condensed:
     """Rows and columns have their numbers in the whole program. Flows have no bounds."""
 
-    def __init__(self, program: Program, flows: Array, laws: Array, **options: Any) -> None:
+    def __init__(self, program: Program, flows: Array, laws: Array) -> None:
         """`flows` and `laws` are by snapshot. Without any, HiGHS holds the whole program."""
         self._shift = ShiftFactors(program.matrix[laws[0]][:, flows[0]])
         self._flows, self._laws = flows.ravel(), laws.ravel()
         self._cost, self._bounds = np.empty(0), np.empty((2, 0))
         self._row_bounds = np.array([program.row_lower, program.row_upper])
-        self._on_flows, self._others = (
-            program.matrix[:, self._flows],
-            Matrix((len(program.row_lower), 0)),
-        )
+        self._on_flows = program.matrix[:, self._flows]
+        self._others = Matrix((len(program.row_lower), 0))
         self._law_duals = self._shift.duals(program.cost[self._flows])
         self._idle_flows = self._shift.flows(program.row_lower[self._laws])  # with all else at zero
         self._row_at, self._column_at = np.full(len(program.row_lower), OUT), np.empty(0, int)
         self.rows, self.columns = np.empty(0, int), np.empty(0, int)  # in HiGHS, in its order
         self._snapshot = np.empty(0, int)  # by column: that of its law, or -1 if it is in none
         self._sent = np.empty(0, int)  # rows that have been sent out
-        self.entries = 0  # that shift factors have made
-        self.highs = Highs(program.part(slice(0), slice(0)), small_matrix_value=1e-12, **options)
+        self.entries = 0  # in HiGHS, that shift factors have made
+        self.highs = Highs(program.part(slice(0), slice(0)), small_matrix_value=1e-12)
 
         self._store_columns(
             program.cost, self._without_flows(program.matrix), program.lower, program.upper
@@ -126,20 +123,23 @@ class Condensed:
 
     def send_out(self, columns: Array) -> None:
         """They must be at zero, and not in the basis."""
+        columns = columns[self._snapshot[columns] >= 0]
         self.highs.delete_columns(np.sort(self._column_at[columns]))
         self._column_at[columns] = OUT
         self.columns = self.columns[self._column_at[self.columns] != OUT]
         self._column_at[self.columns] = np.arange(len(self.columns))
+        self.entries = min(self.entries, self.highs.entries)
 
     def send_out_slack_rows(self, x: Array) -> None:
         """Once they are most of the dense rows. A row goes only once, so that nothing cycles."""
         dense = self.rows[np.diff(self._on_flows.indptr)[self.rows] > 0]
-        slack = dense[(self._excess(x, dense) < -SLACK) & ~np.isin(dense, self._sent)]
+        slack = dense[(self._excess(x)[dense] < -SLACK) & ~np.isin(dense, self._sent)]
         if len(slack) > max(FEW / 5, len(dense) / 2):
             self.highs.delete_rows(np.sort(self._row_at[slack]))
             self._row_at[slack], self._sent = OUT, np.r_[self._sent, slack]
             self.rows = self.rows[self._row_at[self.rows] != OUT]
             self._row_at[self.rows] = np.arange(len(self.rows))
+            self.entries = min(self.entries, self.highs.entries)
 
     def bring_back(self) -> bool:
         """Bring in the rows that were sent out. False if there are none."""
@@ -159,20 +159,14 @@ class Condensed:
 
     def broken(self, x: Array, by: float) -> tuple[Array, Array, Array]:
         """The rows that are out and that x misses by more: their excess, and a flow of each."""
-        excess = self._excess(x, slice(None))
+        excess = self._excess(x)
         excess[self._laws] = excess[self.rows] = -np.inf
         rows = np.flatnonzero(excess > by)
         return rows, excess[rows], self._flows[self._on_flows.indices[self._on_flows.indptr[rows]]]
 
-    def _excess(self, x: Array, rows: Array | slice) -> Array:
-        matrices = self._on_flows, self._others
-        on_flows, others = (
-            matrices if isinstance(rows, slice) else (each[rows] for each in matrices)
-        )
-        activity = on_flows @ x[self._flows] + others @ x
-        return np.maximum(
-            self._row_bounds[0, rows] - activity, activity - self._row_bounds[1, rows]
-        )
+    def _excess(self, x: Array) -> Array:
+        activity = self._on_flows @ x[self._flows] + self._others @ x
+        return np.maximum(self._row_bounds[0] - activity, activity - self._row_bounds[1])
 
     def paying(self, duals: Array, count: int) -> Array:
         """For each snapshot in which a column that is out would lower the cost, the best `count`.
@@ -191,10 +185,8 @@ class Condensed:
     def _store_columns(self, cost: Array, entries: Matrix, lower: Array, upper: Array) -> None:
         self._others = sparse.hstack([self._others, entries], format="csr")
         self._in_laws = self._others[self._laws]
-        self._cost, self._bounds = (
-            np.r_[self._cost, cost],
-            np.c_[self._bounds, np.array([lower, upper])],
-        )
+        self._cost = np.r_[self._cost, cost]
+        self._bounds = np.c_[self._bounds, np.array([lower, upper])]
         self._column_at = np.r_[self._column_at, np.full(len(cost), OUT)]
         cells, snapshot = entries[self._laws].tocoo(), np.full(len(cost), -1)
         snapshot[cells.col] = cells.row // max(self._shift.size, 1)

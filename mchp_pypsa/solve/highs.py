@@ -107,6 +107,10 @@ class Highs:
     def shape(self) -> tuple[int, int]:
         return self._highs.getNumRow(), self._highs.getNumCol()
 
+    @property
+    def entries(self) -> int:
+        return int(self._highs.getNumNz())
+
     def program(self) -> Program:
         """As it now stands, with no integer column."""
         lp = self._highs.getLp()
@@ -201,7 +205,7 @@ class Highs:
             value, duals = self._offset, np.zeros(self.shape[0])
             empty = Solution(Status.OPTIMAL, np.empty(0), value, value, duals)
             return empty if holds else nothing(Status.INFEASIBLE)
-        if self._integer and max(clock.left, LEAST_SECONDS) < SETTING_UP * highs.getNumNz():
+        if self._integer and max(clock.left, LEAST_SECONDS) < SETTING_UP * self.entries:
             return nothing(Status.STOPPED)
         status = self._attempt(clock, start)
         for way in RETRIES:

@@ -15,7 +15,8 @@ KEPT_STEPS = 6  # the last steps, whose schedules become the master's first colu
 def hull_dual(own: OwnSets, clock: Clock) -> tuple[Dual, Array]:
     """The dual problem, and duals to start it from."""
     market = own.market
-    dual = Dual(own.grid, own.respond, market.convex, own.twin, ~market.convex)
+    cut = np.r_[~market.convex[:-1], False]  # The grid has limits beyond its rows.
+    dual = Dual(own.grid, own.respond, market.convex, own.twin, cut)
     duals = merit_order(market)
     fast, slow = (
         own.on_fast_path.sum(),

@@ -76,10 +76,8 @@ class NarrowedSets:
 
     def respond(self, duals: Array, blocks: Array | None = None) -> Responses:
         market = self.market
-        margins, chosen = (
-            market.margins(duals),
-            np.ones(market.grid + 1, bool) if blocks is None else blocks.copy(),
-        )
+        margins = market.margins(duals)
+        chosen = np.ones(market.grid + 1, bool) if blocks is None else blocks.copy()
         summed = [block for block in self._programs if chosen[block]]
         chosen[summed] = False
         best = self._own.best(margins, chosen, self._within)

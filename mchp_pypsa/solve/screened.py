@@ -25,10 +25,8 @@ class Screened:
     def __init__(self, program: Program, offset: float = 0.0, **options: Any) -> None:
         assert program.wiring is not None
         self._wiring, self._offset, self._options = program.wiring, offset, dict[str, Any]()
-        self._integer, self._shown = (
-            np.flatnonzero(program.integer),
-            np.arange(len(program.row_lower)),
-        )
+        self._integer = np.flatnonzero(program.integer)
+        self._shown = np.arange(len(program.row_lower))  # the rows that the caller knows
         self._row_of: dict[int, int] = {}  # by limit after an outage that has come in
         self._stop: Stop | None = None
         self._x = np.empty(0)  # the last solution
@@ -107,7 +105,7 @@ class Screened:
             replace(program, wiring=wiring),
             x,
             columns,
-            np.r_[rows[kept], [True] * len(tight)] > 0,
+            np.r_[rows[kept], np.ones(len(tight), bool)],
         )
 
     def run(self, clock: Clock, start: Array | None = None) -> Solution:

@@ -18,9 +18,15 @@ def aic(market: mchp.ClearedMarket, *, epsilon: float = 1e-5) -> mchp.Prices:
     restricted = []
     for kind in ("Generator", "Link", "Process"):  # a plant may be written as any of them
         units = n.c[kind].static
-        producing = units.active & units.committable & (units.get("sign", 1) > 0)
-        names = (f"{kind}:{name}" for name in units.index[producing])
-        restricted += [name for name in names if kind != "Generator" or sold.get(name, 0) >= 0]
+        decides = units.committable | units.reindex(columns=["order"]).order.isin(
+            ["block", "complex"]
+        )
+        for unit in units.index[units.active & decides & (units.get("sign", 1) > 0)]:
+            name = market.participant_of(f"{kind}:{unit}")
+            if name not in restricted and (
+                name.startswith(("Link", "Process")) or sold.get(name, 0) >= 0
+            ):
+                restricted.append(name)
     cleared, more = dispatch.sel(participant=restricted), epsilon * abs(dispatch).max()
     sets = mchp.OpportunitySets(
         dispatch_min=cleared.clip(max=0) - more,  # a link may run either way

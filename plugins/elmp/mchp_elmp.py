@@ -18,15 +18,16 @@ def elmp(
 
 def _fast_start(market: mchp.ClearedMarket, hours: float) -> list[str]:
     """Producers whose minimum up and down times are both within so many hours."""
-    n, found = market.network, []
+    n, found, slow = market.network, set(), set()
     for kind in ("Generator", "Link", "Process"):  # a plant may be written as any of them
         units = n.c[kind].static
         produces = units.get("sign", 1) * n.get_switchable_as_dense(kind, "p_max_pu").max() > 0
         units = units[units.active & units.committable & (produces | (kind != "Generator"))]
         longest = units[["min_up_time", "min_down_time"]].max(axis=1)
         quick = longest * n.snapshot_weightings.objective.mean() <= hours + 1e-9
-        found += [f"{kind}:{name}" for name in units.index[quick]]
-    return found
+        found |= {market.participant_of(f"{kind}:{name}") for name in units.index[quick]}
+        slow |= {market.participant_of(f"{kind}:{name}") for name in units.index[~quick]}
+    return sorted(found - slow)  # A plant is fast only if all its units are.
 
 
 @mchp.hookimpl
