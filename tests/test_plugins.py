@@ -97,7 +97,7 @@ def test_plugins_use_only_the_public_interface(path):
         elif isinstance(node, ast.Import):
             assert not any(each.name.startswith("mchp_pypsa.") for each in node.names)
         elif isinstance(node, ast.Attribute):
-            assert not node.attr.startswith("_")
+            assert not node.attr.startswith("_") or getattr(node.value, "id", "") == "self"
             assert getattr(node.value, "id", "") != "mchp" or node.attr in mchp.__all__
 
 
