@@ -66,7 +66,8 @@ def check_rule(
         except PluginError as error:
             faults.append(f"{example}: {error}")
             continue
-        convex = marginal_if_convex and not any(len(each.committables) for each in n.components)
+        decides = "order" in result.dims or any(len(each.committables) for each in n.components)
+        convex = marginal_if_convex and not decides
         for rule in chosen:
             found = _faults(result, rule.name, convex)
             faults += [f"{example}: the rule '{rule.name}' {fault}" for fault in found]

@@ -6,8 +6,6 @@ import pandas as pd
 import pypsa
 import xarray as xr
 
-FEATURES = ("plain", "islands", "shifter", "losses", "overflow", "bids", "quadratic")
-
 
 def meshed(seed, *features, snapshots=3, units=6):
     """A ring with chords, a unit behind a weak line, and dear backstops that keep it feasible."""

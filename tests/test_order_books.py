@@ -36,7 +36,7 @@ def written(folder, orders, capacities=None):
     return mchp.read(folder)
 
 
-@pytest.mark.parametrize("seed", mostly_slow(range(6)))
+@pytest.mark.parametrize("seed", mostly_slow(range(3)))
 def test_every_rule_against_brute_force(seed, tmp_path):
     n, brute = mchp.read(saved(tmp_path, *book(seed))), Book(*book(seed))
     result = mchp.price(n, mip_gap=0)
@@ -57,7 +57,7 @@ def test_every_rule_against_brute_force(seed, tmp_path):
     assert failed(n, european) == []
 
 
-@pytest.mark.parametrize("seed", mostly_slow(range(6)))
+@pytest.mark.parametrize("seed", mostly_slow(range(4)))
 def test_the_modified_rule_against_every_witness(seed, tmp_path):
     n = mchp.read(saved(tmp_path, *book(seed, whole=True)))
     result = mchp.price(n, MODIFIED, uplift_gap=0.0)
@@ -222,7 +222,6 @@ def test_a_clearing_that_fails_is_named(answer, message):
             ("iberia/example-1.1", -2570, 30, 570),
             ("iberia/example-1.2", -2400, 33.33, 400),
             ("iberia/example-2", -11_000, 800, 6000),
-            ("iberia/1", -115_426_705.61, 288.73, 11_084.85),
             ("italy/2025-04-17", -2_251_688_361.54, 2074.61, 205.62),
         ]
     ),

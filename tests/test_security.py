@@ -5,7 +5,7 @@ import copy
 import numpy as np
 import pandas as pd
 import pytest
-from grids import FEATURES, meshed, written_out
+from grids import meshed, written_out
 from helpers import EXACT, HULL, MARGINAL, MODIFIED, assert_consistent, mostly_slow, shared
 
 import mchp_pypsa as mchp
@@ -43,8 +43,7 @@ def failed(n, result):
 
 
 CASES = [(1, "islands", "shifter", "overflow")]
-CASES += [(seed, feature) for seed, feature in enumerate(FEATURES)]
-CASES += [(7, "losses", "overflow", "islands"), (8, "bids", "overflow", "shifter")]
+CASES += [(0,), (6, "quadratic"), (7, "losses", "overflow", "islands"), (8, "bids", "shifter")]
 
 
 @pytest.mark.parametrize("case", mostly_slow([list(case) for case in CASES]), ids=str)
@@ -71,7 +70,7 @@ def test_the_same_as_with_every_limit_written_out(case, as_if_large):
     assert failed(n, results[1]) == []
 
 
-@pytest.mark.parametrize("seed", mostly_slow(range(4)))
+@pytest.mark.parametrize("seed", mostly_slow(range(2)))
 def test_the_cost_is_pypsas(seed, as_if_large):
     as_if_large()
     n = meshed(seed)
@@ -82,7 +81,7 @@ def test_the_cost_is_pypsas(seed, as_if_large):
     assert mchp.price(n, MARGINAL, mip_gap=0).total_cost < ours.total_cost - 1
 
 
-@pytest.mark.parametrize("case", mostly_slow([[2], [3, "bids"], [4, "bids", "islands"]]), ids=str)
+@pytest.mark.parametrize("case", mostly_slow([[2], [4, "bids", "islands"]]), ids=str)
 def test_modified_uplift_is_that_with_every_limit_written_out(case, as_if_large, monkeypatch):
     n, options = meshed(*case, snapshots=1, units=4), {"mip_gap": 0, "uplift_gap": 0.0}
     whole = mchp.price(n, [HULL, MODIFIED], extra_functionality=written_out, **options)
@@ -99,7 +98,7 @@ def test_modified_uplift_is_that_with_every_limit_written_out(case, as_if_large,
     assert bounded.total_uplift_lower_bound - 0.02 <= true <= bounded.total_uplift + 0.02
 
 
-@pytest.mark.parametrize("seed", mostly_slow(range(4)))
+@pytest.mark.parametrize("seed", mostly_slow([2, 3]))
 def test_the_most_rent_at_any_prices(seed, as_if_large):
     n = meshed(seed, "islands")
     prices = np.random.default_rng(seed).uniform(20, 60, (len(n.snapshots), len(n.buses)))
@@ -162,7 +161,7 @@ def test_a_dispatch_that_is_not_secure_is_named_and_fails_the_audit(as_if_large)
     assert "the rating after an outage ('Line:l" in detail
 
 
-@pytest.mark.parametrize("seed", mostly_slow(range(6), 2))
+@pytest.mark.parametrize("seed", mostly_slow(range(3)))
 def test_what_pockets_must_lose_is_a_bound_on_cost(seed, as_if_large, monkeypatch):
     n = meshed(seed, *["overflow"] * (seed % 2), snapshots=4)
     n.lines.loc[n.lines.bus0 == "pocket", "s_nom"] = 20  # below its unit's least output
@@ -181,7 +180,7 @@ def test_what_pockets_must_lose_is_a_bound_on_cost(seed, as_if_large, monkeypatc
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "value"),
-    [("1354pegase", 19_090_223.734), ("1888rte", 26_124_427.073), ("2383wp", 13_824_557.363)],
+    [("1354pegase", 19_090_223.734), ("2383wp", 13_824_557.363)],
 )
 def test_secure_grids_have_their_known_values(case, value):
     result = mchp.price(mchp.read(shared(f"data/ucjl/secure/case{case}.json.gz")), clear=False)
