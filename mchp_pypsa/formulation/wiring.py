@@ -29,7 +29,7 @@ def wiring_of(
     """`program` is the model's, in units of `power`, with its `balance` rows. None if plain."""
     n, security = source.network, source.security
     branches = passive_branches(n)
-    if security is None and len(branches) < max(LARGE, 1):
+    if security is None and len(branches) < LARGE:
         return None
     columns, snapshots = arrays.column_of[branch_columns(source)], len(n.snapshots)
     # The bus left out of each island is the best connected, so that pockets stay apart.

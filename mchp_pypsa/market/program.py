@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from mchp_pypsa.market.arrays import Array, Matrix, picking
+from mchp_pypsa.market.security import Security
 from mchp_pypsa.market.wiring import Wiring
 
 FEASIBLE = 1e-6  # how far a row or bound may be missed
@@ -50,6 +51,10 @@ class Program:
     @property
     def square_columns(self) -> Array:
         return np.diff(self.squares.indptr) > 0
+
+    @property
+    def security(self) -> Security | None:
+        return None if self.wiring is None else self.wiring.security
 
     def part(self, columns: Array | slice, rows: Array | slice) -> "Program":
         return Program(

@@ -36,7 +36,7 @@ class Name:
         if order := self._one("order", ""):
             self._add_order(order, steps, shared)
             return
-        most = self._total(zones == zones)
+        most = self._total(slice(None))
         least, unit = self._commitment(most)
         if (cost := _one_cost(steps)) is not None:
             draft.add_flexible(name, least, most, bus=zones[0], **shared, **unit, **cost)
@@ -101,7 +101,7 @@ class Name:
     def _cells(self, column: str) -> Array:
         return self._columns[column][self._rows]
 
-    def _total(self, chosen: Array) -> Array:
+    def _total(self, chosen: Array | slice) -> Array:
         return np.bincount(self._t[chosen], self._cells("mw")[chosen], self._count)
 
     def _by_snapshot(self, column: str) -> Array:

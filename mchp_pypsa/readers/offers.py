@@ -9,6 +9,7 @@ from mchp_pypsa.errors import InputError, if_meant, listed, unknown
 from mchp_pypsa.tables import sheets
 from mchp_pypsa.tables.cells import key
 
+OF_BOOKS = ("zone", "order", "min_ratio", "fixed_cost", "parent", "exclusive_group")
 COLUMNS = {
     "name": ("participant",),
     "side": ("type", "kind"),
@@ -23,7 +24,7 @@ COLUMNS = {
     "min_down_time": (),
     "on_before": (),
     "carrier": (),
-    **dict.fromkeys(("zone", "order", "min_ratio", "fixed_cost", "parent", "exclusive_group"), ()),
+    **dict.fromkeys(OF_BOOKS, ()),
 }
 HEADINGS = [name for main, others in COLUMNS.items() for name in (main, *others)]
 SIDES = {
@@ -62,7 +63,7 @@ def checked_rows(sheet: sheets.Sheet, ignore: Sequence[str]) -> pd.DataFrame:
         sheet.need(name, *COLUMNS[name])
     if not len(sheet):
         raise InputError(f"{sheet.source}: has no rows below its header.")
-    for name in ("zone", "order", "min_ratio", "fixed_cost", "parent", "exclusive_group"):
+    for name in OF_BOOKS:
         if at[name] is not None and key(name) in map(key, ignore):
             sheet.notices.append(f"The column '{name}' is not used.")
             at[name] = None

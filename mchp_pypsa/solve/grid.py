@@ -100,15 +100,15 @@ class Grid:
 
     def with_flow_unmoved(self) -> Limits:
         """The limits after outages that leave the flow as it is, and so act as ratings."""
-        security = self.program.wiring and self.program.wiring.security
+        security = self.program.security
         return self.after_outages(security.unmoved() if security else np.empty(0, int))
 
     def in_all_snapshots(self, limits: Limits) -> Limits:
         """The branches' ratings, and their limits after the same outages, in every snapshot."""
-        branch, wiring = self.market.branch[self.at], self.program.wiring
+        branch = self.market.branch[self.at]
         rated = branch[limits.column[self.flows[limits.column]]]
         ratings = self.limits[np.isin(branch[self.limits.column], rated) & self.limits.on_flow]
-        security, numbers = wiring and wiring.security, limits.number[limits.number >= 0]
+        security, numbers = self.program.security, limits.number[limits.number >= 0]
         return ratings + self.after_outages(
             security.in_all_snapshots(numbers) if security else numbers
         )

@@ -48,10 +48,8 @@ class Master:
         )
         self.solver = Solver(program, float(market.program.cost @ kept))
         self._start_with_free_flows(program)
-        self._schedules, self.started = (
-            Schedules(market, self.solver, base, self.count, self._cut),
-            True,
-        )
+        self._schedules = Schedules(market, self.solver, base, self.count, self._cut)
+        self.started = True
         self.add(self._waiting)
 
     def _start_with_free_flows(self, program: Program) -> None:

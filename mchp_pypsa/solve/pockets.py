@@ -39,7 +39,7 @@ class Pockets:
 
     def __init__(self, own: OwnSets, gap: float) -> None:
         """`gap` is the money that all their searches together may leave open."""
-        self._own, self._gap, self._limits = own, gap, own.grid.after_outages(np.empty(0, int))
+        self._gap, self._limits = gap, own.grid.after_outages(np.empty(0, int))
 
     def commit(self, own: OwnSets, duals: Array, clock: Clock) -> tuple[Array, float]:
         """The statuses of the pockets that must lose, NaN elsewhere, and the least that they do.

@@ -28,7 +28,7 @@ LARGEST_SWITCH = 1000  # columns, past which a change of statuses is too dense t
 
 
 def can_state_savings(market: Market) -> bool:
-    security = market.program.wiring and market.program.wiring.security
+    security = market.program.security
     return not security or security.count <= MOST_LIMITS
 
 
