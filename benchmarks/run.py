@@ -159,7 +159,7 @@ def books(bench: Bench) -> None:
     """Exact convex hull prices for order books, real and made up."""
     for day in ("italy/2025-04-17", "iberia/1"):
         show(day, bench.measure("hull", bench.data / "exchanges" / day))
-    for steps, blocks, snapshots in ((54, 40, 24), (135, 400, 96)):
+    for steps, blocks, snapshots in ((54, 40, 24), (135, 400, 96), (540, 400, 96)):
         found = bench.measure("made_up_book", steps, blocks, snapshots)
         show(f"{14 * steps * snapshots:,} steps, {snapshots} snapshots", found)
 

@@ -1,7 +1,10 @@
 """Reading a network with whichever reader accepts the path."""
 
+import gc
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
@@ -52,7 +55,7 @@ def read(source: str | os.PathLike[str], **options: Any) -> pypsa.Network:
         raise unknown(f"option for {path}:", name, known)
     chosen = declared.chosen(reader.read, f"The reader '{reader.name}'", options)
     try:
-        with quiet_pypsa(), within_memory():
+        with quiet_pypsa(), within_memory(), _without_garbage_collection():
             n = reader.read(path, **chosen)
     except (InputError, MemoryError):
         raise
@@ -63,6 +66,18 @@ def read(source: str | os.PathLike[str], **options: Any) -> pypsa.Network:
     for notice in n.meta.get(NOTICES, []):
         warnings.warn(notice, MarketWarning, stacklevel=2)
     return n
+
+
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """A table's many rows set off collections that find nothing, and take a third of the time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def locate(source: str | os.PathLike[str]) -> Path:

@@ -41,7 +41,7 @@ HULL, MODIFIED = "convex_hull", "modified_convex_hull"
 SUMS = (
     *("profit", "own_best_profit", "uplift", "make_whole", "congestion_rent", "ftr_uplift"),
     *("constraint_uplift", "total_uplift", "dual_value", "load_payment"),
-    *("price_energy", "price_congestion", "statement", "order_profit", "paradoxically_accepted"),
+    *("price_energy", "price_congestion", "statement"),
 )
 NEAR = 100 * MARGIN  # a set includes its edge, which witnesses only come close to
 
@@ -115,20 +115,10 @@ def verify(
     auditor = _Auditor(built, result, clock)
     checks.append(Check("the dispatch is feasible", True))
     penalties = penalty_values(built.auction.market, built.auction.dispatch.x)
-    checks.append(
-        auditor.compare(
-            "its cost adds up",
-            dispatch_values(built.auction) | penalties,
-            result,
-            (
-                "total_cost",
-                "cost",
-                "load",
-                "accepted_ratio",
-                *(name for name in penalties if name in result),
-            ),
-        )
-    )
+    names = ("total_cost", "cost", "load", *(name for name in penalties if name in result))
+    names += ("accepted_ratio",) if len(built.auction.market.labels.orders) else ()
+    values = dispatch_values(built.auction) | penalties
+    checks.append(auditor.compare("its cost adds up", values, result, names))
     for rule in map(str, result["rule"].values):
         clock.share(1, rule).report("checking")
         try:
@@ -164,7 +154,8 @@ class _Auditor:
             values |= {"ftr_payout": owed, "ftr_shortfall": short}
             values["statement"] = statement(market, duals, auction.dispatch.x, values)
             yield self.compare("the FTR shortfall adds up", values, given, ("ftr_shortfall",))
-        yield self.compare("profits, rents and uplifts add up", values, given, SUMS)
+        of_orders = ("order_profit", "paradoxically_accepted") if len(market.labels.orders) else ()
+        yield self.compare("profits, rents and uplifts add up", values, given, (*SUMS, *of_orders))
 
         sets, forged = self._sets(rule) if rule == MODIFIED else (None, [])
         least, most = own.best_profit, own.best_profit
@@ -196,7 +187,7 @@ class _Auditor:
             theirs = self.result[name] if "rule" not in self.result[name].dims else given[name]
             return bool(np.allclose(ours[name], theirs, rtol=1e-9, atol=size))
 
-        wrong = [name for name in names if name in ours and not agrees(name)]
+        wrong = [name for name in names if name not in self.result or not agrees(name)]
         return Check(subject, not wrong, f"{listed(wrong, 12)} differ")
 
     def _supports_the_dispatch(self, duals: Array) -> Check:

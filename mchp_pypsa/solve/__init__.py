@@ -3,8 +3,8 @@
 - Best responses: `responses` sends each block to the dynamic program (`dynamic`, over `curve`), to
   its bounds, to `orders`, to `grid`, or to HiGHS. `narrowed` adds a plugin's limits.
 - The dual: `dual` generates `schedules` for the `master`, as `patches` and `regions`, and `hull`
-  starts it. A **mix** is a weighted set of schedules that balances the market. Its cost is the
-  **ceiling**, which the dual value cannot pass.
+  starts it. `steps` shortens long curves. A **mix** is a weighted set of schedules that balances
+  the market. Its cost is the **ceiling**, which the dual value cannot pass.
 - Prices of a linear program: `fixed` finds them. `face` is the set of all optimal prices.
 - The dispatch: `clearing` finds one, with `pockets` first. `given` completes one from tables, and
   `infeasible` says why there is none.

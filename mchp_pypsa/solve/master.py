@@ -14,6 +14,7 @@ from mchp_pypsa.solve.highs import PRIMAL_SIMPLEX, Solution
 from mchp_pypsa.solve.mix import Share
 from mchp_pypsa.solve.schedules import Schedules
 from mchp_pypsa.solve.solver import Solver
+from mchp_pypsa.solve.steps import Steps
 
 LARGE_GRID = 10_000  # flows over all snapshots, from which a starting basis pays for itself
 USED = 1e-8  # a weight or slack above this is not rounding
@@ -22,7 +23,8 @@ USED = 1e-8  # a weight or slack above this is not rounding
 class Master:
     """Rows: the coupling rows, then the written-out blocks' own.
 
-    Columns: the written-out blocks', then two slacks per boxed row. `Schedules` adds more of both.
+    Columns: the written-out blocks', then two slacks per boxed row. `Schedules` adds more of both,
+    and `Steps` the columns that stand for long curves.
     """
 
     def __init__(self, market: Market, written_out: Array, twin: Array, cut: Array | None) -> None:
@@ -31,6 +33,8 @@ class Master:
         self.generated = np.flatnonzero(self.count)
         self._columns = written_out[market.owner]
         self.boxed = np.flatnonzero(abs(market.coupling) @ ~self._columns)
+        self._steps = Steps(market, self._columns)
+        self._columns[self._steps.columns] = False
         self._slacks = self._columns.sum() + np.arange(2 * len(self.boxed))
         self._cut = np.zeros_like(written_out) if cut is None else cut
         self._waiting: list[tuple[int, Array]] = []  # schedules, until there is a base
@@ -38,8 +42,9 @@ class Master:
 
     def start(self, base: Array) -> None:
         """Build the program. `base` holds a schedule of each generated block."""
-        market, own = self.market, self.market.blocks(self.written_out)
-        kept = base * self.count[market.owner]
+        market, kept = self.market, base * self.count[self.market.owner]
+        own = market.program.part(self._columns, self.written_out[market.row_owner])
+        kept[self._steps.columns] = self._steps.least
         program = market.coupled(own, market.coupling[:, self._columns], market.coupling @ kept)
         rows = np.roll(np.arange(len(program.row_lower)), -len(own.row_lower))
         slack = picking(self.boxed, len(rows)).T
@@ -48,6 +53,7 @@ class Master:
         )
         self.solver = Solver(program, float(market.program.cost @ kept))
         self._start_with_free_flows(program)
+        self._steps.start(self.solver)
         self._schedules = Schedules(market, self.solver, base, self.count, self._cut)
         self.started = True
         self.add(self._waiting)
@@ -85,6 +91,9 @@ class Master:
         self.solver.model.set_costs(self._slacks, edges)
         self.solver.model.set_bounds(self._slacks, 0.0, slack)
         solution = self.solver.solve(clock)
+        while solution.optimal and self._steps.split(solution.duals):
+            self.solver.model.set_options(simplex_strategy=1)
+            solution = self.solver.solve(clock)
         self.solver.model.set_options(**PRIMAL_SIMPLEX)  # new columns leave the basis feasible
         return solution
 
@@ -101,6 +110,7 @@ class Master:
         """The written-out blocks' values, by the market's column."""
         x = np.zeros(self.market.program.size)
         x[self._columns] = solution.x[: self._columns.sum()]
+        x[self._steps.columns] = self._steps.values(solution.x)
         return self.market.program.completed(x)
 
     def at_edge(self, solution: Solution) -> Array:

@@ -280,8 +280,9 @@ def respelt(names: Iterable[str], known: pd.Index) -> list[str]:
     """Names as they were defined, where only the letter case or unseen spaces differ."""
     folded = pd.Series(known, [as_seen(name).casefold() for name in known])
     unique = folded[~folded.index.duplicated(keep=False)].to_dict()
-    exact = set(known)
-    return [n if n in exact else unique.get(as_seen(n).casefold(), n) for n in names]
+    names = list(names)
+    other = {n: unique.get(as_seen(n).casefold(), n) for n in set(names).difference(known)}
+    return [other.get(n, n) for n in names]
 
 
 def _as_written(moments: Iterable[pd.Timestamp]) -> pd.DatetimeIndex:
