@@ -1,10 +1,13 @@
 """The first half of the way: network → linopy model → market → dispatch."""
 
+import copy
 import json
 import math
 import warnings
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
 
 import pandas as pd
 import pypsa
@@ -35,13 +38,12 @@ from mchp_pypsa.plugin.registry import cause
 from mchp_pypsa.readers.draft import NOTICES
 from mchp_pypsa.settlement.variables import TABLES, VARIABLES
 from mchp_pypsa.solve.auction import Auction
-from mchp_pypsa.solve.clearing import DEFAULT_GAP, UPLIFT_SHARE
-from mchp_pypsa.solve.clock import Clock, out_of_time, overtime
+from mchp_pypsa.solve.clock import Clock, note_cut_short, out_of_time, overtime
 from mchp_pypsa.solve.given import complete
+from mchp_pypsa.solve.mip_solver import MipSolver
+from mchp_pypsa.solve.search import LENGTHY, UPLIFT_SHARE, Goal
 
 HELD = "held by the network"
-LENGTHY = 50_000  # variables, from which building the model takes more than a second or two
-CLEARING_SHARE = 0.6  # of the time limit, so that the rules are left some
 
 
 @dataclass
@@ -53,21 +55,29 @@ class BuiltMarket:
     auction: Auction
     notices: list[str]
     held: bool  # whether the network's own dispatch is to be priced
+    earlier: Mapping[str, Any] = field(default_factory=dict)  # the `findings` of its clearing
 
     def notify(self, notice: str) -> None:
         self.notices.append(notice)
         warnings.warn(notice, MarketWarning, stacklevel=2)
 
     def holding(self, n: pypsa.Network) -> "BuiltMarket":
-        """The same market, for `n`: a copy of its network that holds a dispatch."""
-        return replace(self, network=n, held=True, notices=list(self.notices))
+        """The same market, for `n`: a copy of its network that holds a dispatch.
 
-    def clear_by(self, clearing: Clearing, mip_gap: float | None, clock: Clock) -> str:
-        """Let a plugin choose the dispatch, after finding the cheapest to compare it with."""
-        clock = clock.share(CLEARING_SHARE)
-        self._clear(mip_gap, clock.share(0.25, "clearing"))
+        Its solvers start anew, as they would on another worker.
+        """
+        auction = copy.copy(self.auction)
+        return replace(self, network=n, auction=auction, held=True, notices=list(self.notices))
+
+    def clear(
+        self, clearing: Clearing | None, mip_gap: float | None, solver: MipSolver, clock: Clock
+    ) -> None:
+        """A plugin's clearing comes after the cheapest dispatch, with which it is compared."""
+        self._clear(mip_gap, solver, clock.share(0.25 if clearing else 1.0, "clearing"))
+        if clearing is None:
+            return
         try:
-            market = OpenMarket(self.network, self.compiled, clock.share(1, clearing.name))
+            market = OpenMarket(self.network, self.compiled, solver, clock.share(1, clearing.name))
             with quiet_pypsa():
                 chosen = dispatch_of(self.compiled, answer := clearing.clear(market))
         except (InfeasibleError, MemoryError):
@@ -76,20 +86,29 @@ class BuiltMarket:
             raise PluginError(f"The clearing '{clearing.name}' failed: {cause(error)}") from error
         self.auction.cheapest, self.auction.cleared = self.auction.dispatch, chosen
         if answer.lower_bound is not None:
+            note_cut_short()
             self.notify(
                 f"The clearing '{clearing.name}' stopped early. Its best dispatch costs between "
                 "clearing_lower_bound and total_cost."
             )
-        return "cleared"
 
-    def _clear(self, mip_gap: float | None, clock: Clock) -> None:
-        auction, asked = self.auction, DEFAULT_GAP if mip_gap is None else mip_gap
-        auction.clear(mip_gap, clock)
+    def _clear(self, mip_gap: float | None, solver: MipSolver, clock: Clock) -> None:
+        auction = self.auction
+        if not solver.is_highs and not auction.market.program.integer.any():
+            self.notify(f"Nothing is to be committed, so HiGHS clears in place of '{solver.name}'.")
+        elif not solver.words.gap:
+            self.notify(f"The solver '{solver.name}' stops at its own gap and time limit.")
+        with quiet_pypsa():
+            auction.clear(mip_gap, clock, solver)
         cost, bound = auction.dispatch.cost, auction.cost_bound
-        if (gap := (cost - bound) / money_size(cost)) > asked + 1e-7:
-            short = f"at a gap of {gap:.3%}, above the {asked:.3%} asked for"
-        elif cost - bound > max(UPLIFT_SHARE * (cost - auction.hull_value), 0.01) and cost < 0:
-            short = f"up to {(cost - bound) * auction.market.scale.money:,.2f} above the optimum"
+        goal = Goal(mip_gap, auction.hull_value)
+        if (gap := (cost - bound) / money_size(cost)) > goal.gap + 1e-7:
+            short = f"at a gap of {gap:.3%}, above the {goal.gap:.3%} asked for"
+        elif cost - bound > goal.allowed(cost, cost) + 0.01 and mip_gap is None:
+            short = (
+                f"up to {(cost - bound) * auction.market.scale.money:,.2f} above the optimum, "
+                f"which is more than {UPLIFT_SHARE:.0%} of the convex hull's uplift"
+            )
         else:
             return
         self.notify(
@@ -97,12 +116,19 @@ class BuiltMarket:
             "What the dispatch costs above the optimum is part of every total uplift."
         )
 
-    def find_dispatch(self, mip_gap: float | None, clock: Clock) -> str:
-        """Take the network's own dispatch if it is solved, else clear. Says which."""
+    def findings(self) -> dict[str, float]:
+        """What clearing proved, in the user's money, for a later call that holds its dispatch."""
+        auction = self.auction
+        found = {"total_cost": auction.dispatch.cost}
+        found["total_cost_lower_bound"] = min(auction.cost_bound, auction.least_cost)
+        if auction.cheapest is not None:
+            found["cheapest_cost"] = auction.cheapest.cost
+            found["clearing_lower_bound"] = auction.dispatch.lower_bound
+        return {name: value * auction.market.scale.money for name, value in found.items()}
+
+    def hold(self, clock: Clock) -> None:
+        """Take the network's own dispatch."""
         n, auction = self.network, self.auction
-        if not self.held:
-            self._clear(mip_gap, clock.share(CLEARING_SHARE, "clearing"))
-            return "cleared"
         tables = held_tables(n, auction.market.labels)
         if (dispatch := complete(auction.market, tables)) is None:
             lossy = any(n.c[kind].dynamic.get("loss", pd.DataFrame()).size for kind in PASSIVE)
@@ -113,9 +139,16 @@ class BuiltMarket:
                 "market anew with clear='afresh' (--afresh)."
             )
         auction.cleared = dispatch
+        known = {name: value / auction.market.scale.money for name, value in self.earlier.items()}
+        if not math.isclose(known.get("total_cost", math.nan), dispatch.cost, rel_tol=1e-9):
+            known = {}
+        if known:
+            auction.proved_cost = known["total_cost_lower_bound"]
+        if "cheapest_cost" in known:
+            auction.cheapest = Dispatch(dispatch.x, known["cheapest_cost"], auction.proved_cost)
+            auction.cleared = replace(dispatch, lower_bound=known["clearing_lower_bound"])
         with suppress(SolverError):  # it only bounds how far the dispatch is from the optimum
-            auction.hull(clock.share(CLEARING_SHARE))
-        return HELD
+            auction.bound_cost(clock)
 
     def dispatch_in(self, result: xr.Dataset) -> Dispatch:
         """The dispatch that a result records, checked against this market."""

@@ -1,28 +1,35 @@
 """The one way through: network → linopy model → market → dispatch → rule → settlement → Dataset."""
 
 from dataclasses import asdict, dataclass
+from threading import Event
 from typing import Any, Literal
 
 import pypsa
 import xarray as xr
 
-from mchp_pypsa.built_market import BuiltMarket, build_market
+from mchp_pypsa.built_market import HELD, BuiltMarket, build_market
 from mchp_pypsa.errors import InfeasibleError, InputError, PluginError, SolverError, within_memory
 from mchp_pypsa.formulation.fingerprint import fingerprint
 from mchp_pypsa.formulation.model import ExtraFunctionality, ModelOptions
 from mchp_pypsa.market.arrays import Array
+from mchp_pypsa.market.portfolio import Portfolio
 from mchp_pypsa.plugin import registry
 from mchp_pypsa.plugin.cleared_market import ClearedMarket
 from mchp_pypsa.plugin.hooks import Clearing, Rule
 from mchp_pypsa.plugin.prices import dual_prices
 from mchp_pypsa.readers.ftrs import read_portfolio
+from mchp_pypsa.settlement.optimum import wide_ranges
 from mchp_pypsa.settlement.ranges import WantedRanges, price_ranges, requested_rows
 from mchp_pypsa.settlement.result import Settlement
-from mchp_pypsa.solve.clearing import DEFAULT_GAP
-from mchp_pypsa.solve.clock import Clock, time_limited
+from mchp_pypsa.solve.clock import Clock, time_limited, watching_time
+from mchp_pypsa.solve.mip_solver import MipSolver
+from mchp_pypsa.solve.search import Goal
+from mchp_pypsa.solve.threads import repeatable_sums
 from mchp_pypsa.tables.cells import Spelling
 
 BUILT_IN = ("marginal", "convex_hull", "modified_convex_hull")
+CLEARING_SHARE = 0.6  # of the time limit, so that the rules are left some
+CUT_SHORT = "The time limit cut a step short, so another run may give another result."
 
 
 @dataclass(frozen=True)
@@ -37,25 +44,37 @@ class Request:
     clear: bool | Literal["afresh"]
     clearing: Clearing | None
     mip_gap: float | None
+    solver: MipSolver
     seconds: float
     price_ranges: WantedRanges
     reference_bus: str | None
-    ftrs: Any
+    ftrs: Any  # a table, or the Portfolio that was read from one
     hubs: Any
     spelling: Spelling  # of those two tables
 
+    def about_clearing(self) -> dict[str, Any]:
+        """As results and studies record it."""
+        return {
+            "mip_gap": Goal(self.mip_gap).gap,
+            "gap_beside_uplift": self.mip_gap is None,
+            "clearing": self.clearing and self.clearing.name,
+            "solver_name": self.solver.name,
+            "solver_options": self.solver.public_options,
+        }
+
 
 @within_memory()
+@repeatable_sums()
 def price_network(
     n: pypsa.Network, request: Request, built: BuiltMarket | None = None
 ) -> xr.Dataset:
     """`built` spares building the market of `n` again."""
-    with time_limited(request.seconds) as clock:
-        return _price(n, request, built, clock)
+    with time_limited(request.seconds) as clock, watching_time() as cut_short:
+        return _price(n, request, built, clock, cut_short)
 
 
 def _price(
-    n: pypsa.Network, request: Request, built: BuiltMarket | None, clock: Clock
+    n: pypsa.Network, request: Request, built: BuiltMarket | None, clock: Clock, cut_short: Event
 ) -> xr.Dataset:
     # network → linopy model → market
     if built is None:
@@ -68,14 +87,17 @@ def _price(
 
     # market → dispatch
     built.auction.check_units(clock.share(1, "model"))
-    if request.clearing:
-        origin = built.clear_by(request.clearing, request.mip_gap, clock)
-    else:
-        origin = built.find_dispatch(request.mip_gap, clock) if request.clear else "none"
+    if built.held:
+        built.hold(clock.share(CLEARING_SHARE))
+    elif request.clear:
+        built.clear(request.clearing, request.mip_gap, request.solver, clock.share(CLEARING_SHARE))
+    origin = HELD if built.held else "cleared" if request.clear else "none"
 
     # dispatch → rule → settlement
     failures = _settle_rules(built, settlement, request, clock)
     _add_ranges_and_notices(built, settlement, ranges, clock)
+    if cut_short.is_set():
+        built.notify(CUT_SHORT)
 
     # settlement → Dataset
     about = {
@@ -84,15 +106,16 @@ def _price(
         "options": _recorded(request, origin, settlement),
         "notices": "\n".join([*built.notices, *failures]),
     }
-    result = settlement.result(about) if settlement.values else None
+    package = request.solver.words.package
+    result = settlement.result(about, cut_short.is_set(), package) if settlement.values else None
     if failures or result is None:
         raise PluginError("\n".join(failures), result) from next(iter(failures.values()))
     return result
 
 
 def _settlement(built: BuiltMarket, request: Request) -> Settlement:
-    labels, rights = built.auction.market.labels, None
-    if request.ftrs is not None:
+    labels, rights = built.auction.market.labels, request.ftrs
+    if not isinstance(rights, Portfolio | None):
         tables = request.ftrs, request.hubs
         rights = read_portfolio(*tables, labels.buses, labels.snapshots, request.spelling)
     return Settlement(built.compiled.formulation, built.auction, rights, request.reference_bus)
@@ -134,7 +157,7 @@ def _add_ranges_and_notices(
             notices.append("stopped before its bounds met, so its prices are the best found")
         for notice in notices:
             built.notify(f"{name}: {notice}.")
-    for notice in settlement.notices:
+    for notice in (*settlement.notices, *wide_ranges(built.auction, settlement.values)):
         built.notify(notice)
 
 
@@ -143,8 +166,7 @@ def _recorded(request: Request, origin: str, settlement: Settlement) -> dict[str
     return {
         "rules": {rule.name: options for rule, options in request.rules},
         **{"sets": request.sets, "stay_out": request.stay_out},
-        "mip_gap": DEFAULT_GAP if request.mip_gap is None else request.mip_gap,
-        "clearing": request.clearing and request.clearing.name,
+        **request.about_clearing(),
         "time_limit": round(request.seconds, 3),
         "dispatch": origin,
         "extra_functionality": request.extra_functionality is not None,

@@ -1,3 +1,4 @@
+import gc
 import logging
 
 import pypsa
@@ -8,6 +9,12 @@ from mchp_pypsa.plugin import registry
 pypsa.options.general.allow_network_requests = False
 logging.getLogger("pypsa").setLevel(logging.ERROR)
 logging.getLogger("linopy").setLevel(logging.ERROR)
+
+
+def pytest_collection_finish():
+    """Else each garbage collection walks all that the libraries' imports made."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture

@@ -148,7 +148,10 @@ def test_a_days_market_can_travel_to_another_worker():
     job = Job(1, checked_request(None, KEYWORDS | {"price_ranges": True}, {}), False)
     cleared, built = job.clear(n)
     solved = Days(n, 1, 0, ()).to_price(0, cleared)
-    ours, direct = job.price(solved, pickle.loads(pickle.dumps(built))), job.price(solved, None)
+    ours, direct = (
+        job.price(solved, market, cleared.attrs, None)
+        for market in (pickle.loads(pickle.dumps(built)), None)
+    )
     assert_same(ours.drop_dims(PROOFS, errors="ignore"), direct.drop_dims(PROOFS, errors="ignore"))
 
 

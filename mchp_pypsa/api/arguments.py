@@ -6,9 +6,11 @@ from typing import Any, Literal
 
 from mchp_pypsa.errors import InputError, check_number, unknown
 from mchp_pypsa.formulation.model import ModelOptions
+from mchp_pypsa.formulation.quiet import quiet_pypsa
 from mchp_pypsa.pipeline import BUILT_IN, Request
 from mchp_pypsa.plugin import options, registry
 from mchp_pypsa.plugin.hooks import Clearing, Rule
+from mchp_pypsa.solve.mip_solver import HIGHS, MipSolver
 from mchp_pypsa.tables.cells import Spelling
 
 DEFAULT_SECONDS = 300.0
@@ -23,8 +25,12 @@ def checked_request(
     """`keywords` holds every named keyword of `price`, and `others` the rest that were given."""
     clear, ftrs, hubs = keywords["clear"], keywords["ftrs"], keywords["hubs"]
     seconds = seconds_allowed(keywords["time_limit"])
-    if keywords["mip_gap"] is not None:
-        check_gap(keywords["mip_gap"])
+    solver = _solver(keywords["solver_name"], keywords["solver_options"])
+    mip_gap = keywords["mip_gap"]
+    if mip_gap is not None and solver.gap not in (None, mip_gap):
+        raise InputError(f"mip_gap and the solver's option {solver.words.gap} differ. Give one.")
+    if (mip_gap := solver.gap if mip_gap is None else mip_gap) is not None:
+        check_gap(mip_gap)
     if not isinstance(clearing := keywords["clearing"], Clearing | None):
         clearing = registry.clearings().get("clearing", clearing)
     if clearing and not clear:
@@ -38,15 +44,27 @@ def checked_request(
     if rules is None:
         rules = BUILT_IN if clear else ["convex_hull"]
     for_rules = {name: others[name] for name in others if ftrs is None or name not in SPELLING}
-    as_given = ("sets", "stay_out", "extra_functionality", "clear", "mip_gap", "price_ranges")
+    as_given = ("sets", "stay_out", "extra_functionality", "clear", "price_ranges")
     return Request(
         rules=_rules_with_options(rules, keywords, for_rules),
         model=model_options(**{name: keywords[name] for name in ModelOptions.__annotations__}),
         seconds=seconds,
         clearing=clearing,
+        mip_gap=mip_gap,
+        solver=solver,
         spelling=_spelling(**options.chosen(_spelling, "ftrs", others)),
         **{name: keywords[name] for name in (*as_given, "reference_bus", "ftrs", "hubs")},
     )
+
+
+def _solver(name: Any, given: Any) -> MipSolver:
+    if not isinstance(given, Mapping | None) or not all(isinstance(k, str) for k in given or ()):
+        raise InputError(f"solver_options must be a dict by option name, not {given!r}.")
+    solver = MipSolver(HIGHS if name is None else str(name).lower(), dict(given or {}))
+    check_number(solver.words.seconds, solver.seconds, "a number of seconds", 0, math.inf)
+    with quiet_pypsa():
+        solver.check()
+    return solver
 
 
 def model_options(
@@ -97,7 +115,9 @@ def _rules_with_options(
     known = {name for rule in unique for name in options.declared(rule.price)}
     for name in set(others) - known:
         raise unknown("option", name, sorted({*known, *keywords}))
-    given = {**others, **fixed}
+    # A rule may have options of these names too.
+    shared = [name for name in ("solver_name", "solver_options") if keywords[name] is not None]
+    given = {**others, **fixed, **{name: keywords[name] for name in shared}}
     return [(rule, options.chosen(rule.price, f"The rule '{rule.name}'", given)) for rule in unique]
 
 

@@ -31,6 +31,8 @@ def price(
     value_of_lost_load: float | None = None,
     ignore: Sequence[str] = (),
     clearing: str | Clearing | None = None,
+    solver_name: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> xr.Dataset:
     """Clear a market, price it under each rule, and settle uplifts and rents.
@@ -48,7 +50,7 @@ def price(
         Which ways of not taking part the modified rule always counts.
     mip_gap : float, optional
         The relative gap at which clearing stops. What the dispatch costs above the optimum is part
-        of every total uplift. By default 0.0001, and if bids outweigh costs also 1% of the uplift.
+        of every total uplift. By default, the less of 0.0001 and 1% of the convex hull's uplift.
     time_limit : float, optional
         Seconds for the whole call, 300 by default, of which clearing may take 60%. When they run
         out, the best dispatch and prices come back with their bounds, and `converged` is false.
@@ -77,6 +79,10 @@ def price(
         Columns and series to price without, although they look like misspellings.
     clearing : str or Clearing, optional
         A plugin's way to choose the dispatch, in place of the cheapest or the network's own.
+    solver_name : str, optional
+        The solver that searches for the dispatch, as in `n.optimize()`. By default "highs".
+    solver_options : dict, optional
+        That solver's own options. Its relative gap stands for `mip_gap`.
     **options
         The rules' own options, such as `uplift_gap` and `keep_own_sets` of the modified rule.
         `encoding`, `decimal` and `day_first` say how the file of `ftrs` is spelt.
@@ -91,13 +97,13 @@ def price(
     Raises
     ------
     InputError
-        If the network or an argument is wrong.
+        If the network or an argument is wrong, or the solver is missing or unlicensed.
     InfeasibleError
         If no dispatch meets the constraints.
     PluginError
         If a rule fails. Its `result` holds the other rules' results.
     SolverError
-        If HiGHS finds no dispatch that can be trusted, or time or memory runs out.
+        If the solver finds no dispatch that can be trusted, or time or memory runs out.
 
     Examples
     --------

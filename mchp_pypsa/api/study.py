@@ -8,10 +8,12 @@ import tempfile
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import pypsa
 import xarray as xr
 
@@ -19,10 +21,11 @@ from mchp_pypsa.api.arguments import checked_request
 from mchp_pypsa.api.price import KEYWORDS
 from mchp_pypsa.errors import InfeasibleError, InputError, MarketWarning, SolverError, within_memory
 from mchp_pypsa.formulation.fingerprint import fingerprint
+from mchp_pypsa.market.portfolio import Portfolio
 from mchp_pypsa.pipeline import BUILT_IN
 from mchp_pypsa.plugin.hooks import Rule
 from mchp_pypsa.readers.draft import NOTICES
-from mchp_pypsa.solve.clearing import DEFAULT_GAP
+from mchp_pypsa.readers.ftrs import read_portfolio
 from mchp_pypsa.studies import scenarios as scenario_changes
 from mchp_pypsa.studies.days import Days
 from mchp_pypsa.studies.folder import PRICED, Folder
@@ -30,8 +33,6 @@ from mchp_pypsa.studies.join import join
 from mchp_pypsa.studies.runner import Runner
 from mchp_pypsa.studies.tasks import Job
 from mchp_pypsa.studies.workers import open_workers
-
-NOT_BY_DAY = {"ftrs", "hubs", "clear", "clearing"}
 
 
 @within_memory()
@@ -69,14 +70,14 @@ def study(
     scheduler : str, optional
         The address of a Dask cluster to use instead.
     **options
-        The keywords of `price`, except `ftrs`, `hubs`, `clear` and `clearing`. `time_limit` holds
-        for clearing a day, and again for pricing it.
+        The keywords of `price`, except `clear`. `time_limit` holds for clearing a day, and again
+        for pricing it.
 
     Returns
     -------
     xarray.Dataset
         The variables of `price`, with daily totals along `day`, and along `scenario` if there are
-        several. `failure` says why a day has no result.
+        several. `failure` says why a day has no result. FTRs are also settled by `month`.
 
     Raises
     ------
@@ -102,16 +103,21 @@ def study(
     ):
         if not isinstance(value, Integral) or value < least:
             raise InputError(f"{name} must be a whole number from {least} up, not {value!r}.")
-    for name in options.keys() & NOT_BY_DAY:
-        raise InputError(f"A study does not take {name}. Price single days with it instead.")
+    if "clear" in options:
+        raise InputError("A study does not take clear. It clears each day.")
     others = {name: options[name] for name in options if name not in KEYWORDS}
     request = checked_request(rules, KEYWORDS | options, others)
     # With their defaults, so that a rerun can be compared.
-    options = {name: KEYWORDS[name] for name in KEYWORDS if name not in NOT_BY_DAY} | options
-    options["mip_gap"] = DEFAULT_GAP if request.mip_gap is None else request.mip_gap
-    options["ignore"] = request.model.ignore
+    options = KEYWORDS | options | request.about_clearing() | {"ignore": request.model.ignore}
+    options["clearing_code"] = request.clearing and request.clearing.clear
+    del options["clear"], options["hubs"]
     changes = scenario_changes.changes(n, scenarios)
     prints, notices = dict[str, str](), list(n.meta.get(NOTICES, []))
+
+    def read_rights(buses: pd.Index) -> Portfolio | None:
+        if request.ftrs is None:
+            return None
+        return read_portfolio(request.ftrs, request.hubs, buses, n.snapshots, request.spelling)
 
     def days_of(name: str) -> Days:
         changed = scenario_changes.applied(n, name, changes[name])
@@ -119,10 +125,11 @@ def study(
             raise InputError(f"Scenario '{name}' differs each time that it is made. Seed it.")
         if not changed.snapshots.equals(n.snapshots):
             raise InputError(f"Scenario '{name}' must keep the network's snapshots.")
-        return Days(changed, horizon, lookahead, options["ignore"])
+        return Days(changed, horizon, lookahead, options["ignore"], read_rights)
 
     for name in changes:  # every mistake shows before any work is done
-        notices += days_of(name).notices
+        notices += (days := days_of(name)).notices
+        options["ftrs"] = days.rights and _digest(days.rights)
     identity = {
         **{"scenarios": prints, "horizon": horizon, "lookahead": lookahead},
         "rules": {
@@ -133,7 +140,9 @@ def study(
     folder = Folder(Path(out), identity)
     with open_workers(workers, scheduler) as pool:
         total = len(changes) * -(-len(n.snapshots) // horizon)
-        runner = Runner(pool, Job(horizon, request, pool.remote), folder, total)
+        runner = Runner(
+            pool, Job(horizon, replace(request, ftrs=None, hubs=None), pool.remote), folder, total
+        )
         runner.run(deque(changes), days_of)
 
     for (name, day), cause in sorted(runner.failures.items()):
@@ -150,6 +159,16 @@ def study(
     return xr.open_dataset(
         join(folder, list(changes), n.snapshots, horizon, runner.failures, about)
     )
+
+
+def _digest(rights: Portfolio) -> str:
+    """Of what the rights are, whichever file held them."""
+    ends = (rights.places[each] for each in (rights.source, rights.sink))
+    terms = rights.name, rights.holder, *ends, rights.mw, rights.option, rights.purchase_price
+    hubs = rights.weights[rights.weights.shape[1] :].tocoo()
+    shares = sorted(zip(hubs.row.tolist(), rights.places[hubs.col], hubs.data.tolist()))
+    text = json.dumps([*(each.tolist() for each in terms), shares])
+    return hashlib.sha256(text.encode() + rights.holds.tobytes()).hexdigest()
 
 
 def _code(function: Callable[..., Any]) -> str:

@@ -15,6 +15,8 @@ GROUPS: dict[str, dict[str, str | None]] = {
         "clear": None,
         "afresh": None,
         "clearing": "NAME",
+        "solver_name": "NAME",
+        "solver_option": None,
     },
     "The market": {
         "value_of_lost_load": "PRICE",

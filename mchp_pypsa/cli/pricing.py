@@ -1,6 +1,7 @@
 """The commands that price: one market, or a study of many."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -20,8 +21,23 @@ Rules = Annotated[
 ]
 MipGap = Annotated[
     float | None,
-    Option(help="Relative gap at which clearing stops. [default: 0.0001, less for an order book]"),
+    Option(help="Relative gap at which clearing stops. [default: within 1% of the uplift]"),
 ]
+Clearing = Annotated[
+    str | None, Option(help="A plugin's way to choose the dispatch, in place of the cheapest.")
+]
+SolverName = Annotated[
+    str | None,
+    Option(
+        "--solver-name", "--solver", help="The solver that clears, as for PyPSA. [default: highs]"
+    ),
+]
+SolverOptions = Annotated[
+    list[str] | None,
+    Option("--solver-option", "--solver-options", metavar="NAME=VALUE", help="One of its options."),
+]
+Ftrs = Annotated[Path | None, Option(help="A CSV or Excel table of FTRs to settle.")]
+Hubs = Annotated[Path | None, Option(help="A table of the hubs that the FTRs name.")]
 Sets = Annotated[
     str,
     Option(
@@ -56,17 +72,17 @@ def price(
     time_limit: TimeLimit = None,
     sets: Sets = "exact",
     stay_out: StayOut = "least_cost",
-    ftrs: Annotated[Path | None, Option(help="A CSV or Excel table of FTRs to settle.")] = None,
-    hubs: Annotated[Path | None, Option(help="A table of the hubs that the FTRs name.")] = None,
+    ftrs: Ftrs = None,
+    hubs: Hubs = None,
     clear: Annotated[
         bool, Option(help="Without clearing, only convex hull prices are found.")
     ] = True,
     afresh: Annotated[
         bool, Option("--afresh", help="Clear the market even if the network is solved.")
     ] = False,
-    clearing: Annotated[
-        str | None, Option(help="A plugin's way to choose the dispatch, in place of the cheapest.")
-    ] = None,
+    clearing: Clearing = None,
+    solver_name: SolverName = None,
+    solver_option: SolverOptions = None,
     price_ranges: Annotated[
         bool, Option("--price-ranges", help="Find each price's least and greatest value.")
     ] = False,
@@ -90,7 +106,7 @@ def price(
         **{"sets": sets, "stay_out": stay_out, "mip_gap": mip_gap, "time_limit": time_limit},
         **{"ftrs": ftrs, "hubs": hubs, "reference_bus": reference_bus},
         **{"clear": "afresh" if afresh and clear else clear, "ignore": ignore},
-        "clearing": clearing,
+        **{"clearing": clearing, **_solver(solver_name, solver_option)},
         **{"value_of_lost_load": value_of_lost_load, "transmission_losses": transmission_losses},
         "price_ranges": {dim: names for dim, names in where.items() if names} or price_ranges,
         "branch_outages": outage == ["all"] or outage or False,
@@ -98,7 +114,6 @@ def price(
 
     def work() -> tuple["xr.Dataset", PluginError | None]:
         import mchp_pypsa as mchp
-        from mchp_pypsa.api.arguments import SPELLING
         from mchp_pypsa.settlement import result_files
         from mchp_pypsa.tables import files
 
@@ -108,9 +123,7 @@ def price(
         if report:
             files.check_page(report, [*sources, *filter(None, [out])])
         n, options = shell.load(network, option, plugin, ignore, others=True)
-        if ftrs:  # how files are spelt holds for this table too
-            pairs = (pair.partition("=") for pair in option or ())
-            options |= {name: value for name, _, value in pairs if name in SPELLING}
+        options |= _spelling(option) if ftrs else {}
         try:
             return shell.about(
                 network, lambda: _call(mchp.price, n, rule, arguments, options)
@@ -148,6 +161,11 @@ def study(
     ] = None,
     sets: Sets = "exact",
     stay_out: StayOut = "least_cost",
+    clearing: Clearing = None,
+    solver_name: SolverName = None,
+    solver_option: SolverOptions = None,
+    ftrs: Ftrs = None,
+    hubs: Hubs = None,
     value_of_lost_load: LostLoad = None,
     transmission_losses: Losses = False,
     outage: Outages = None,
@@ -159,7 +177,7 @@ def study(
     import mchp_pypsa as mchp
     from mchp_pypsa.tables import files
 
-    sources = shell.inputs(network, scenarios, *plugin or ())
+    sources = shell.inputs(network, scenarios, ftrs, hubs, *plugin or ())
     files.check_output(out, sources, folder=True)
     if report:
         files.check_page(report, sources, within=out)
@@ -169,7 +187,9 @@ def study(
         **{"workers": workers, "scheduler": scheduler, "sets": sets, "stay_out": stay_out},
         **{"mip_gap": mip_gap, "time_limit": time_limit, "value_of_lost_load": value_of_lost_load},
         **{"transmission_losses": transmission_losses, "ignore": ignore},
+        **{"clearing": clearing, "ftrs": ftrs, "hubs": hubs, **_solver(solver_name, solver_option)},
     }
+    options |= _spelling(option) if ftrs else {}
     if outage:  # else --option may name one
         arguments["branch_outages"] = outage == ["all"] or outage
     result = shell.working(
@@ -181,6 +201,28 @@ def study(
     if (failures := result["failure"].values[result["failure"].values != ""]).size:
         infeasible = any("infeasible" in failure for failure in failures)
         raise typer.Exit(shell.INFEASIBLE if infeasible else shell.FAILED)
+
+
+def _spelling(pairs: list[str] | None) -> dict[str, str]:
+    """How the network's files are spelt holds for the table of FTRs too."""
+    from mchp_pypsa.api.arguments import SPELLING
+
+    parts = (pair.partition("=") for pair in pairs or ())
+    return {name: value for name, _, value in parts if name in SPELLING}
+
+
+def _solver(name: str | None, pairs: list[str] | None) -> dict[str, Any]:
+    """Solvers want numbers as numbers, and flags as flags."""
+    options: dict[str, Any] = {}
+    for option, equals, text in (pair.partition("=") for pair in pairs or ()):
+        if not equals:
+            raise InputError(f"--solver-option takes NAME=VALUE, not '{option}'.")
+        options[option] = {"true": True, "false": False}.get(text.lower(), text)
+        for kind in (float, int):
+            with suppress(ValueError):
+                options[option] = kind(text)
+    given = {"solver_name": name, "solver_options": options}
+    return {keyword: value for keyword, value in given.items() if value}
 
 
 def _call(

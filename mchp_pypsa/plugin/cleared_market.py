@@ -143,6 +143,7 @@ class ClearedMarket:
             converged=best.converged,
             ceiling=best.ceiling,
             mix=best.mix,
+            dual_range=None if dual else (best.value, best.ceiling),
             extreme=extreme,
             notices=[NOT_NEAREST] if best.converged and not best.nearest_zero else [],
         )

@@ -18,13 +18,16 @@ from mchp_pypsa.formulation.secured import secured_copy
 from mchp_pypsa.market.market import Dispatch
 from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.given import complete_columns
+from mchp_pypsa.solve.mip_solver import MipSolver
 
 
 class OpenMarket:
     """A market that has yet to be cleared. Every clearing is given one."""
 
-    def __init__(self, n: pypsa.Network, compiled: CompiledModel, clock: Clock) -> None:
-        self._n, self._compiled, self._clock = n, compiled, clock
+    def __init__(
+        self, n: pypsa.Network, compiled: CompiledModel, solver: MipSolver, clock: Clock
+    ) -> None:
+        self._n, self._compiled, self._solver, self._clock = n, compiled, solver, clock
 
     @cached_property
     def network(self) -> pypsa.Network:
@@ -35,6 +38,11 @@ class OpenMarket:
     def time_left(self) -> float:
         """Seconds that clearing may still take."""
         return self._clock.left
+
+    @property
+    def solver(self) -> dict[str, Any]:
+        """The user's `solver_name` and its options, as keywords for a linopy model's `solve`."""
+        return {"solver_name": self._solver.name, **self._solver.options}
 
     def report(self, state: str) -> None:
         """Show the user how far the work is."""

@@ -9,12 +9,15 @@ import xarray as xr
 LABELS = {
     "total_uplift": "Total uplift",
     "total_uplift_lower_bound": "Proven lower bound",
+    "optimal_uplift_min": "At the optimum, at least",
+    "optimal_uplift_max": "At the optimum, at most",
     "make_whole": "Make-whole payments",
     "ftr_uplift": "FTR uplift (worst case)",
     "congestion_rent": "Congestion rent",
     "load_payment": "Load payment",
     "ftr_payout": "Owed to the given FTRs",
     "ftr_shortfall": "FTR shortfall",
+    "monthly_ftr_shortfall": "FTR shortfall, by month",
     "ftr_funding_ratio": "FTR funding ratio",
     "mean_price": "Mean price",
     "price_volatility": "Price volatility",
@@ -38,8 +41,13 @@ def comparison(result: xr.Dataset) -> pd.DataFrame:
     figures["mean_price"] = series.weighted(hours.fillna(0)).mean("snapshot")
     figures["price_volatility"] = series.weighted(result["weighting"].fillna(0)).std("snapshot")
     figures["converged"] = total(result["converged"] != 1) == 0
-    if "ftr_funding_ratio" in result and "day" in result.dims:
-        figures["ftr_funding_ratio"] = result["ftr_funding_ratio"].mean("day")
+    if "month" in result.dims:
+        claims = result["monthly_ftr_payout"].clip(min=0).sum("ftr")
+        unpaid = total(claims * (1 - result["monthly_ftr_funding_ratio"]))
+        figures["ftr_funding_ratio"] = 1 - unpaid / total(claims).clip(min=1e-12)
+    if "optimal_uplift_max" in result:  # which a day from an earlier release lacks
+        most = result["optimal_uplift_max"].fillna(np.inf + result["total_uplift"])
+        figures["optimal_uplift_max"] = total(most)
     if "dispatch" in result:
         volume = abs(result["dispatch"])
         volume = (

@@ -49,7 +49,8 @@ def _comparison(page: "_Page", result: xr.Dataset) -> None:
             "are the best found, and its least uplift lies between the bound and the total.</p>"
         )
     if "scenario" in result.dims:
-        for name in ("total_uplift", "converged"):
+        names = ("total_uplift", summary.LEAST, summary.MOST, "monthly_ftr_shortfall", "converged")
+        for name in (name for name in names if name in table):
             wide = table[name].unstack("rule", sort=False)
             page.add(f"<p>{LABELS[name]}, by scenario</p>{_table(wide, 'Scenario', sortable=True)}")
         return
@@ -160,6 +161,12 @@ def _study(page: "_Page", result: xr.Dataset) -> None:
     if result.sizes["rule"] > 1:
         page.section("Who gains", "Profit and uplift by carrier, and what everyone else saves.")
         each(study_figures.gains)
+    if "month" in result.dims:
+        page.section("FTR shortfall by month", "One day's spare rent covers another's shortfall.")
+        page.add(_table(summed(result["monthly_ftr_shortfall"], "month"), "Month"))
+    if "binding" in result.dims:
+        page.section("Congestion", "Over all days and scenarios.")
+        _limits(page, result)
     if len(scenarios) == 1:
         _uplifts(page, result)
 
@@ -170,7 +177,7 @@ def _table(table: pd.DataFrame, corner: str, sortable: bool = False) -> str:
         return f"<th><button>{text}</button></th>" if sortable else f"<th>{text}</th>"
 
     def cell(value: object) -> str:
-        key = f' data-value="{float(value)}"' if sortable else ""  # type: ignore[arg-type]
+        key = f' data-value="{np.nan_to_num(float(value))}"' if sortable else ""  # type: ignore[arg-type]
         return f"<td{key}>{escape(shown(value))}</td>"
 
     rows = "".join(

@@ -10,9 +10,11 @@ from mchp_pypsa.report.comparison import LABELS, comparison, shown
 
 CENT = 0.005
 BOUND = "total_uplift_lower_bound"
+LEAST, MOST = "optimal_uplift_min", "optimal_uplift_max"
 MEANINGS = {
     "total_uplift": "the profit lost by following the dispatch, which the operator makes good",
     BOUND: "no prices leave less uplift under this rule",
+    MOST: "total uplift if clearing had left no gap; ∞ where the prices depend on the dispatch",
     "make_whole": "the part of uplift that covers outright losses",
     "ftr_uplift": "the part that transmission rights could claim beyond the congestion rent",
     "paradoxically_accepted": "participants that trade at a loss",
@@ -92,7 +94,7 @@ def _cost(result: xr.Dataset) -> str:
     total = "Total cost" + " over all scenarios" * ("scenario" in result.dims)
     if "cost_above_optimum" in result:
         name, above = json.loads(result.attrs["options"])["clearing"], result["cost_above_optimum"]
-        cheapest = f"{shown(float(above))} above the cheapest dispatch found"
+        cheapest = f"{shown(float(above.sum()))} above the cheapest dispatch found"
         return f"{total} {shown(cost)}, as cleared by '{name}'. That is {cheapest}."
     if excess <= 1e-9 * traded_size(cost):
         return f"{total} {shown(cost)}, optimal."
@@ -102,13 +104,16 @@ def _cost(result: xr.Dataset) -> str:
 
 
 def figures(result: xr.Dataset) -> pd.DataFrame:
-    """As text, by figure and rule. A lower bound shows only where it differs from the total."""
+    """As text, by figure and rule. Bounds show only where they differ from the total."""
     table = comparison(result)
     cells = pd.DataFrame(
         {name: [shown(each, name) for each in table[name]] for name in table}, table.index
     )
     if BOUND in cells:
         cells[BOUND] = cells[BOUND].where(table.total_uplift - table[BOUND] >= CENT, "")
+    if LEAST in cells and (table[MOST] - table[LEAST] < CENT).all():
+        exact = (abs(table[MOST] - table.total_uplift) < CENT).all()
+        cells = cells.drop(columns=[LEAST, MOST] if exact else [])
     if not result.sizes["branch"]:
         cells = cells.drop(columns=["ftr_uplift", "congestion_rent"], errors="ignore")
     return cells.loc[:, (cells != "").any()].T

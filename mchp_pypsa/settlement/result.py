@@ -2,8 +2,8 @@
 
 import json
 from collections.abc import Iterator
-from contextlib import contextmanager
-from importlib.metadata import version
+from contextlib import contextmanager, suppress
+from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 import numpy as np
@@ -20,8 +20,9 @@ from mchp_pypsa.settlement.certificate import certificate
 from mchp_pypsa.settlement.congestion import Congestion
 from mchp_pypsa.settlement.curves import curves
 from mchp_pypsa.settlement.feasibility import feasibility
+from mchp_pypsa.settlement.optimum import optimal_uplift
 from mchp_pypsa.settlement.penalties import penalty_values
-from mchp_pypsa.settlement.rights import coordinates, payouts
+from mchp_pypsa.settlement.rights import coordinates, settled_rights
 from mchp_pypsa.settlement.statement import PARTIES, statement
 from mchp_pypsa.settlement.uplift import dispatch_values, indifferent, rule_values
 from mchp_pypsa.settlement.variables import FORMAT_VERSION, dataset, text
@@ -70,7 +71,7 @@ class Settlement:
         if x is not None:
             if self._rights is not None:
                 rent = values["congestion_rent"].sum()
-                values |= payouts(self._rights, values["price"], market.hours, rent)
+                values |= settled_rights(self._rights, values["price"], market.hours, rent)
             values["statement"] = statement(market, outcome.duals, x, values)
         self.outcomes[rule], self.values[rule] = outcome, values
         return values
@@ -83,9 +84,11 @@ class Settlement:
         except SolverError as error:
             self.notices.append(f"{loss}. {error}")
 
-    def result(self, attributes: dict[str, Any]) -> xr.Dataset:
+    def result(self, attributes: dict[str, Any], cut_short: bool, solver: str) -> xr.Dataset:
+        """`solver` is the package that clearing used."""
         auction, market, labels = self._auction, self._auction.market, self._auction.market.labels
         shared = dispatch_values(auction) | self._shared
+        shared["time_limit_reached"] = cut_short
         if (cheapest := auction.cheapest) is not None:
             money, chosen = market.scale.money, auction.dispatch
             shared["cost_above_optimum"] = max(chosen.cost - cheapest.cost, 0.0) * money
@@ -94,6 +97,8 @@ class Settlement:
             )
         if auction.cleared is not None:
             shared |= penalty_values(market, auction.cleared.x)
+            for rule, values in self.values.items():  # now, since any rule may raise the bound
+                values |= optimal_uplift(auction, self.outcomes[rule], values)
         limits = [each.limit_proved for each in self.outcomes.values()]
         if any(proved is not None for proved in limits):
             shared["limit_proved"] = False not in limits
@@ -127,6 +132,8 @@ class Settlement:
                 order_participant=("order", text(labels.participants[owners]))
             )
         versions = {package: version(package) for package in PACKAGES}
+        with suppress(PackageNotFoundError, ValueError):  # a solver may be a program by itself
+            versions[solver] = version(solver)
         result.attrs = {"format_version": FORMAT_VERSION, "versions": json.dumps(versions)}
         for name, value in attributes.items():
             result.attrs[name] = (

@@ -11,11 +11,13 @@ from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Dispatch, Market, Responses
 from mchp_pypsa.solve import clearing
 from mchp_pypsa.solve.clock import Clock
-from mchp_pypsa.solve.dual import Dual, DualSolution, Respond
+from mchp_pypsa.solve.dual import CONVERGED, Dual, DualSolution, Respond
 from mchp_pypsa.solve.hull import hull_dual
 from mchp_pypsa.solve.infeasible import diagnosis
+from mchp_pypsa.solve.mip_solver import MipSolver
 from mchp_pypsa.solve.mix import Share
 from mchp_pypsa.solve.responses import OwnSets
+from mchp_pypsa.solve.search import Goal
 
 NOT_NEAREST = "the prices are optimal, but may not be the optimal prices nearest zero"
 
@@ -53,6 +55,8 @@ class DualPrices:
         What `responses` were found over, to tell whether `ceiling` still holds.
     limit_proved : bool, optional
         For a rule whose prices are a limit in ε: whether these are proved to be that limit.
+    dual_range : tuple, optional
+        The least and greatest that the rule's dual value could be at the optimal dispatch.
     """
 
     duals: Array
@@ -67,6 +71,7 @@ class DualPrices:
     notices: list[str] = field(default_factory=list)
     sets: object = None
     limit_proved: bool | None = None
+    dual_range: tuple[float, float] | None = None
 
 
 class Auction:
@@ -78,6 +83,7 @@ class Auction:
         self.cheapest: Dispatch | None = None  # if a plugin's clearing has chosen another
         self._cleared: Dispatch | None = None
         self.proved_cost = -np.inf  # a rule has shown that no dispatch costs less
+        self.found_cost = np.inf  # of the cheapest dispatch, if another was given
         self.hull_reused = 0.0  # seconds that the last caller of `hull` was spared
         self._hull_seconds = 0.0
         self._hull: DualSolution | None = None
@@ -112,6 +118,15 @@ class Auction:
         return max([*bounds, self.proved_cost, self.hull_value])
 
     @property
+    def least_cost(self) -> float:
+        """That of the cheapest dispatch known."""
+        return min(self.found_cost, (self.cheapest or self.dispatch).cost, self.dispatch.cost)
+
+    @property
+    def hull_ceiling(self) -> float:
+        return self._hull.ceiling if self._hull else np.inf
+
+    @property
     def hull_value(self) -> float:
         return self._hull.value if self._hull else -np.inf
 
@@ -120,11 +135,22 @@ class Auction:
         clock.report("checking each unit (the first run compiles code, once)")
         self.own.respond(0 * self.market.demand, self.own.on_fast_path)
 
-    def clear(self, gap: float | None, clock: Clock) -> None:
+    def clear(self, gap: float | None, clock: Clock, solver: MipSolver | None = None) -> None:
+        solver = solver or MipSolver()
+        clock = Clock(min(clock.left, solver.seconds), clock.task)
         try:
-            self.cleared = clearing.clear(self.own, self.hull, gap, clock)
+            self.cleared = clearing.clear(self.own, self.hull, gap, solver, clock)
         except InfeasibleError:
             raise diagnosis(self.own) from None
+
+    def bound_cost(self, clock: Clock) -> None:
+        """Find how far a given dispatch may be from the optimum."""
+        self.hull(clock)
+        if clearing.is_small(self.own) and not Goal(CONVERGED).met(
+            self.least_cost, self.cost_bound
+        ):
+            best = clearing.clear(self.own, self.hull, 0.0, MipSolver(), clock)
+            self.proved_cost, self.found_cost = max(self.proved_cost, best.lower_bound), best.cost
 
     def hull(self, clock: Clock) -> DualSolution:
         """The dual over own constraints, solved once. If time ran out, a later call resumes it."""

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from threading import Event
 from time import monotonic
 
 from mchp_pypsa.errors import OutOfTimeError
@@ -17,6 +18,7 @@ OVERTIME = 0.05, 2.0
 LEAST_SECONDS = 1.0  # for one solve, even after that: a small market always gets a result
 
 _last_moment = ContextVar("last moment", default=math.inf)
+_cut_short = ContextVar[Event | None]("cut short", default=None)
 
 
 class Clock:
@@ -37,7 +39,10 @@ class Clock:
 
     @property
     def expired(self) -> bool:
-        return self.left == 0
+        """Whoever asks may act on it, so a yes is noted."""
+        if over := self.left == 0:
+            note_cut_short()
+        return over
 
     def share(self, fraction: float, task: str = "") -> "Clock":
         """A clock for one step, with this fraction of the time left."""
@@ -59,6 +64,21 @@ def time_limited(seconds: float, task: str = "") -> Iterator[Clock]:
         yield Clock(seconds, task)
     finally:
         _last_moment.reset(token)
+
+
+@contextmanager
+def watching_time() -> Iterator[Event]:
+    """The event is set once time has ended any step. Until then, the work is repeatable."""
+    token = _cut_short.set(event := Event())
+    try:
+        yield event
+    finally:
+        _cut_short.reset(token)
+
+
+def note_cut_short() -> None:
+    if event := _cut_short.get():
+        event.set()
 
 
 def overtime(least: float = LEAST_SECONDS) -> Clock:

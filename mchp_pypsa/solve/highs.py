@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from typing import Any
+from typing import Any, Protocol
 
 import highspy
 import numpy as np
@@ -13,23 +13,29 @@ from scipy import sparse
 from mchp_pypsa.errors import SolverError
 from mchp_pypsa.market.arrays import Array, Matrix
 from mchp_pypsa.market.program import FEASIBLE, Program
-from mchp_pypsa.solve.clock import LEAST_SECONDS, Clock
+from mchp_pypsa.solve.clock import LEAST_SECONDS, Clock, note_cut_short
 
 Stop = Callable[[float, float], bool]  # whether a MILP may end at this value and bound
 
-# For the many small MILPs whose bounds we rely on. HiGHS 1.16's presolve has called wrong
-# answers optimal on them, and its heuristics take longer than the search itself.
-EXACT: dict[str, Any] = {
-    "presolve": "off",
-    "mip_rel_gap": 0.0,
-    "mip_abs_gap": 1e-7,
-    "mip_feasibility_tolerance": 1e-8,
-    "mip_detect_symmetry": False,
+NO_HEURISTICS: dict[str, Any] = {
     "mip_find_analytic_centre": False,
     "mip_heuristic_run_feasibility_jump": False,
     "mip_heuristic_run_rins": False,
     "mip_heuristic_run_rens": False,
     "mip_heuristic_run_root_reduced_cost": False,
+}
+# For a search that starts near its answer. HiGHS would spend three quarters of it on heuristics,
+# and on finding its cuts again after each restart.
+LEAN: dict[str, Any] = {**NO_HEURISTICS, "mip_heuristic_effort": 0.0, "mip_allow_restart": False}
+# For the many small MILPs whose bounds we rely on. HiGHS 1.16's presolve has called wrong
+# answers optimal on them, and its heuristics take longer than the search itself.
+EXACT: dict[str, Any] = {
+    **NO_HEURISTICS,
+    "presolve": "off",
+    "mip_rel_gap": 0.0,
+    "mip_abs_gap": 1e-7,
+    "mip_feasibility_tolerance": 1e-8,
+    "mip_detect_symmetry": False,
 }
 PRIMAL_SIMPLEX: dict[str, Any] = {"simplex_strategy": 4}
 # Tried in turn, from scratch, when HiGHS ends without an answer. A way that is for linear programs
@@ -87,11 +93,19 @@ def nothing(status: Status, bound: float = -math.inf) -> Solution:
     return Solution(status, np.empty(0), math.inf, bound, np.empty(0))
 
 
+class Searches(Protocol):
+    """What the option `mip_solver` names: something to hand a MILP to."""
+
+    def search(self, model: "Highs", clock: Clock, start: Array | None) -> Solution: ...
+
+
 class Highs:
     """A program's rows and bounds, kept in HiGHS so that each run starts from the last."""
 
     def __init__(self, program: Program, offset: float = 0.0, **options: Any) -> None:
-        self._offset, self._integer = offset, bool(program.integer.any())
+        self.offset, self.integer = offset, program.integer
+        self._integer = bool(program.integer.any())
+        self._mip_solver: Searches | None = None
         self._highs = highspy.Highs()
         self.set_options(**{"output_flag": False, "threads": 1} | options)
         matrix = program.matrix
@@ -125,6 +139,7 @@ class Highs:
         return self._highs.getOptionValue(name)[1]
 
     def set_options(self, **options: Any) -> None:
+        self._mip_solver = options.pop("mip_solver", self._mip_solver)
         for name, value in options.items():
             if self._highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
                 raise SolverError(f"HiGHS refused the option {name}={value}.")
@@ -199,13 +214,19 @@ class Highs:
         self.set_options(simplex_dual_edge_weight_strategy=1)
 
     def run(self, clock: Clock, start: Array | None = None) -> Solution:
+        if self._integer and self._mip_solver:
+            return self._mip_solver.search(self, clock, start)
+        return self.run_itself(clock, start)
+
+    def run_itself(self, clock: Clock, start: Array | None) -> Solution:
         highs = self._highs
         if self.shape[1] == 0:
             holds = self.program().violation(np.empty(0)) <= FEASIBLE
-            value, duals = self._offset, np.zeros(self.shape[0])
+            value, duals = self.offset, np.zeros(self.shape[0])
             empty = Solution(Status.OPTIMAL, np.empty(0), value, value, duals)
             return empty if holds else nothing(Status.INFEASIBLE)
         if self._integer and max(clock.left, LEAST_SECONDS) < SETTING_UP * self.entries:
+            note_cut_short()
             return nothing(Status.STOPPED)
         status = self._attempt(clock, start)
         for way in RETRIES:
@@ -243,6 +264,8 @@ class Highs:
         highs.resetThreadScheduler(True)
         if highs.getModelStatus() == _Model.kMemoryLimit:
             raise MemoryError
+        if highs.getModelStatus() == _Model.kTimeLimit:
+            note_cut_short()
         return _STATUS.get(highs.getModelStatus())
 
     def _retry(self, way: dict[str, Any], clock: Clock, start: Array | None) -> Status | None:

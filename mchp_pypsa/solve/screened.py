@@ -16,6 +16,7 @@ from mchp_pypsa.solve.highs import Highs, Solution, Status, Stop, nothing
 
 BATCH = 4  # limits or columns of a snapshot that come in together at first: most others follow them
 FAR = (1e3, 1e5, 1e7)  # volumes that show which limits an unbounded direction would break
+NEAR = 25.0  # a limit with less room in the relaxation may well bind once units are whole
 DENSE = 30_000_000  # entries made by shift factors, past which flows are quicker
 
 
@@ -201,6 +202,7 @@ class Screened:
         best, bound, integer = nothing(Status.STOPPED), relaxed.value, self._integer
         if start is not None:
             self.expect(start)
+        self._bring_broken(relaxed.x, 2 * BATCH, -NEAR)
         while True:
             found = self._search(clock, best.x if best.found else start)
             if found.status is Status.INFEASIBLE and not best.found:
@@ -222,7 +224,8 @@ class Screened:
             if best.found and best.value - bound <= gap:
                 return replace(best, status=Status.OPTIMAL, bound=min(bound, best.value))
             stop = self._stop(best.value, bound) if self._stop else not found.optimal
-            if clock.expired or (best.found and stop):
+            spent = "mip_max_nodes" in self._options and not found.optimal
+            if clock.expired or (best.found and (stop or spent)):
                 return replace(best, bound=bound)
 
     def _search(self, clock: Clock, start: Array | None) -> Solution:

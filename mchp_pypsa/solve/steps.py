@@ -1,7 +1,7 @@
 """Long curves of steps, of which the master holds each one only near its price.
 
 A **step** is a column with finite bounds, one coupling row and no other. Farther out, neighbouring
-steps are one **run** at their mean price. A simplex step would otherwise look at a whole order book.
+steps are one **run** at their mean price. Each pivot would otherwise look at a whole order book.
 """
 
 import numpy as np

@@ -5,7 +5,10 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
+from functools import cache
 from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
 
 from mchp_pypsa.errors import InputError
 
@@ -27,6 +30,23 @@ def single_threaded() -> Iterator[None]:
         yield
     finally:
         _alone.reset(token)
+
+
+@contextmanager
+def repeatable_sums() -> Iterator[None]:
+    """BLAS shares a long sum out over its threads, and so rounds it differently for each count.
+
+    The last digit can turn a search. Also works as a decorator.
+    """
+    with _libraries().limit(limits=1, user_api="blas"):
+        yield
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  It loads a BLAS of its own.
+
+    return ThreadpoolController()
 
 
 def thread_count() -> int:

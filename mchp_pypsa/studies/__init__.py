@@ -1,5 +1,6 @@
 """Many days and scenarios.
 
 `scenarios` changes the network, and `days` cuts it up and carries its state on. `runner` hands each
-day's two `tasks` to the `workers`, and saves them in the `folder`. `join` makes one file of them.
+day's two `tasks` to the `workers`, and saves them in the `folder`. `join` makes one file of them,
+in which `months` settles FTRs.
 """

@@ -1,6 +1,7 @@
 """Cutting a long network into market days, and carrying its state from one to the next."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,11 +13,12 @@ from mchp_pypsa.errors import InputError, listed
 from mchp_pypsa.formulation import attributes, prepare
 from mchp_pypsa.formulation.attributes import CONTROLLABLE
 from mchp_pypsa.formulation.expansion import OPERATIONAL_LIMITS, pin_capacities
-from mchp_pypsa.formulation.groups import members
+from mchp_pypsa.formulation.groups import members, priced_buses
 from mchp_pypsa.formulation.held import hold, of_kind
 from mchp_pypsa.formulation.orders import orders_of
 from mchp_pypsa.formulation.quiet import quiet_pypsa
 from mchp_pypsa.formulation.rolling import mend_initial_levels
+from mchp_pypsa.market.portfolio import Portfolio
 
 UNITS = ("Generator", *CONTROLLABLE)
 # By kind of storage: its initial level, whether it is cyclic, and its fixed level.
@@ -31,11 +33,18 @@ class Days:
 
     @quiet_pypsa()
     def __init__(
-        self, n: pypsa.Network, horizon: int, lookahead: int, ignore: Sequence[str]
+        self,
+        n: pypsa.Network,
+        horizon: int,
+        lookahead: int,
+        ignore: Sequence[str],
+        read_rights: Callable[[pd.Index], Portfolio | None] = lambda buses: None,
     ) -> None:
         """Takes `n` for its own."""
         self.notices = ensure_valid(n, ignore).warnings + mend_initial_levels(n, held=False)
         self._n, self._horizon, self._lookahead = n, horizon, lookahead
+        self.rights = read_rights(priced_buses(n))
+        self.notices += self.rights.notices if self.rights else []
         pin_capacities(n)
         self.count = -(-len(n.snapshots) // horizon)
         n._objective = None
@@ -57,6 +66,12 @@ class Days:
             for kind in LEVELS:
                 _fix_last_level(n, kind, of_kind(cleared, "state_of_charge", kind).iloc[-1])
         return n
+
+    def rights_in(self, day: int) -> Portfolio | None:
+        if self.rights is None:
+            return None
+        holds = self.rights.holds[day * self._horizon : (day + 1) * self._horizon]
+        return replace(self.rights, holds=holds, notices=[])
 
     def move_on(self, day: int, cleared: xr.Dataset | None) -> None:
         """After a failed day, each unit keeps its status and has no ramp to keep to."""

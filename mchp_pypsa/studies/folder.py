@@ -14,6 +14,13 @@ MANIFEST = "study.json"
 CLEARED, PRICED = ".cleared.nc", ".nc"
 
 
+def _was(option: str, now: Any) -> Any:
+    """An option that an earlier release lacked was off. Its default gap goes on as today's."""
+    if option == "gap_beside_uplift" or not now:
+        return now
+    return "highs" if option == "solver_name" else None
+
+
 class Folder:
     def __init__(self, path: Path, identity: dict[str, Any]) -> None:
         """Refuses a folder that holds anything but a study of the same inputs and options."""
@@ -27,11 +34,8 @@ class Folder:
                 saved = json.loads(manifest.read_text("utf-8"))
             except ValueError:
                 raise InputError(f"{manifest}: is damaged.") from None
-            # An option that an earlier release lacked was off.
             if changed := [
-                key
-                for key, value in identity.items()
-                if saved.get(key) != value and (key in saved or value not in (False, []))
+                key for key, value in identity.items() if saved.get(key, _was(key, value)) != value
             ]:
                 raise InputError(
                     f"{path}: holds a study of other inputs or options. What changed: "

@@ -11,10 +11,15 @@ import xarray as xr
 
 from mchp_pypsa.settlement.result_files import PROOFS
 from mchp_pypsa.studies.folder import PRICED, Folder
+from mchp_pypsa.studies.months import monthly_funding
 from mchp_pypsa.tables import files
 
-LABELLED = ("rule", "bus", "participant", "branch", "constraint", "party", "component", "order")
-BY_DAY_ONLY = (*PROOFS, "binding")  # lists of varying length, which stay in the days' files
+LABELLED = (
+    *("rule", "bus", "participant", "branch", "constraint", "party"),
+    *("component", "order", "ftr", "holder"),
+)
+LISTS = (*PROOFS, "binding")  # of varying length. The proofs stay in the days' files.
+OF_RIGHTS = ("ftr_mw", "ftr_purchase_cost")  # the same every day
 MOST_NOTICES = 50
 
 
@@ -33,17 +38,19 @@ def join(
     def results() -> Iterator[tuple[int, int, xr.Dataset]]:
         for k, day in np.ndindex(len(scenarios), len(days)):
             if folder.file(scenarios[k], day, PRICED).is_file():
-                yield (
-                    k,
-                    day,
-                    folder.load(scenarios[k], day, PRICED).drop_dims(BY_DAY_ONLY, errors="ignore"),
-                )
+                yield k, day, folder.load(scenarios[k], day, PRICED)
 
     # Scenarios may differ in their participants, so the labels are gathered first.
     labels, templates = xr.Dataset(), dict[Any, Any]()
     notices = dict.fromkeys(attributes["notices"])
-    for _, _, result in results():
-        labels = _with_labels(labels, result)
+    binding, rights = list[xr.Dataset](), dict[str, Any]()
+    for k, _, whole in results():
+        if "binding" in whole.dims:
+            names = "binding", np.full(whole.sizes["binding"], scenarios[k])
+            limits = whole[["binding_shadow_price"]].drop_encoding()
+            binding.append(limits.assign_coords({"binding_scenario": names} if several else {}))
+        rights |= {name: whole[name].variable for name in OF_RIGHTS if name in whole}
+        labels = _with_labels(labels, result := _by_day(whole))
         templates |= {name: (each.dims, each.dtype, each.attrs) for name, each in result.items()}
         if len(notices) < MOST_NOTICES:
             notices |= dict.fromkeys(result.attrs["notices"].splitlines())
@@ -62,6 +69,9 @@ def join(
         snapshot_day=("snapshot", days.repeat(horizon)[: len(times)]),
     )
     frame = frame if several else frame.isel(scenario=0, drop=True)
+    frame = frame.assign(rights)
+    if binding:
+        frame = frame.merge(xr.concat(binding, "binding"))
     frame.attrs = attributes | {"notices": "\n".join(notices)}
     with files.replacing(folder.path / "study.nc") as scratch:
         frame.to_netcdf(scratch)
@@ -81,8 +91,16 @@ def join(
                     "day": day,
                     "snapshot": slice(day * horizon, (day + 1) * horizon),
                 }
-                _write(joined, result, labels, place)
+                _write(joined, _by_day(result), labels, place)
+        if rights:
+            with xr.open_dataset(scratch) as study:
+                monthly = monthly_funding(study)
+            monthly.to_netcdf(scratch, mode="a")
     return folder.path / "study.nc"
+
+
+def _by_day(result: xr.Dataset) -> xr.Dataset:
+    return result.drop_dims(LISTS, errors="ignore").drop_vars(OF_RIGHTS, errors="ignore")
 
 
 def _with_labels(labels: xr.Dataset, result: xr.Dataset) -> xr.Dataset:

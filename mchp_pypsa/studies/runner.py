@@ -78,26 +78,16 @@ class Runner:
             self._done, self._resumed = self._done + 1, self._resumed + 1
         else:
             n = chain.days.to_price(day, cleared)
-            then = partial(self._priced, name, day, inputs, cleared.attrs)
-            self._submit(then, self._job.price, n, built)
+            then = partial(self._priced, name, day, inputs)
+            self._submit(then, self._job.price, n, built, cleared.attrs, chain.days.rights_in(day))
         self._move_on(chain, cleared)
 
-    def _priced(
-        self,
-        name: str,
-        day: int,
-        inputs: str,
-        clearing: dict[str, float],
-        future: Future[Any],
-    ) -> None:
+    def _priced(self, name: str, day: int, inputs: str, future: Future[Any]) -> None:
         self._done += 1
         if (result := self._outcome(name, day, future)) is None:
             return
         if "failure" in result.attrs:
             self.failures[name, day] = result.attrs["failure"]
-        bound, cost = result["total_cost_lower_bound"], float(result["total_cost"])
-        if abs(clearing["total_cost"] - cost) <= 1e-9 * abs(cost):  # no look-ahead
-            bound.values = bound.values.clip(min(clearing["total_cost_lower_bound"], cost))
         self._folder.save(name, day, PRICED, inputs, result)
 
     def _move_on(self, chain: _Chain, cleared: xr.Dataset | None) -> None:

@@ -3,18 +3,22 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import pypsa
 import xarray as xr
 
 from mchp_pypsa.built_market import BuiltMarket, build_market
 from mchp_pypsa.errors import MarketWarning, PluginError
-from mchp_pypsa.pipeline import Request, price_network
+from mchp_pypsa.market.portfolio import Portfolio
+from mchp_pypsa.pipeline import CUT_SHORT, Request, price_network
 from mchp_pypsa.settlement.uplift import dispatch_values
 from mchp_pypsa.settlement.variables import TABLES, dataset
-from mchp_pypsa.solve.clock import time_limited
-from mchp_pypsa.solve.threads import single_threaded
+from mchp_pypsa.solve.clock import Clock, time_limited, watching_time
+from mchp_pypsa.solve.threads import repeatable_sums, single_threaded
+
+FINDINGS = ("total_cost", "total_cost_lower_bound", "cheapest_cost", "clearing_lower_bound")
 
 
 @dataclass(frozen=True)
@@ -26,33 +30,53 @@ class Job:
     def clear(self, n: pypsa.Network) -> tuple[xr.Dataset, BuiltMarket | None]:
         """The day's dispatch. Without a look-ahead, also its market, which pricing then reuses."""
         request = self.request
-        with self._running(), time_limited(request.seconds, "clearing") as clock:
+        with self._running(), time_limited(request.seconds) as clock, watching_time() as cut_short:
             built = build_market(n, request.model, request.extra_functionality, clock)
-            built.auction.clear(request.mip_gap, clock)
-        values, labels = dispatch_values(built.auction), built.auction.market.labels
+            before = len(built.notices)
+            built.clear(request.clearing, request.mip_gap, request.solver, clock)
+            values, labels = dispatch_values(built.auction), built.auction.market.labels
+        built.notices, notices = built.notices[:before], built.notices[before:]
         tables = dataset({name: values[name] for name in TABLES if name in values})
         tables = tables.assign_coords(
             participant=list(labels.participants), branch=list(labels.branches)
         )
         if "component" in tables.dims:
             tables = tables.assign_coords(component=list(labels.components))
-        tables.attrs = {name: values[name] for name in ("total_cost", "total_cost_lower_bound")}
-        return tables.isel(snapshot=slice(self.horizon)), (
-            built if len(n.snapshots) <= self.horizon else None
-        )
+        whole = len(n.snapshots) <= self.horizon  # else what clearing proved is not about the day
+        tables.attrs = built.findings() if whole else {}
+        tables.attrs["notices"] = "\n".join(notices + [CUT_SHORT] * cut_short.is_set())
+        return tables.isel(snapshot=slice(self.horizon)), built if whole else None
 
-    def price(self, n: pypsa.Network, built: BuiltMarket | None) -> xr.Dataset:
-        """A plugin's failure is kept in `failure`, beside the other rules' results."""
+    def price(
+        self,
+        n: pypsa.Network,
+        built: BuiltMarket | None,
+        clearing: dict[str, Any],
+        rights: Portfolio | None,
+    ) -> xr.Dataset:
+        """`clearing` holds the attributes that `clear` gave.
+
+        A plugin's failure is kept in `failure`, beside the other rules' results.
+        """
+        request, notices = replace(self.request, ftrs=rights), clearing.get("notices", "")
         with self._running():
+            if built is None:
+                built = build_market(n, request.model, request.extra_functionality, Clock(), True)
+            built = built.holding(n)
+            built.earlier = {name: clearing[name] for name in FINDINGS if name in clearing}
+            built.notices += notices.splitlines()
             try:
-                return price_network(n, self.request, built and built.holding(n))
+                result = price_network(n, request, built)
             except PluginError as error:
                 if error.result is None:
                     raise
-                return error.result.assign_attrs(failure=str(error))
+                result = error.result.assign_attrs(failure=str(error))
+        result["time_limit_reached"].values |= CUT_SHORT in notices
+        return result
 
     @contextmanager
     def _running(self) -> Iterator[None]:
-        with single_threaded() if self.shares_cores else nullcontext(), warnings.catch_warnings():
+        cores = single_threaded() if self.shares_cores else nullcontext()
+        with cores, repeatable_sums(), warnings.catch_warnings():
             warnings.simplefilter("ignore", MarketWarning)
             yield

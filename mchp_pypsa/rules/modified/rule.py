@@ -1,6 +1,7 @@
 """The rule: minimise total uplift, counting only what a central dispatch could have scheduled."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Literal
 
@@ -19,6 +20,7 @@ from mchp_pypsa.rules.modified.outside import from_outside
 from mchp_pypsa.rules.modified.ranges import Ranges
 from mchp_pypsa.rules.modified.reasons import reason
 from mchp_pypsa.rules.modified.sets import ExactSets, tolerance
+from mchp_pypsa.rules.modified.witness import saving_tolerance
 from mchp_pypsa.solve.auction import Auction, DualPrices
 from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.threads import in_parallel
@@ -61,6 +63,7 @@ def modified_convex_hull(
         witnesses=[known.pool.witnesses[k] for k in sorted(evidence)],
         notices=notices + [NOT_THE_LIMIT] * (bounds.met and not limit_proved),
         limit_proved=limit_proved,
+        dual_range=(best.value, bounds.ceiling if _is_witness(auction, known, clock) else np.inf),
         extreme=Ranges(bounds).extreme,
         choices=[partial(known.inner, epsilon=epsilon) for epsilon in (0.0, EPSILON)],
         out_of_reach=_out_of_reach(auction, best, Clock(min(clock.left, 5.0) + 1.0)),
@@ -72,6 +75,16 @@ def modified_sets(
 ) -> ExactSets:
     kind, kept = LimitSets if sets == "limits" else ExactSets, _kept(auction.market, keep_own_sets)
     return kind(auction.own, auction.dispatch.x, stay_out == "least_volume", kept)
+
+
+def _is_witness(auction: Auction, sets: ExactSets, clock: Clock) -> bool:
+    """The cleared dispatch counts as one. If it is none, the sets at the optimum may be smaller."""
+    x = auction.dispatch.x
+    if auction.dispatch.cost - auction.cost_bound <= saving_tolerance(auction.dispatch.cost):
+        return True
+    with suppress(SolverError):
+        return sets.redispatch.witness(x, clock.share(0.1)) is x
+    return False
 
 
 def _out_of_reach(auction: Auction, best: Settled, clock: Clock) -> Array:

@@ -1,0 +1,216 @@
+"""The solver that searches for a dispatch: HiGHS itself, or any other through linopy."""
+
+import math
+import re
+import tempfile
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import linopy
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mchp_pypsa.errors import InputError, SolverError, listed, unknown
+from mchp_pypsa.market.arrays import Array, ranges
+from mchp_pypsa.market.program import Program
+from mchp_pypsa.solve.clock import LEAST_SECONDS, Clock, note_cut_short
+from mchp_pypsa.solve.highs import Highs, Solution, Status, nothing
+
+HIGHS = "highs"
+SECRET = re.compile("secret|password|token|accessid|licen[cs]e|apikey|^env$")
+
+
+class Words(NamedTuple):
+    """A solver's package, and its names for the options that clearing sets."""
+
+    package: str = ""
+    gap: str = ""
+    absolute_gap: str = ""
+    seconds: str = ""
+    quiet: Mapping[str, Any] = {}
+
+
+WORDS = {
+    HIGHS: Words("highspy", "mip_rel_gap", "mip_abs_gap", "time_limit"),
+    "gurobi": Words("gurobipy", "MIPGap", "MIPGapAbs", "TimeLimit"),
+    "scip": Words(
+        "pyscipopt", "limits/gap", "limits/absgap", "limits/time", {"display/verblevel": 0}
+    ),
+    "cplex": Words("cplex", "mip.tolerances.mipgap", "mip.tolerances.absmipgap", "timelimit"),
+    "xpress": Words("xpress", "miprelstop", "mipabsstop", "timelimit", {"outputlog": 0}),
+    "copt": Words("coptpy", "RelGap", "AbsGap", "TimeLimit", {"Logging": 0}),
+}
+ENDINGS = {
+    "optimal": Status.OPTIMAL,
+    "infeasible": Status.INFEASIBLE,
+    "infeasible_or_unbounded": Status.INFEASIBLE,  # the diagnosis then tells which
+    "unbounded": Status.UNBOUNDED,
+    **dict.fromkeys(
+        ("time_limit", "iteration_limit", "terminated_by_limit", "suboptimal"), Status.STOPPED
+    ),
+}
+
+
+@dataclass(frozen=True)
+class MipSolver:
+    """`solver_name` and `solver_options`, as in `n.optimize()`."""
+
+    name: str = HIGHS
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def is_highs(self) -> bool:
+        return self.name == HIGHS
+
+    @property
+    def words(self) -> Words:
+        return WORDS.get(self.name, Words())
+
+    @property
+    def gap(self) -> float | None:
+        """The relative gap that the options ask for."""
+        return self._option(self.words.gap)
+
+    @property
+    def seconds(self) -> float:
+        return self._option(self.words.seconds) or math.inf
+
+    @property
+    def public_options(self) -> dict[str, Any]:
+        """Results are published, and some options are a licence's credentials."""
+        return {name: each for name, each in self.options.items() if not SECRET.search(_key(name))}
+
+    def _option(self, word: str) -> Any:
+        return {_key(name): value for name, value in self.options.items()}.get(_key(word))
+
+    def check(self) -> None:
+        """Solve a tiny MILP, which shows a missing solver, licence or option."""
+        if self == MipSolver():
+            return
+        if self.name not in (known := [each.value for each in linopy.solvers.SolverName]):
+            raise unknown("solver", self.name, known)
+        if self.name not in linopy.available_solvers:
+            package = f" Its package is '{self.words.package}'." * bool(self.words.package)
+            raise InputError(
+                f"The solver '{self.name}' is not installed.{package} "
+                f"Installed are {listed(linopy.available_solvers, 12)}."
+            )
+        tiny = Program.linear(np.ones(2), (0, 9), np.full((1, 2), 2.0), (3, np.inf))
+        try:
+            Highs(tiny).set_options(**self.options if self.is_highs else {})
+            Highs(replace(tiny, integer=np.ones(2, bool)), mip_solver=self).run(Clock())
+        except (SolverError, TypeError) as error:
+            raise InputError(f"The solver '{self.name}' cannot be used: {error}") from None
+
+    def search(self, model: Highs, clock: Clock, start: Array | None) -> Solution:
+        """Solve the MILP that `model` holds."""
+        words = self.words
+        # Clearing shares out the gap and the time over its searches.
+        shared = _key(words.gap), _key(words.seconds)
+        theirs = {name: each for name, each in self.options.items() if _key(name) not in shared}
+        if self.is_highs:
+            model.set_options(**theirs)
+            return model.run_itself(clock, start)
+        gaps = model.option("mip_rel_gap"), model.option("mip_abs_gap")
+        ours = dict(zip((words.gap, words.absolute_gap), gaps)) | dict(words.quiet)
+        if clock.left < math.inf:
+            ours[words.seconds] = max(clock.left, LEAST_SECONDS)
+        given = ["", *map(_key, theirs)]
+        options = {name: ours[name] for name in ours if _key(name) not in given} | theirs
+        stated, labels = _stated(replace(model.program(), integer=model.integer), model.offset)
+        try:
+            ending = self._solve(stated, options, labels, start)
+            bound = _bound(stated)
+        except MemoryError:
+            raise
+        except Exception as error:  # each solver has errors of its own
+            raise InputError(f"The solver '{self.name}' failed: {error}") from error
+        finally:
+            stated.solver = None  # which gives its licence back
+        if ending not in ENDINGS:
+            raise SolverError(f"The solver '{self.name}' ended with: {ending}.")
+        if ending == "time_limit":
+            note_cut_short()
+        x = np.full(labels.max() + 2, np.nan)
+        with suppress(AttributeError):  # there is no solution
+            for _, variable in stated.variables.items():
+                x[variable.labels.values] = variable.solution.values
+        if np.isnan(x := x[labels]).any():
+            return nothing(ENDINGS[ending], bound)
+        value = float(model.program().cost @ x) + model.offset
+        if bound == -math.inf and ending == "optimal" and words.absolute_gap in options:
+            bound = value - max(gaps[0] * abs(value), gaps[1])
+        return Solution(ENDINGS[ending], x, value, min(bound, value), np.empty(0))
+
+    def _solve(
+        self, model: linopy.Model, options: dict[str, Any], labels: Array, start: Array | None
+    ) -> str:
+        with tempfile.TemporaryDirectory(prefix="mchp-solver-") as scratch:
+            if self.name == "gurobi":
+                # Some options, such as a licence server's, hold only if set before it starts.
+                options = {"env": {"OutputFlag": int(bool(self._option("LogFile")))} | options}
+                if start is not None:
+                    lines = (
+                        f"x{label} {value!r}\n" for label, value in zip(labels, start.tolist())
+                    )
+                    (path := Path(scratch, "start.mst")).write_text("".join(lines))
+                    options["warmstart_fn"] = path
+            return str(model.solve(self.name, **{"progress": False} | options)[1])
+
+
+def _key(name: str) -> str:
+    return name.lower().replace("_", "")
+
+
+def _bound(model: linopy.Model) -> float:
+    """Not every solver's bound is in linopy's report."""
+    report = model.solver.report
+    if report is not None and report.dual_bound is not None:
+        return float(report.dual_bound)
+    if hasattr(model.solver_model, "getDualbound"):
+        bound = model.solver_model.getDualbound()
+        return -math.inf if model.solver_model.isInfinity(-bound) else float(bound)
+    return -math.inf
+
+
+def _stated(program: Program, offset: float) -> tuple[linopy.Model, Array]:
+    """The program as a linopy model, and its columns' labels there."""
+    model, labels = linopy.Model(), np.empty(program.size, int)
+    for name, integer in (("continuous", False), ("integer", True)):
+        if len(at := pd.Index(np.flatnonzero(program.integer == integer), name=name)):
+            lower, upper = (pd.Series(end[at], at) for end in (program.lower, program.upper))
+            labels[at] = model.add_variables(lower, upper, name=name, integer=integer).labels
+
+    def expression(factors: Array, terms: Array, *dims: str) -> linopy.LinearExpression:
+        parts = {"coeffs": ((*dims, "_term"), factors), "vars": ((*dims, "_term"), terms)}
+        return linopy.LinearExpression(xr.Dataset(parts), model)
+
+    one = model.add_variables(1, 1, name="one")  # so that a relative gap is of the whole cost
+    model.add_objective(expression(np.r_[program.cost, offset], np.r_[labels, one.labels.item()]))
+
+    matrix, equal = program.matrix, program.row_lower == program.row_upper
+    lengths = np.diff(matrix.indptr)
+    # linopy pads rows to one length, so rows of like length go together.
+    widths = 2 ** np.ceil(np.log2(lengths.clip(min=1))).astype(int)
+    for sign, level, chosen in (
+        ("=", program.row_lower, equal),
+        (">=", program.row_lower, ~equal & np.isfinite(program.row_lower)),
+        ("<=", program.row_upper, ~equal & np.isfinite(program.row_upper)),
+    ):
+        for width in np.unique(widths[chosen & (lengths > 0)]):
+            rows = np.flatnonzero(chosen & (lengths > 0) & (widths == width))
+            filled, at = (
+                np.arange(width) < lengths[rows, None],
+                ranges(matrix.indptr[rows], lengths[rows]),
+            )
+            factors, terms = np.zeros(filled.shape), np.full(filled.shape, -1)
+            factors[filled], terms[filled] = matrix.data[at], labels[matrix.indices[at]]
+            dim = f"rows_{len(model.constraints)}"
+            model.add_constraints(
+                expression(factors, terms, dim), sign, xr.DataArray(level[rows], dims=dim)
+            )
+    return model, labels

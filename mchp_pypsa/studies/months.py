@@ -1,0 +1,32 @@
+"""FTR funding by month, in which one day's spare rent covers another's shortfall."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mchp_pypsa.settlement.rights import payouts
+from mchp_pypsa.settlement.variables import VARIABLES, text
+
+
+def monthly_funding(study: xr.Dataset) -> xr.Dataset:
+    """A day is in the month in which it begins. Without dates, the study is one month."""
+    days = study.indexes["day"]
+    months = days.strftime("%Y-%m") if isinstance(days, pd.DatetimeIndex) else ["all"] * len(days)
+    month = xr.DataArray(text(months), dims="day", name="month")
+    rent = study["congestion_rent"].sum("branch").groupby(study["snapshot_day"].rename("day")).sum()
+    owed, rent = (
+        each.reset_coords(drop=True).groupby(month).sum() for each in (study["ftr_payout"], rent)
+    )
+    outer = [dim for dim in ("scenario", "month", "rule") if dim in owed.dims]
+    owed, rent = owed.transpose(*outer, "ftr"), rent.transpose(*outer)
+    holder = study.indexes["holder"].get_indexer(study["ftr_holder"].values)
+    settled = [
+        payouts(owed.values[at], holder, rent.values[at].item()) for at in np.ndindex(rent.shape)
+    ]
+    variables = {}
+    for name in settled[0]:
+        dims, units, meaning = VARIABLES[name]
+        values = np.reshape([each[name] for each in settled], rent.shape + (-1,) * len(dims))
+        about = {"units": units, "long_name": f"{meaning}, over a month"}
+        variables[f"monthly_{name}"] = ((*outer, *dims), values, about)
+    return xr.Dataset(variables, {"month": text(owed["month"].values)})

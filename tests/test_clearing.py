@@ -1,0 +1,129 @@
+"""Clearing: its reformulations, its gap beside the uplift, and its repeatability."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from helpers import HULL, MARGINAL, MODIFIED, mostly_slow, one_bus, solved_by_pypsa, unit
+from markets import island
+from threadpoolctl import threadpool_limits
+
+import mchp_pypsa as mchp
+from mchp_pypsa.api.arguments import model_options
+from mchp_pypsa.built_market import build_market
+from mchp_pypsa.report import summary
+from mchp_pypsa.report.page import write_page
+from mchp_pypsa.solve import clearing
+from mchp_pypsa.solve.clock import Clock
+from mchp_pypsa.solve.highs import EXACT
+from mchp_pypsa.solve.solver import solve
+from mchp_pypsa.solve.trajectories import trajectory_rows
+
+
+def slow_unit(rng, count):
+    ramps = {f"ramp_limit_{way}": rng.uniform(0.08, 0.3, count) for way in ("up", "down")}
+    ramps |= {f"ramp_limit_{way}": rng.uniform(0.3, 0.5) for way in ("start_up", "shut_down")}
+    more = {"min_up_time": rng.integers(1, 7), "p_max_pu": rng.uniform(0.6, 1, count)}
+    before = {"up_time_before": 2, "p_init": 40} if rng.random() < 0.3 else {}
+    return unit(100, rng.uniform(10, 30), 300, least=30, **ramps, **more) | before
+
+
+def with_fleets(seed, count=8):
+    """Slow units of one size, and two fleets of quick ones, some of which start and stop low."""
+    rng = np.random.default_rng(seed)
+    units = {f"slow {k}": slow_unit(rng, count) for k in range(3)}
+    for size in (20, 45):
+        terms = {"min_up_time": rng.integers(1, 4), "min_down_time": rng.integers(1, 3)}
+        terms |= dict.fromkeys(
+            ("ramp_limit_start_up", "ramp_limit_shut_down"), rng.choice([0.5, 1])
+        )
+        quick = unit(size, rng.uniform(30, 50), 90, size / 2, stand_by_cost=40, **terms)
+        units |= {f"quick {size} {k}": quick for k in range(3)}
+    spill = {"p_nom": 300, "sign": -1, "marginal_cost": 5}
+    dear = {"p_nom": 400, "marginal_cost": 300}
+    return one_bus(count, rng.uniform(80, 330, count), **units, spill=spill, dear=dear)
+
+
+def test_no_schedule_breaks_a_trajectory_row_and_the_relaxation_does():
+    rng = np.random.default_rng(0)
+    n = one_bus(7, 50, **{f"slow {k}": slow_unit(rng, 7) for k in range(14)})
+    market = build_market(n, model_options(), None, Clock()).auction.market
+    rows, beyond = trajectory_rows(market), []
+    for row in rows.toarray():
+        block = market.owner[row != 0][0]
+        program = replace(market.block(block), cost=-row[market.columns(block)])
+        beyond.append([-solve(each, **EXACT).value for each in (program, program.relaxed())])
+    whole, relaxed = np.transpose(beyond)
+    assert len(whole) > 40 and whole.max() < 1e-6 and (relaxed > 1).mean() > 0.5
+
+
+@pytest.mark.parametrize("seed", mostly_slow(range(4)))
+def test_the_staged_search_finds_pypsas_optimum(seed, monkeypatch):
+    monkeypatch.setattr(clearing, "SMALL", 0)
+    least = solved_by_pypsa(n := with_fleets(seed)).objective
+    exact, default = (mchp.price(n, HULL, mip_gap=gap).squeeze() for gap in (0, None))
+    assert [exact.total_cost, exact.total_cost_lower_bound] == pytest.approx([least] * 2, abs=0.01)
+    assert default.total_cost_lower_bound - 0.01 <= least <= default.total_cost + 0.01
+    assert default.total_cost - default.total_cost_lower_bound <= 0.01 * default.total_uplift
+
+
+def test_the_default_gap_is_judged_beside_the_uplift(monkeypatch):
+    monkeypatch.setattr(clearing, "SMALL", 0)
+    n = with_fleets(1)
+    n.add("Generator", "vast", bus="node", p_nom=1e4, p_min_pu=1, marginal_cost=5000)
+    n.add("Load", "vast", bus="node", p_set=1e4)
+    loose, default = (mchp.price(n, HULL, mip_gap=gap).squeeze() for gap in (1e-4, None))
+    assert loose.optimal_uplift_min < 0.5 * loose.total_uplift
+    assert "range of uplift at the optimum is wide" in loose.attrs["notices"]
+    assert default.optimal_uplift_min >= 0.95 * default.total_uplift > 0
+    assert "wide" not in default.attrs["notices"]
+
+
+@pytest.mark.parametrize("seed", mostly_slow([0, 1]))
+def test_the_range_holds_each_rules_uplift_at_the_optimum(seed, monkeypatch, tmp_path):
+    n = island(seed)
+    n.set_snapshots(n.snapshots[:10])
+    best = mchp.price(n)
+    xr.testing.assert_equal(best.optimal_uplift_max, best.total_uplift)
+    assert summary.MOST not in summary.figures(best).index
+
+    n.generators["status_set"] = pd.Series({"unit 4": 1.0})
+    mchp.assign(n, mchp.price(n, MARGINAL), MARGINAL)
+    n.generators["status_set"] = np.nan
+    known = mchp.price(n)
+    assert known.total_cost > best.total_cost + 100
+    assert known.optimal_uplift_min[1] == pytest.approx(best.total_uplift[1].item())
+    monkeypatch.setattr(clearing, "SMALL", 0)
+    for result in (known, mchp.price(n)):
+        slack = 1e-3 * best.total_uplift + 0.01
+        assert (result.optimal_uplift_min <= best.total_uplift + slack).all()
+        assert (result.optimal_uplift_max >= best.total_uplift - slack).all()
+        assert np.isfinite(result.optimal_uplift_max).values.tolist() == [False, True, True]
+        assert "is wide" in result.attrs["notices"]
+    assert summary.figures(known).loc[summary.MOST, MODIFIED] != "∞"
+    write_page(known, tmp_path / "page.html")
+    assert "At the optimum, at most" in (tmp_path / "page.html").read_text("utf-8")
+
+
+def test_the_result_says_whether_time_cut_anything_short():
+    n = mchp.read("harbour-day")
+    for seconds, reached in ((1e-6, True), (None, False)):
+        result = mchp.price(n, HULL, time_limit=seconds)
+        assert result.time_limit_reached == reached
+        assert ("another run may give another result" in result.attrs["notices"]) == reached
+
+
+@pytest.mark.slow
+def test_threads_and_workers_change_no_digit(monkeypatch):
+    """BLAS shares a sum out over its threads only from 10,000 terms, so the day has as many."""
+    pytest.importorskip("distributed")
+    n, rng = with_fleets(1, 10), np.random.default_rng(0)
+    sizes, prices = rng.uniform(0.01, 0.1, 1100), rng.uniform(5, 60, 1100)
+    n.add("Generator", range(1100), "small", bus="node", p_nom=sizes, marginal_cost=prices)
+    monkeypatch.setenv("MCHP_THREADS", "3")
+    with threadpool_limits(3):
+        here, there = (mchp.study(n, 10, mip_gap=0.03, workers=count) for count in (0, 2))
+    assert not here.time_limit_reached.any() and here.converged.all()
+    xr.testing.assert_equal(here.drop_vars("seconds"), there.drop_vars("seconds"))

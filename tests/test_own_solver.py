@@ -1,0 +1,116 @@
+"""Clearing with the user's own solver."""
+
+import json
+
+import linopy
+import pytest
+from helpers import HULL, MARGINAL, mostly_slow, one_bus, solved_by_pypsa, unit
+from test_clearing import with_fleets
+from typer.testing import CliRunner
+
+import mchp_pypsa as mchp
+from mchp_pypsa import built_market
+from mchp_pypsa.cli import app
+from mchp_pypsa.solve import clearing
+
+PACKAGES = {"scip": "pyscipopt", "gurobi": "gurobipy"}
+
+
+@pytest.fixture(params=PACKAGES)
+def solver(request, monkeypatch):
+    """Its name, and the options of each solve that linopy is asked for."""
+    pytest.importorskip(PACKAGES[request.param])
+    if request.param not in linopy.solvers.licensed_solvers:
+        pytest.skip("its licence has run out")
+    calls, solve = [], linopy.Model.solve
+
+    def spy(model, solver_name=None, **options):
+        calls.extend([options.get("env") or options] * (solver_name == request.param))
+        return solve(model, solver_name, **options)
+
+    monkeypatch.setattr(linopy.Model, "solve", spy)
+    return request.param, calls
+
+
+def test_it_clears_to_pypsas_optimum_and_is_recorded(solver, monkeypatch):
+    monkeypatch.setattr(clearing, "SMALL", 0)
+    (name, calls), n = solver, with_fleets(1)
+    result = mchp.price(n, HULL, solver_name=name).squeeze()
+    least = solved_by_pypsa(n).objective
+    assert result.total_cost_lower_bound - 0.01 <= least <= result.total_cost + 0.01
+    assert result.total_cost - result.total_cost_lower_bound <= 0.01 * result.total_uplift
+    assert len(calls) > 2 and json.loads(result.attrs["options"])["solver_name"] == name
+    assert PACKAGES[name] in json.loads(result.attrs["versions"])
+
+
+@pytest.mark.slow
+def test_with_outages_quadratic_costs_and_an_infeasible_market(solver):
+    n, options = mchp.read("pjm-5-bus"), {"branch_outages": True, "value_of_lost_load": 500}
+    n.generators[["committable", "p_min_pu", "stand_by_cost"]] = True, 0.3, 200.0
+    n.generators["marginal_cost_quadratic"] = 0.01
+    ours, theirs = (mchp.price(n, HULL, solver_name=k, **options) for k in (None, solver[0]))
+    assert theirs.total_cost.item() == pytest.approx(ours.total_cost.item()) and len(solver[1]) > 1
+    with pytest.raises(mchp.InfeasibleError):
+        units = {name: unit(100, 10, least=90) for name in "ab"}
+        mchp.price(one_bus(1, 150, **units), solver_name=solver[0])
+
+
+@pytest.mark.slow
+def test_flags_and_studies_pass_its_options_on(solver, tmp_path):
+    name, calls = solver
+    option = {"scip": "randomization/randomseedshift", "gurobi": "Seed"}[name]
+    flags = ["borokhov-9", "--solver-name", name, "--solver-option", f"{option}=7"]
+    study = ["--horizon", "1", "--workers", "0", "--out", str(tmp_path)]
+    for command in (["price", *flags], ["study", *flags, *study]):
+        calls.clear()
+        assert CliRunner().invoke(app, command).exit_code == 0
+        assert len(calls) > 1 and all(each[option] == 7 for each in calls)
+    with pytest.raises(mchp.InputError, match="What changed: 'solver_name', 'solver_options'"):
+        mchp.study(mchp.read("borokhov-9"), 1, out=tmp_path)
+
+
+def test_a_gap_among_its_options_stands_for_mip_gap():
+    n, options = mchp.read("borokhov-3"), {"mip_rel_gap": 0.02, "random_seed": 3}
+    result = mchp.price(n, MARGINAL, solver_options=options)
+    assert json.loads(result.attrs["options"])["mip_gap"] == 0.02
+    with pytest.raises(mchp.InputError, match="mip_rel_gap differ"):
+        mchp.price(n, mip_gap=0.01, solver_options=options)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    mostly_slow(
+        [
+            ("gurobbi", {}, "Did you mean 'gurobi'"),
+            ("mindopt", {}, "'mindopt' is not installed"),
+            ("highs", {"mip_gapp": 1}, "refused the option mip_gapp"),
+            ("highs", ["threads"], "must be a dict"),
+            ("scip", {"limits/gapp": 1}, "'scip' failed"),
+        ],
+        5,
+    ),
+)
+def test_a_solver_that_cannot_be_used_is_refused_before_any_work(
+    name, options, message, monkeypatch
+):
+    if name == "scip":
+        pytest.importorskip("pyscipopt")
+    monkeypatch.setattr(built_market, "formulate", None)
+    with pytest.raises(mchp.InputError, match=message):
+        mchp.price(mchp.read("borokhov-1"), solver_name=name, solver_options=options)
+
+
+@pytest.mark.slow
+def test_gurobi_without_a_licence_or_beyond_its_size(tmp_path, monkeypatch):
+    pytest.importorskip("gurobipy")
+    n = one_bus(1, 50, plant=unit(100, 10, 5))
+    n.add("Generator", [f"bid {k}" for k in range(2100)], bus="node", sign=-1, p_nom=1)
+    try:
+        assert mchp.price(n, HULL, solver_name="gurobi").total_cost == 505  # with a full licence
+    except mchp.InputError as error:
+        assert "'gurobi' failed" in str(error) and "licen" in str(error).lower()
+    (licence := tmp_path / "gurobi.lic").write_text("TYPE=NODE\nKEY=none\n")
+    monkeypatch.setenv("GRB_LICENSE_FILE", str(licence))
+    monkeypatch.setattr(built_market, "formulate", None)
+    with pytest.raises(mchp.InputError, match=r"'gurobi' failed.*(?i:licen)"):
+        mchp.price(n, solver_name="gurobi")
