@@ -110,7 +110,14 @@ def pypsa_secure(path: str, lost_load: float) -> dict:
     return {"seconds": perf_counter() - started, "cost": n.objective}
 
 
-def rules(path: str, gap: float, names: list[str] | None = None) -> dict:
+def cleared(path: str, gap: float, load: float) -> dict:
+    """With convex hull prices, which clearing finds anyway, and their settlement."""
+    started = perf_counter()
+    (n := mchp.read(path)).loads_t.p_set *= load
+    return _figures(mchp.price(n, HULL, mip_gap=gap), started) | {"by rule": {}}
+
+
+def rules(path: str, gap: float | None, names: list[str] | None = None) -> dict:
     for plugin in Path(__file__).parent.parent.glob("plugins/*/mchp_*.py"):
         registry.load_file(plugin)
     started = perf_counter()
@@ -120,15 +127,18 @@ def rules(path: str, gap: float, names: list[str] | None = None) -> dict:
 def _figures(result: xr.Dataset, started: float) -> dict:
     cost, bound = float(result.total_cost), float(result.total_cost_lower_bound)
     sums = ["total_uplift", "total_uplift_lower_bound", "make_whole", "ftr_uplift", "load_payment"]
+    sums += ["optimal_uplift_min"]
     table = mchp.compare(result).filter([*sums, "congestion_rent", "converged", "seconds"])
     found = {"seconds": perf_counter() - started, "cost": cost, "gap": f"{1 - bound / cost:.3%}"}
+    found |= {"time limit": "reached"} if result.time_limit_reached else {}
     return {**found, "by rule": table.round(2).to_dict("index")}
 
 
-def pypsa_solve(path: str, gap: float, seconds: float, relaxed: bool) -> dict:
+def pypsa_solve(path: str, gap: float, seconds: float, relaxed: bool, load: float = 1.0) -> dict:
     """PyPSA knows no reserves, must-run or start tiers, and relaxes no piecewise cost."""
     started = perf_counter()
     n = mchp.read(path)
+    n.loads_t.p_set *= load
     model = n.optimize.create_model(linearized_unit_commitment=relaxed)
     if relaxed:
         model.variables.relax()

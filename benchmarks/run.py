@@ -83,17 +83,16 @@ def peers(bench: Bench) -> None:
             if found.get("dual value") and "cost" in cleared:
                 found["uplift"] = cleared["cost"] - found["dual value"]
             show(f"  {label}", found)
-        show("  PyPSA, MILP", bench.measure("pypsa_solve", path, gap, bench.seconds, False))
 
 
 def nodal(bench: Bench) -> None:
-    """The rts-nodal days at a gap of 0.5%: our clearing, all three rules, and PyPSA's clearing."""
-    for day in DAYS:
-        path = bench.data / "rts-nodal" / day
-        show(f"{day}: mchp, all rules", bench.measure("rules", path, 0.005))
-        show(
-            f"{day}: n.optimize()", bench.measure("pypsa_solve", path, 0.005, bench.seconds, False)
-        )
+    """The rts-nodal days, also with other loads, cleared to 0.01% by us and by PyPSA."""
+    others = (("summer", 1.1), ("winter", 0.9), ("summer-bids", 0.95))
+    for day, load in (*((day, 1.0) for day in DAYS), *others):
+        path, label = bench.data / "rts-nodal" / day, f"{day}, {load:.0%} load"
+        show(f"{label}: mchp", bench.measure("cleared", path, 1e-4, load))
+        theirs = bench.measure("pypsa_solve", path, 1e-4, bench.seconds, False, load, patience=1.2)
+        show(f"{label}: n.optimize()", theirs)
 
 
 def modified(bench: Bench) -> None:
@@ -117,12 +116,9 @@ def islands(bench: Bench) -> None:
 
 
 def grids(bench: Bench) -> None:
-    """All three rules on large systems, with and without weak lines."""
-    days = (*DAYS, "summer-pockets", "summer-bids-pockets")
-    gaps = {bench.data / "rts-nodal" / day: 0.005 for day in days}
-    gaps |= {bench.case(name): 0.005 if name.startswith("rts") else 0.001 for name in PEER_CASES}
-    for path, gap in gaps.items():
-        show(path.name, bench.measure("rules", path, gap))
+    """All three rules on the nodal days at the default gap, with and without weak lines."""
+    for day in (*DAYS, "summer-pockets", "summer-bids-pockets"):
+        show(day, bench.measure("rules", bench.data / "rts-nodal" / day, None))
 
 
 def scaling(bench: Bench) -> None:
@@ -149,7 +145,7 @@ def operators(bench: Bench) -> None:
     for name in ("1354pegase", "1888rte"):
         path = bench.data / f"ucjl/secure/case{name}.json.gz"
         show(path.name, bench.measure("audited", path, 0.001, 600, patience=3))
-        for seconds in (2, 15, 40):
+        for seconds in (2, 15):
             show(f"  within {seconds} s", bench.measure("limited", path, seconds))
     path = bench.data / "pglib-opf/pglib_opf_case2000_goc.m"
     show("2,000 buses, 24 hours", bench.measure("large_grid", path, 0.001))
@@ -175,7 +171,7 @@ def exchanges(bench: Bench) -> None:
 def plugins(bench: Bench) -> None:
     """The rules in plugins/ beside the convex hull, and a large FTR portfolio."""
     names = ["marginal", "convex_hull", "elmp", "aic", "min_make_whole"]
-    show("winter", bench.measure("rules", bench.data / "rts-nodal/winter", 0.005, names))
+    show("winter", bench.measure("rules", bench.data / "rts-nodal/winter", None, names))
     show(
         "50,000 rights on summer",
         bench.measure("many_rights", bench.data / "rts-nodal/summer", 50_000),

@@ -21,6 +21,7 @@ from helpers import (
 )
 
 import mchp_pypsa as mchp
+from mchp_pypsa.solve import clearing
 
 
 def test_the_result_has_the_fixed_interface_and_plain_xarray_opens_it(tmp_path):
@@ -48,7 +49,7 @@ def test_the_result_has_the_fixed_interface_and_plain_xarray_opens_it(tmp_path):
     xr.testing.assert_identical(xr.load_dataset(tmp_path / "result.nc"), result)
 
 
-def test_a_solved_network_is_priced_as_it_stands(tmp_path):
+def test_a_solved_network_is_priced_as_it_stands(tmp_path, monkeypatch):
     def force_the_dear_unit(n, snapshots):
         n.model.add_constraints(n.model["Generator-p"].sel(name="dear") >= 30, name="forced")
 
@@ -62,7 +63,9 @@ def test_a_solved_network_is_priced_as_it_stands(tmp_path):
         np.testing.assert_allclose(result.dispatch, [[50, 30, 0]])
         assert float(result.total_cost) == pytest.approx(1500)
         assert float(result.total_cost_lower_bound) == pytest.approx(80 * 10 + 50)
-    # That bound is the modified rule's. The convex hull spreads the start over all 100 MW.
+    # In a large market that bound is the modified rule's. The hull spreads the start over 100 MW.
+    monkeypatch.setattr(clearing, "SMALL", 0)
+    assert float(mchp.price(solved).total_cost_lower_bound) == pytest.approx(80 * 10 + 50)
     assert float(mchp.price(solved, HULL).total_cost_lower_bound) == pytest.approx(80 * 10.5)
 
 

@@ -117,13 +117,13 @@ def test_the_result_says_whether_time_cut_anything_short():
 
 @pytest.mark.slow
 def test_threads_and_workers_change_no_digit(monkeypatch):
-    """BLAS shares a sum out over its threads only from 10,000 terms, so the day has as many."""
+    """BLAS shares a sum out over its threads only from 10,000 terms, so each day has as many."""
     pytest.importorskip("distributed")
-    n, rng = with_fleets(1, 10), np.random.default_rng(0)
-    sizes, prices = rng.uniform(0.01, 0.1, 1100), rng.uniform(5, 60, 1100)
-    n.add("Generator", range(1100), "small", bus="node", p_nom=sizes, marginal_cost=prices)
+    n, rng = with_fleets(1, 72), np.random.default_rng(0)
+    sizes, prices = rng.uniform(0.01, 0.5, 400), rng.uniform(5, 40, 400)
+    n.add("Generator", range(400), "small", bus="node", p_nom=sizes, marginal_cost=prices)
     monkeypatch.setenv("MCHP_THREADS", "3")
     with threadpool_limits(3):
-        here, there = (mchp.study(n, 10, mip_gap=0.03, workers=count) for count in (0, 2))
+        here, there = (mchp.study(n, 24, 0, HULL, mip_gap=0.05, workers=k) for k in (0, 2))
     assert not here.time_limit_reached.any() and here.converged.all()
     xr.testing.assert_equal(here.drop_vars("seconds"), there.drop_vars("seconds"))

@@ -51,6 +51,16 @@ def test_links_lead_somewhere(page):
             ]
 
 
+@pytest.mark.slow
+def test_the_notebook_runs_and_ends_in_a_figure(tmp_path):
+    nbclient, nbformat = (pytest.importorskip(name) for name in ("nbclient", "nbformat"))
+    nbformat.validate(notebook := nbformat.read(ROOT / "docs/tutorial.ipynb", as_version=4))
+    nbclient.execute(notebook, cwd=str(tmp_path), timeout=300)
+    shown = [cell for cell in notebook.cells if cell.cell_type == "code"][-1].outputs[-1].data
+    uplifts = [bar["y"][0] for bar in shown["application/vnd.plotly.v1+json"]["data"]]
+    assert uplifts[0] > uplifts[1] > uplifts[2] > 0
+
+
 def test_the_tutorial_is_the_template():
     shown = examples(ROOT / "docs/plugins.md")[0][2]
     assert shown == (ROOT / "plugins/template/mchp_template.py").read_text("utf-8")

@@ -34,8 +34,8 @@ def test_runs_give_the_prices_and_ranges_of_single_steps(build, tmp_path, monkey
 
 
 def test_a_price_between_two_steps_of_a_long_curve_has_their_range():
-    bids = {f"bid {k}": bid(1, 20 + k / 10) for k in range(2 * steps.LONG)}
-    n = one_bus(plant=unit(100, 5, start_up_cost=100), **bids)
+    n, bids = one_bus(plant=unit(100, 5, start_up_cost=100)), np.arange(2 * steps.LONG)
+    n.add("Generator", bids, bus="node", **bid(1, 20 + bids / 10))
     result = mchp.price(n, HULL, clear=False, price_ranges=True).squeeze()
     last_out = 20 + (len(bids) - 101) / 10
     assert result.price.item() == pytest.approx(last_out)

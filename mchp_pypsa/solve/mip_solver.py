@@ -41,7 +41,6 @@ WORDS = {
         "pyscipopt", "limits/gap", "limits/absgap", "limits/time", {"display/verblevel": 0}
     ),
     "cplex": Words("cplex", "mip.tolerances.mipgap", "mip.tolerances.absmipgap", "timelimit"),
-    "xpress": Words("xpress", "miprelstop", "mipabsstop", "timelimit", {"outputlog": 0}),
     "copt": Words("coptpy", "RelGap", "AbsGap", "TimeLimit", {"Logging": 0}),
 }
 ENDINGS = {
@@ -143,7 +142,7 @@ class MipSolver:
             return nothing(ENDINGS[ending], bound)
         value = float(model.program().cost @ x) + model.offset
         if bound == -math.inf and ending == "optimal" and words.absolute_gap in options:
-            bound = value - max(gaps[0] * abs(value), gaps[1])
+            bound = value - max(gaps[0] * abs(value), options[words.absolute_gap])
         return Solution(ENDINGS[ending], x, value, min(bound, value), np.empty(0))
 
     def _solve(

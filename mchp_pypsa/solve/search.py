@@ -111,7 +111,8 @@ class Search:
             self.bound = max(self.bound, min(found.bound, outside))
 
     def _report(self, value: float, bound: float) -> None:
-        gap = (min(value, self.value) - bound) / max(abs(min(value, self.value)), 1e-9)
+        value = min(value, self.value)
+        gap = (value - bound) / max(abs(value), 1e-9) if value < math.inf else math.inf
         self.clock.report(f"gap {max(0.0, gap):.3%}" if gap < math.inf else "seeking a dispatch")
 
     def _run(
