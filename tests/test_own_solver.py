@@ -4,7 +4,7 @@ import json
 
 import linopy
 import pytest
-from helpers import HULL, MARGINAL, mostly_slow, one_bus, solved_by_pypsa, unit
+from helpers import HULL, MARGINAL, one_bus, solved_by_pypsa, unit
 from test_clearing import with_fleets
 from typer.testing import CliRunner
 
@@ -12,6 +12,7 @@ import mchp_pypsa as mchp
 from mchp_pypsa import built_market
 from mchp_pypsa.cli import app
 from mchp_pypsa.solve import clearing
+from mchp_pypsa.solve.mip_solver import MipSolver
 
 PACKAGES = {"scip": "pyscipopt", "gurobi": "gurobipy"}
 
@@ -69,9 +70,16 @@ def test_flags_and_studies_pass_its_options_on(solver, tmp_path):
         mchp.study(mchp.read("borokhov-9"), 1, out=tmp_path)
 
 
-def test_a_gap_among_its_options_stands_for_mip_gap():
-    n, options = mchp.read("borokhov-3"), {"mip_rel_gap": 0.02, "random_seed": 3}
+def test_credentials_stay_out_of_what_is_recorded():
+    options = {"Threads": 2, "WLSSECRET": "x", "WLSAccessID": "y", "LicenseID": 1, "env": {}}
+    assert MipSolver("gurobi", options).public_options == {"Threads": 2}
+
+
+def test_a_gap_among_its_options_stands_for_mip_gap_and_a_log_is_kept(tmp_path):
+    n, log = mchp.read("borokhov-3"), {"log_fn": tmp_path / "log", "log_to_console": False}
+    options = {"mip_rel_gap": 0.02, "random_seed": 3, "io_api": "direct", **log}
     result = mchp.price(n, MARGINAL, solver_options=options)
+    assert f"{result.total_cost.item():g}" in log["log_fn"].read_text()
     assert json.loads(result.attrs["options"])["mip_gap"] == 0.02
     with pytest.raises(mchp.InputError, match="mip_rel_gap differ"):
         mchp.price(n, mip_gap=0.01, solver_options=options)
@@ -79,16 +87,13 @@ def test_a_gap_among_its_options_stands_for_mip_gap():
 
 @pytest.mark.parametrize(
     ("name", "options", "message"),
-    mostly_slow(
-        [
-            ("gurobbi", {}, "Did you mean 'gurobi'"),
-            ("mindopt", {}, "'mindopt' is not installed"),
-            ("highs", {"mip_gapp": 1}, "refused the option mip_gapp"),
-            ("highs", ["threads"], "must be a dict"),
-            ("scip", {"limits/gapp": 1}, "'scip' failed"),
-        ],
-        5,
-    ),
+    [
+        ("gurobbi", {}, "Did you mean 'gurobi'"),
+        ("mindopt", {}, "'mindopt' is not installed"),
+        ("highs", {"mip_gapp": 1}, "refused the option mip_gapp"),
+        ("highs", ["threads"], "must be a dict"),
+        ("scip", {"limits/gapp": 1}, "'scip' failed"),
+    ],
 )
 def test_a_solver_that_cannot_be_used_is_refused_before_any_work(
     name, options, message, monkeypatch

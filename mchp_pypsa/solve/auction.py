@@ -1,6 +1,7 @@
 """A market being cleared, and a rule's prices for it: the array level that any rule may use."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -149,8 +150,10 @@ class Auction:
         if clearing.is_small(self.own) and not Goal(CONVERGED).met(
             self.least_cost, self.cost_bound
         ):
-            best = clearing.clear(self.own, self.hull, 0.0, MipSolver(), clock)
-            self.proved_cost, self.found_cost = max(self.proved_cost, best.lower_bound), best.cost
+            with suppress(InfeasibleError):  # a given dispatch may fit only by its tolerance
+                best = clearing.clear(self.own, self.hull, 0.0, MipSolver(), clock)
+                self.proved_cost = max(self.proved_cost, best.lower_bound)
+                self.found_cost = best.cost
 
     def hull(self, clock: Clock) -> DualSolution:
         """The dual over own constraints, solved once. If time ran out, a later call resumes it."""

@@ -17,7 +17,7 @@ from mchp_pypsa.solve.highs import LEAN
 from mchp_pypsa.solve.mip_solver import MipSolver
 from mchp_pypsa.solve.pockets import Pockets
 from mchp_pypsa.solve.responses import OwnSets
-from mchp_pypsa.solve.search import Goal, Search
+from mchp_pypsa.solve.search import NODES, Goal, Search
 from mchp_pypsa.solve.solver import solve
 
 SMALL = 100  # statuses, up to which the optimum is cheap enough to find whatever the gap
@@ -25,7 +25,6 @@ SMALL = 100  # statuses, up to which the optimum is cheap enough to find whateve
 FEW, MODERATE = 200, 2000
 # A status is in doubt if moving all prices by this share changes it. Narrow first, being quicker.
 NARROW, WIDE = 0.01, 0.05
-NODES = 300  # of a lean search for a first dispatch
 HULL_SHARE = 0.6  # of the time, so that some is left for finding a dispatch
 POCKET_ROUNDS = 3
 PREMIUMS = (0.0, 0.1, 0.5, 3.0)  # on the prices, in turn, that draw more units in

@@ -1,5 +1,6 @@
 """The solver that searches for a dispatch: HiGHS itself, or any other through linopy."""
 
+import inspect
 import math
 import re
 import tempfile
@@ -21,6 +22,7 @@ from mchp_pypsa.solve.clock import LEAST_SECONDS, Clock, note_cut_short
 from mchp_pypsa.solve.highs import Highs, Solution, Status, nothing
 
 HIGHS = "highs"
+LINOPYS = inspect.signature(linopy.Model.solve).parameters  # may be among a solver's options too
 SECRET = re.compile("secret|password|token|accessid|licen[cs]e|apikey|^env$")
 
 
@@ -100,7 +102,6 @@ class MipSolver:
             )
         tiny = Program.linear(np.ones(2), (0, 9), np.full((1, 2), 2.0), (3, np.inf))
         try:
-            Highs(tiny).set_options(**self.options if self.is_highs else {})
             Highs(replace(tiny, integer=np.ones(2, bool)), mip_solver=self).run(Clock())
         except (SolverError, TypeError) as error:
             raise InputError(f"The solver '{self.name}' cannot be used: {error}") from None
@@ -112,7 +113,7 @@ class MipSolver:
         shared = _key(words.gap), _key(words.seconds)
         theirs = {name: each for name, each in self.options.items() if _key(name) not in shared}
         if self.is_highs:
-            model.set_options(**theirs)
+            model.set_options(**_for_highs(theirs))
             return model.run_itself(clock, start)
         gaps = model.option("mip_rel_gap"), model.option("mip_abs_gap")
         ours = dict(zip((words.gap, words.absolute_gap), gaps)) | dict(words.quiet)
@@ -150,8 +151,7 @@ class MipSolver:
     ) -> str:
         with tempfile.TemporaryDirectory(prefix="mchp-solver-") as scratch:
             if self.name == "gurobi":
-                # Some options, such as a licence server's, hold only if set before it starts.
-                options = {"env": {"OutputFlag": int(bool(self._option("LogFile")))} | options}
+                options = _for_gurobi(options)
                 if start is not None:
                     lines = (
                         f"x{label} {value!r}\n" for label, value in zip(labels, start.tolist())
@@ -163,6 +163,26 @@ class MipSolver:
 
 def _key(name: str) -> str:
     return name.lower().replace("_", "")
+
+
+def _for_highs(options: dict[str, Any]) -> dict[str, Any]:
+    """Of linopy's own keywords, only the log file means anything without it."""
+    own = {name: each for name, each in options.items() if name not in LINOPYS}
+    if options.get("log_fn"):
+        own["log_file"] = str(options["log_fn"])
+    if own.get("log_file") or own.get("log_to_console"):
+        own = {"output_flag": True} | own
+    return own
+
+
+def _for_gurobi(options: dict[str, Any]) -> dict[str, Any]:
+    """Some options, such as silence and a licence server, hold only if set before it starts."""
+    if not isinstance(options.get("env", {}), dict):
+        return options
+    logs = not {"logfn", "logfile", "logtoconsole"}.isdisjoint(map(_key, options))
+    own = {name: each for name, each in options.items() if name not in LINOPYS}
+    env = {"OutputFlag": int(logs), **options.get("env", {}), **own}
+    return {name: each for name, each in options.items() if name in LINOPYS} | {"env": env}
 
 
 def _bound(model: linopy.Model) -> float:

@@ -22,6 +22,7 @@ from mchp_pypsa.solve.trajectories import trajectory_rows
 
 DEFAULT_GAP = 1e-4
 UPLIFT_SHARE = 0.01
+NODES = 300  # of a search that need not prove anything
 LENGTHY = 50_000  # variables, from which a step takes over a second before it looks at the clock
 
 
@@ -45,7 +46,8 @@ class Goal:
         return max(beside_uplift, CONVERGED * traded_size(value))
 
     def met(self, value: float, bound: float) -> bool:
-        return value < math.inf and value - bound <= self.allowed(value, bound)
+        rounding = 1e-5 + 1e-10 * traded_size(value)
+        return value < math.inf and value - bound <= max(self.allowed(value, bound), rounding)
 
 
 class Search:
@@ -109,6 +111,8 @@ class Search:
         found = self._run(program, clock, stop, summed, **gaps | options)
         if found.status is not Status.INFEASIBLE:
             self.bound = max(self.bound, min(found.bound, outside))
+        elif self.best is None:
+            raise InfeasibleError("The market is infeasible.")
 
     def _report(self, value: float, bound: float) -> None:
         value = min(value, self.value)
@@ -135,7 +139,8 @@ class Search:
             if (x := fleets.unsummed(found.x)) is not None:
                 self._keep(replace(found, x=x))
             else:
-                self._keep(self._solve(fleets.shared_out(found.x), mip_rel_gap=0.0, **LEAN))
+                shared = fleets.shared_out(found.x)
+                self._keep(self._solve(shared, mip_rel_gap=0.0, mip_max_nodes=NODES, **LEAN))
         return found
 
     def _tightened(self, program: Program) -> Program:

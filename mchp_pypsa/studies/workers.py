@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
 from contextlib import ExitStack, contextmanager, suppress
@@ -57,6 +58,8 @@ def open_workers(workers: int | None, scheduler: str | None) -> Iterator[Workers
         if name.startswith("mchp_plugin_"):  # loaded from a file that workers may not have
             cloudpickle.register_pickle_by_value(module)
     with ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings())
+        warnings.filterwarnings("ignore", "Sending large graph")  # a day's market, once
         address = scheduler or stack.enter_context(_local_cluster(count))
         try:
             client = Client(address, set_as_default=False, timeout=20)
