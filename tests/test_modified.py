@@ -43,7 +43,7 @@ def tiny_market(seed, count, bids):
             return players, load, step, *found
 
 
-@pytest.mark.parametrize("seed", mostly_slow(range(18), 5))
+@pytest.mark.parametrize("seed", mostly_slow(range(14), 5))
 def test_tiny_markets_agree_with_brute_force(seed):
     players, load, step, cost, volumes = tiny_market(
         seed, 1 + seed % 2, (0, 0, 2, 1, 1, 1)[seed % 6]

@@ -70,6 +70,12 @@ def test_flags_and_studies_pass_its_options_on(solver, tmp_path):
         mchp.study(mchp.read("borokhov-9"), 1, out=tmp_path)
 
 
+def test_a_limit_that_leaves_no_dispatch_is_not_called_infeasibility():
+    pytest.importorskip("pyscipopt")
+    with pytest.raises(mchp.SolverError, match="before it had found a dispatch"):
+        mchp.price(with_fleets(1), HULL, solver_name="scip", solver_options={"limits/nodes": 0})
+
+
 def test_credentials_stay_out_of_what_is_recorded():
     options = {"Threads": 2, "WLSSECRET": "x", "WLSAccessID": "y", "LicenseID": 1, "env": {}}
     assert MipSolver("gurobi", options).public_options == {"Threads": 2}

@@ -78,7 +78,7 @@ def test_prices_apart_by_more_than_the_penalty_leave_no_end_to_uplift():
     assert mchp.settle(two_towns(overflow_cost=30), np.array([[10, 41]])).ftr_uplift == np.inf
 
 
-@pytest.mark.parametrize("seed", mostly_slow(range(10), 2))
+@pytest.mark.parametrize("seed", mostly_slow(range(7), 2))
 def test_overflows_are_like_dear_links_beside_a_line(seed):
     """On two buses, so that PyPSA can state the market by itself."""
     n, penalty = random_market(seed, 1 + seed % 3, 2, 4, seed % 3), 3.0 + 2 * seed

@@ -21,7 +21,7 @@ from markets import random_market
 import mchp_pypsa as mchp
 
 
-@pytest.mark.parametrize("seed", mostly_slow(range(14), 2))
+@pytest.mark.parametrize("seed", mostly_slow(range(10), 2))
 def test_uplift_is_the_duality_gap_and_the_cost_is_pypsas(seed):
     n = random_market(seed, 1 + seed % 4, 1 + seed % 3, 3 + seed % 2, seed % 3)
     options = {

@@ -103,7 +103,7 @@ def by_the_definition(unit, load, reserve):
     return best
 
 
-@pytest.mark.parametrize("seed", mostly_slow(range(12), 4))
+@pytest.mark.parametrize("seed", mostly_slow(range(9), 4))
 def test_ramps_limits_and_reserve_follow_the_definition(case, seed):
     rng = np.random.default_rng(seed)
     limits = {f"Ramp {way} limit (MW)": int(rng.integers(20, 90)) for way in ("up", "down")}

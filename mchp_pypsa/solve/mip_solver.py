@@ -22,6 +22,7 @@ from mchp_pypsa.solve.clock import LEAST_SECONDS, Clock, note_cut_short
 from mchp_pypsa.solve.highs import Highs, Solution, Status, nothing
 
 HIGHS = "highs"
+NO_LIMIT = 2**31 - 1  # HiGHS's, on a count
 LINOPYS = inspect.signature(linopy.Model.solve).parameters  # may be among a solver's options too
 SECRET = re.compile("secret|password|token|accessid|licen[cs]e|apikey|^env$")
 
@@ -33,17 +34,19 @@ class Words(NamedTuple):
     gap: str = ""
     absolute_gap: str = ""
     seconds: str = ""
+    nodes: str = ""
     quiet: Mapping[str, Any] = {}
 
 
 WORDS = {
     HIGHS: Words("highspy", "mip_rel_gap", "mip_abs_gap", "time_limit"),
-    "gurobi": Words("gurobipy", "MIPGap", "MIPGapAbs", "TimeLimit"),
+    "gurobi": Words("gurobipy", "MIPGap", "MIPGapAbs", "TimeLimit", "NodeLimit"),
     "scip": Words(
-        "pyscipopt", "limits/gap", "limits/absgap", "limits/time", {"display/verblevel": 0}
+        *("pyscipopt", "limits/gap", "limits/absgap", "limits/time", "limits/nodes"),
+        quiet={"display/verblevel": 0},
     ),
     "cplex": Words("cplex", "mip.tolerances.mipgap", "mip.tolerances.absmipgap", "timelimit"),
-    "copt": Words("coptpy", "RelGap", "AbsGap", "TimeLimit", {"Logging": 0}),
+    "copt": Words("coptpy", "RelGap", "AbsGap", "TimeLimit", quiet={"Logging": 0}),
 }
 ENDINGS = {
     "optimal": Status.OPTIMAL,
@@ -119,6 +122,8 @@ class MipSolver:
         ours = dict(zip((words.gap, words.absolute_gap), gaps)) | dict(words.quiet)
         if clock.left < math.inf:
             ours[words.seconds] = max(clock.left, LEAST_SECONDS)
+        if (nodes := model.option("mip_max_nodes")) < NO_LIMIT:
+            ours[words.nodes] = nodes
         given = ["", *map(_key, theirs)]
         options = {name: ours[name] for name in ours if _key(name) not in given} | theirs
         stated, labels = _stated(replace(model.program(), integer=model.integer), model.offset)
@@ -128,6 +133,9 @@ class MipSolver:
         except MemoryError:
             raise
         except Exception as error:  # each solver has errors of its own
+            # linopy fails to read a solution where a limit left none.
+            if clock.expired or isinstance(error, IndexError) or "Unable to retrieve" in str(error):
+                return nothing(Status.STOPPED)
             raise InputError(f"The solver '{self.name}' failed: {error}") from error
         finally:
             stated.solver = None  # which gives its licence back

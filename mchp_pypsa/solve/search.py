@@ -81,7 +81,7 @@ class Search:
 
         found = self._solve(self.market.whole, None, None, stop, **EXACT)
         self._keep(found)
-        self.bound = found.bound
+        self._raise_bound(found, math.inf)
 
     def explore(self, program: Program, clock: Clock, **options: Any) -> None:
         """Seek a cheaper dispatch in a part of the market. That proves nothing of the rest."""
@@ -108,7 +108,9 @@ class Search:
             guess = self.goal.allowed(self.value, self.value) / 2 if self.best else 0.0
             gaps = {"mip_rel_gap": 0.0, "mip_abs_gap": 1e-6 if self._solver.is_highs else guess}
         clock = self.clock if self.best else None
-        found = self._run(program, clock, stop, summed, **gaps | options)
+        self._raise_bound(self._run(program, clock, stop, summed, **gaps | options), outside)
+
+    def _raise_bound(self, found: Solution, outside: float) -> None:
         if found.status is not Status.INFEASIBLE:
             self.bound = max(self.bound, min(found.bound, outside))
         elif self.best is None:
@@ -166,7 +168,7 @@ class Search:
     def dispatch(self) -> Dispatch:
         """The best commitment with its cheapest outputs, free of the MILP's tolerances."""
         if self.best is None:
-            raise InfeasibleError("The market is infeasible.")
+            raise SolverError("The solver stopped at a limit before it had found a dispatch.")
         whole, best = self.market.whole, self.best
         with suppress(SolverError):
             if best is not self.rounded:
