@@ -43,7 +43,7 @@ class Job:
         if "component" in tables.dims:
             tables = tables.assign_coords(component=list(labels.components))
         whole = len(n.snapshots) <= self.horizon  # else what clearing proved is not about the day
-        tables.attrs = built.findings() if whole else {}
+        tables.attrs.update(built.findings() if whole else {})
         tables.attrs["notices"] = "\n".join(notices + [CUT_SHORT] * cut_short.is_set())
         return tables.isel(snapshot=slice(self.horizon)), built if whole else None
 
