@@ -22,6 +22,8 @@ from mchp_pypsa.solve.clock import LEAST_SECONDS, Clock, note_cut_short
 from mchp_pypsa.solve.highs import Highs, Solution, Status, nothing
 
 HIGHS = "highs"
+# linopy reads a solution even where a limit left none. That ends in an IndexError, or in these.
+NO_SOLUTION = re.compile("Without a solution|Unable to retrieve")
 NO_LIMIT = 2**31 - 1  # HiGHS's, on a count
 LINOPYS = inspect.signature(linopy.Model.solve).parameters  # may be among a solver's options too
 SECRET = re.compile("secret|password|token|accessid|licen[cs]e|apikey|^env$")
@@ -133,8 +135,7 @@ class MipSolver:
         except MemoryError:
             raise
         except Exception as error:  # each solver has errors of its own
-            # linopy fails to read a solution where a limit left none.
-            if clock.expired or isinstance(error, IndexError) or "Unable to retrieve" in str(error):
+            if clock.expired or isinstance(error, IndexError) or NO_SOLUTION.search(str(error)):
                 return nothing(Status.STOPPED)
             raise InputError(f"The solver '{self.name}' failed: {error}") from error
         finally:

@@ -14,7 +14,7 @@ from mchp_pypsa.market.units import START, STOP
 from mchp_pypsa.solve.clock import Clock, out_of_time, overtime
 from mchp_pypsa.solve.dual import CONVERGED
 from mchp_pypsa.solve.fleets import Fleets
-from mchp_pypsa.solve.highs import EXACT, LEAN, Solution, Status, Stop
+from mchp_pypsa.solve.highs import EXACT, LEAN, Solution, Status, Stop, nothing
 from mchp_pypsa.solve.mip_solver import MipSolver
 from mchp_pypsa.solve.responses import OwnSets
 from mchp_pypsa.solve.solver import BROKEN, solve
@@ -155,6 +155,8 @@ class Search:
         try:
             found = solve(program, *arguments, mip_solver=self._solver, **options)
         except OutOfTimeError:
+            if self.clock.left > 0:  # another limit stopped it, such as one on nodes
+                return nothing(Status.STOPPED)
             raise out_of_time("a dispatch was found") from None
         if found.status is Status.UNBOUNDED:
             raise InputError("The market is unbounded: something can earn without limit.")
