@@ -13,7 +13,6 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import pypsa
 import xarray as xr
 
@@ -21,6 +20,7 @@ from mchp_pypsa.api.arguments import checked_request
 from mchp_pypsa.api.price import KEYWORDS
 from mchp_pypsa.errors import InfeasibleError, InputError, MarketWarning, SolverError, within_memory
 from mchp_pypsa.formulation.fingerprint import fingerprint
+from mchp_pypsa.formulation.groups import priced_buses
 from mchp_pypsa.market.portfolio import Portfolio
 from mchp_pypsa.pipeline import BUILT_IN
 from mchp_pypsa.plugin.hooks import Rule
@@ -114,9 +114,10 @@ def study(
     changes = scenario_changes.changes(n, scenarios)
     prints, notices = dict[str, str](), list(n.meta.get(NOTICES, []))
 
-    def read_rights(buses: pd.Index) -> Portfolio | None:
+    def read_rights(changed: pypsa.Network) -> Portfolio | None:
         if request.ftrs is None:
             return None
+        buses = priced_buses(changed)
         return read_portfolio(request.ftrs, request.hubs, buses, n.snapshots, request.spelling)
 
     def days_of(name: str) -> Days:

@@ -111,9 +111,10 @@ def figures(result: xr.Dataset) -> pd.DataFrame:
     )
     if BOUND in cells:
         cells[BOUND] = cells[BOUND].where(table.total_uplift - table[BOUND] >= CENT, "")
-    if LEAST in cells and (table[MOST] - table[LEAST] < CENT).all():
-        exact = (abs(table[MOST] - table.total_uplift) < CENT).all()
-        cells = cells.drop(columns=[LEAST, MOST] if exact else [])
+    if LEAST in cells:
+        width, apart = table[MOST] - table[LEAST], abs(table[MOST] - table.total_uplift)
+        if ((width < CENT) & (apart < CENT)).all():
+            cells = cells.drop(columns=[LEAST, MOST])
     if not result.sizes["branch"]:
         cells = cells.drop(columns=["ftr_uplift", "congestion_rent"], errors="ignore")
     return cells.loc[:, (cells != "").any()].T

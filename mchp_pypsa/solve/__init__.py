@@ -6,9 +6,9 @@
   starts it. `steps` shortens long curves. A **mix** is a weighted set of schedules that balances
   the market. Its cost is the **ceiling**, which the dual value cannot pass.
 - Prices of a linear program: `fixed` finds them. `face` is the set of all optimal prices.
-- The dispatch: `clearing` finds one, with `pockets` first. Its `search` states each MILP with
-  `trajectories` and `fleets`, for the `mip_solver`. `given` completes a dispatch from tables, and
-  `infeasible` says why there is none.
+- The dispatch: `clearing` finds one, with `pockets` first, and proves it within its `reach`. Its
+  `search` states each MILP with `trajectories` and `fleets`, for the `mip_solver`. `given`
+  completes a dispatch from tables, and `infeasible` says why there is none.
 - Any program goes to `solver`. One with a large or secure grid is `screened` against its limits,
   and `condensed` by `shift` factors.
 

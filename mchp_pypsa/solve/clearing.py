@@ -16,6 +16,7 @@ from mchp_pypsa.solve.dual import CONVERGED, Dual, DualSolution
 from mchp_pypsa.solve.highs import LEAN
 from mchp_pypsa.solve.mip_solver import MipSolver
 from mchp_pypsa.solve.pockets import Pockets
+from mchp_pypsa.solve.reach import Reach
 from mchp_pypsa.solve.responses import OwnSets
 from mchp_pypsa.solve.search import NODES, Goal, Search
 from mchp_pypsa.solve.solver import solve
@@ -42,25 +43,26 @@ def clear(
     clock: Clock,
 ) -> Dispatch:
     """Once time is up, the search goes on only until it has a feasible dispatch."""
-    search, prices = Search(own, Goal(given), solver, clock), None
+    search, reach = Search(own, Goal(given), solver, clock), None
     if is_small(own):
         search.exhaust()
         return search.dispatch()
     with suppress(SolverError):  # the prices only speed the search up
         prices = hull(clock.share(HULL_SHARE))
         search.goal, search.bound = Goal(given, prices.value), prices.value
-        _find(own, prices, search)
+        reach = Reach(own, prices)
+        _find(own, reach, search)
     try:
-        _close_the_gap(own, prices, search)
+        _close_the_gap(own, reach, search)
     except SolverError:
         if search.best is None:
             raise
     return search.dispatch()
 
 
-def _find(own: OwnSets, hull: DualSolution, search: Search) -> None:
+def _find(own: OwnSets, reach: Reach, search: Search) -> None:
     """A good dispatch, among those that keep the statuses on which the hull leaves no doubt."""
-    rest, guide = _past_the_pockets(own, hull, search)
+    rest, guide = _past_the_pockets(own, reach.hull, search)
 
     def explore(spread: float, lean_nodes: int | None = None) -> None:
         settled, statuses = _settled_statuses(rest, guide, spread)
@@ -75,20 +77,18 @@ def _find(own: OwnSets, hull: DualSolution, search: Search) -> None:
     if guide.mix:
         explore(NARROW)
     if guide.mix and not search.done:
-        open_ = _in_doubt(own, _within_reach(own, hull, search)[0]) if search.best else math.inf
+        open_ = _in_doubt(own, reach.within(search)[0]) if search.best else math.inf
         explore(WIDE, NODES // 10 if open_ <= MODERATE else None)
     if search.best is None:
         _round(rest, guide, search)
 
 
-def _close_the_gap(own: OwnSets, hull: DualSolution | None, search: Search) -> None:
+def _close_the_gap(own: OwnSets, reach: Reach | None, search: Search) -> None:
     """A further round is needed only if fleets, or a guess at the gap, fell short."""
     for summed in (True, False, False):
         if search.done:
             return
-        program, outside = own.market.whole, math.inf
-        if hull is not None and search.best is not None:
-            program, outside = _within_reach(own, hull, search)
+        program, outside = reach.within(search) if reach else (own.market.whole, math.inf)
         lean = search.best is not None and _in_doubt(own, program) <= MODERATE
         before = search.value, search.bound
         search.prove(program, outside, summed, **(LEAN if lean else {}))
@@ -147,28 +147,6 @@ def _round(own: OwnSets, hull: DualSolution, search: Search) -> None:
         if (found := solve(market.whole.fixing(integer, x[integer]).relaxed())).optimal:
             search.best = search.rounded = found
             return
-
-
-def _within_reach(own: OwnSets, hull: DualSolution, search: Search) -> tuple[Program, float]:
-    """The part of the market in which the gap could still be open, and the least cost outside.
-
-    A dispatch costs the dual value plus every participant's lost profit (4). So a status whose
-    reversal loses too much is the same in all dispatches that beat the best one by the gap.
-    """
-    market, fast, best = own.market, own.on_fast_path, search.best
-    assert best is not None
-    margins, lost = market.margins(hull.duals), np.zeros(market.program.size)
-    free = own.best(margins, fast)
-    for t in range(len(market.hours)):
-        now = market.is_status & (market.snapshot == t) & fast[market.owner]
-        flipped = np.where(now, 1 - free.x, -np.inf), np.where(now, 1 - free.x, np.inf)
-        lost[now] = (free.best_profit - own.best(margins, fast, flipped).best_profit)[
-            market.owner[now]
-        ]
-    needed = best.value - search.goal.allowed(best.value, search.bound) - hull.value
-    fixed = (lost > needed + 1e-6) & (free.x == best.x)
-    outside = hull.value + lost[fixed].min(initial=math.inf)
-    return market.whole.fixing(fixed, free.x[fixed]), outside
 
 
 def _settled_statuses(own: OwnSets, hull: DualSolution, spread: float) -> tuple[Array, Array]:

@@ -128,7 +128,8 @@ class MipSolver:
             ours[words.nodes] = nodes
         given = ["", *map(_key, theirs)]
         options = {name: ours[name] for name in ours if _key(name) not in given} | theirs
-        stated, labels = _stated(replace(model.program(), integer=model.integer), model.offset)
+        program = replace(model.program(), integer=model.integer)
+        stated, labels = _stated(program, model.offset)
         try:
             ending = self._solve(stated, options, labels, start)
             bound = _bound(stated)
@@ -150,7 +151,7 @@ class MipSolver:
                 x[variable.labels.values] = variable.solution.values
         if np.isnan(x := x[labels]).any():
             return nothing(ENDINGS[ending], bound)
-        value = float(model.program().cost @ x) + model.offset
+        value = float(program.cost @ x) + model.offset
         if bound == -math.inf and ending == "optimal" and words.absolute_gap in options:
             bound = value - max(gaps[0] * abs(value), options[words.absolute_gap])
         return Solution(ENDINGS[ending], x, value, min(bound, value), np.empty(0))
@@ -231,10 +232,8 @@ def _stated(program: Program, offset: float) -> tuple[linopy.Model, Array]:
     ):
         for width in np.unique(widths[chosen & (lengths > 0)]):
             rows = np.flatnonzero(chosen & (lengths > 0) & (widths == width))
-            filled, at = (
-                np.arange(width) < lengths[rows, None],
-                ranges(matrix.indptr[rows], lengths[rows]),
-            )
+            filled = np.arange(width) < lengths[rows, None]
+            at = ranges(matrix.indptr[rows], lengths[rows])
             factors, terms = np.zeros(filled.shape), np.full(filled.shape, -1)
             factors[filled], terms[filled] = matrix.data[at], labels[matrix.indices[at]]
             dim = f"rows_{len(model.constraints)}"

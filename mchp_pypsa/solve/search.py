@@ -3,11 +3,13 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from mchp_pypsa.errors import InfeasibleError, InputError, OutOfTimeError, SolverError
+from mchp_pypsa.market.arrays import Matrix
 from mchp_pypsa.market.market import Dispatch, traded_size
 from mchp_pypsa.market.program import Program
 from mchp_pypsa.market.units import START, STOP
@@ -149,7 +151,11 @@ class Search:
         """A unit's starts and stops follow from its statuses, so they need no branching."""
         market, integer = self.market, program.integer.copy()
         integer[market.unit_columns(START)] = integer[market.unit_columns(STOP)] = False
-        return replace(program, integer=integer).with_rows(trajectory_rows(market), -np.inf, 0.0)
+        return replace(program, integer=integer).with_rows(self._trajectories, -np.inf, 0.0)
+
+    @cached_property
+    def _trajectories(self) -> Matrix:
+        return trajectory_rows(self.market)
 
     def _solve(self, program: Program, *arguments: Any, **options: Any) -> Solution:
         try:

@@ -13,7 +13,7 @@ from mchp_pypsa.errors import InputError, listed
 from mchp_pypsa.formulation import attributes, prepare
 from mchp_pypsa.formulation.attributes import CONTROLLABLE
 from mchp_pypsa.formulation.expansion import OPERATIONAL_LIMITS, pin_capacities
-from mchp_pypsa.formulation.groups import members, priced_buses
+from mchp_pypsa.formulation.groups import members
 from mchp_pypsa.formulation.held import hold, of_kind
 from mchp_pypsa.formulation.orders import orders_of
 from mchp_pypsa.formulation.quiet import quiet_pypsa
@@ -38,12 +38,12 @@ class Days:
         horizon: int,
         lookahead: int,
         ignore: Sequence[str],
-        read_rights: Callable[[pd.Index], Portfolio | None] = lambda buses: None,
+        read_rights: Callable[[pypsa.Network], Portfolio | None] = lambda n: None,
     ) -> None:
         """Takes `n` for its own."""
         self.notices = ensure_valid(n, ignore).warnings + mend_initial_levels(n, held=False)
         self._n, self._horizon, self._lookahead = n, horizon, lookahead
-        self.rights = read_rights(priced_buses(n))
+        self.rights = read_rights(n)
         self.notices += self.rights.notices if self.rights else []
         pin_capacities(n)
         self.count = -(-len(n.snapshots) // horizon)
