@@ -17,8 +17,9 @@ from mchp_pypsa.solve.clock import LEAST_SECONDS, Clock, note_cut_short
 
 Stop = Callable[[float, float], bool]  # whether a MILP may end at this value and bound
 
+# Seeking a large MILP's analytic centre can take minutes, in which HiGHS ignores its time limit.
+DEFAULTS: dict[str, Any] = {"output_flag": False, "threads": 1, "mip_find_analytic_centre": False}
 NO_HEURISTICS: dict[str, Any] = {
-    "mip_find_analytic_centre": False,
     "mip_heuristic_run_feasibility_jump": False,
     "mip_heuristic_run_rins": False,
     "mip_heuristic_run_rens": False,
@@ -107,7 +108,7 @@ class Highs:
         self._integer = bool(program.integer.any())
         self._mip_solver: Searches | None = None
         self._highs = highspy.Highs()
-        self.set_options(**{"output_flag": False, "threads": 1} | options)
+        self.set_options(**DEFAULTS | options)
         matrix = program.matrix
         passed = self._highs.passModel(
             *(program.size, matrix.shape[0], matrix.nnz, 2, 1, offset),

@@ -25,6 +25,7 @@ SETTINGS = {
         f"mip_heuristic_run_{name}": False
         for name in ("feasibility_jump", "rins", "rens", "root_reduced_cost")
     },
+    "mip_find_analytic_centre": False,  # which also ignores the time limit
 }
 DECISIONS = ("-accepted", "-status")  # the endings of their variables' names
 
