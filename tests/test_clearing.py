@@ -69,6 +69,12 @@ def test_the_staged_search_finds_pypsas_optimum(seed, monkeypatch):
     assert default.total_cost - default.total_cost_lower_bound <= 0.01 * default.total_uplift
 
 
+def test_a_loose_gap_does_not_settle_for_the_first_dispatch_within_it(monkeypatch):
+    monkeypatch.setattr(clearing, "SMALL", 0)
+    least = solved_by_pypsa(n := with_fleets(4)).objective
+    assert mchp.price(n, HULL, mip_gap=0.1).total_cost <= 1.02 * least
+
+
 def test_the_default_gap_is_judged_beside_the_uplift(monkeypatch):
     monkeypatch.setattr(clearing, "SMALL", 0)
     n = with_fleets(1)

@@ -158,7 +158,7 @@ def test_free_memory_is_within_a_containers_limit(monkeypatch, tmp_path):
 def test_time_that_runs_out_before_there_is_a_result_is_an_error(lengthy, step, monkeypatch):
     monkeypatch.setattr(built_market, "LENGTHY", lengthy)
     monkeypatch.setattr(clock, "OVERTIME", (0.0, 0.0))
-    monkeypatch.setattr(Highs, "run", lambda *_: nothing(Status.STOPPED))
+    monkeypatch.setattr(Highs, "run", lambda *_: clock.note_cut_short() or nothing(Status.STOPPED))
     with pytest.raises(mchp.SolverError, match=f"Time ran out before {step}.*--time-limit"):
         mchp.price(mchp.read("harbour-day"), time_limit=1e-6)
 

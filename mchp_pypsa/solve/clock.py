@@ -74,6 +74,8 @@ def watching_time() -> Iterator[Event]:
         yield event
     finally:
         _cut_short.reset(token)
+        if event.is_set():
+            note_cut_short()  # for whoever watches a longer stretch
 
 
 def note_cut_short() -> None:

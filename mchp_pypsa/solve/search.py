@@ -16,7 +16,7 @@ from mchp_pypsa.market.units import START, STOP
 from mchp_pypsa.solve.clock import Clock, out_of_time, overtime
 from mchp_pypsa.solve.dual import CONVERGED
 from mchp_pypsa.solve.fleets import Fleets
-from mchp_pypsa.solve.highs import EXACT, LEAN, Solution, Status, Stop, nothing
+from mchp_pypsa.solve.highs import EXACT, LEAN, Solution, Status, Stop
 from mchp_pypsa.solve.mip_solver import MipSolver
 from mchp_pypsa.solve.responses import OwnSets
 from mchp_pypsa.solve.solver import BROKEN, solve
@@ -86,12 +86,17 @@ class Search:
         self._raise_bound(found, math.inf)
 
     def explore(self, program: Program, clock: Clock, **options: Any) -> None:
-        """Seek a cheaper dispatch in a part of the market. That proves nothing of the rest."""
+        """Seek a cheaper dispatch in a part of the market. That proves nothing of the rest.
+
+        It goes well within a given gap: the first dispatch to meet one can be far from the best.
+        """
 
         def stop(value: float, bound: float) -> bool:
             self._report(value, self.bound)
+            if value == math.inf or self.goal.given is not None:
+                return False
             near = value - bound <= self.goal.allowed(value, value) / 2
-            return value < math.inf and (near or self.goal.met(value, self.bound))
+            return near or self.goal.met(value, self.bound)
 
         # Beside the uplift, only `stop` knows the gap. Another solver does not ask it.
         judged = self.goal.given is None and (self._solver.is_highs or self.goal.hull < 0)
@@ -161,8 +166,6 @@ class Search:
         try:
             found = solve(program, *arguments, mip_solver=self._solver, **options)
         except OutOfTimeError:
-            if self.clock.left > 0:  # another limit stopped it, such as one on nodes
-                return nothing(Status.STOPPED)
             raise out_of_time("a dispatch was found") from None
         if found.status is Status.UNBOUNDED:
             raise InputError("The market is unbounded: something can earn without limit.")

@@ -10,7 +10,7 @@ from mchp_pypsa.errors import SolverError
 from mchp_pypsa.market.arrays import Array, Matrix
 from mchp_pypsa.market.program import FEASIBLE, Program
 from mchp_pypsa.market.reduce import reduced
-from mchp_pypsa.solve.clock import Clock, out_of_time, overtime
+from mchp_pypsa.solve.clock import Clock, out_of_time, overtime, watching_time
 from mchp_pypsa.solve.highs import Highs, Solution, Status, Stop, nothing
 from mchp_pypsa.solve.screened import Screened
 
@@ -52,8 +52,9 @@ class Solver:
         last = overtime()
         if clock and clock.left <= last.left:
             return self._solve(clock, start)
-        solution = self._solve(last, start)
-        if solution.status is Status.STOPPED and not solution.found and last.left < math.inf:
+        with watching_time() as cut_short:
+            solution = self._solve(last, start)
+        if solution.status is Status.STOPPED and not solution.found and cut_short.is_set():
             raise out_of_time("a solve had ended")
         return solution
 
