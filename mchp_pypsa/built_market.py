@@ -6,8 +6,7 @@ import math
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from dataclasses import dataclass, fields, replace
 
 import pandas as pd
 import pypsa
@@ -55,7 +54,6 @@ class BuiltMarket:
     auction: Auction
     notices: list[str]
     held: bool  # whether the network's own dispatch is to be priced
-    earlier: Mapping[str, Any] = field(default_factory=dict)  # the `findings` of its clearing
 
     def notify(self, notice: str) -> None:
         self.notices.append(notice)
@@ -126,8 +124,8 @@ class BuiltMarket:
             found["clearing_lower_bound"] = auction.dispatch.lower_bound
         return {name: value * auction.market.scale.money for name, value in found.items()}
 
-    def hold(self, clock: Clock) -> None:
-        """Take the network's own dispatch."""
+    def hold(self, clock: Clock, findings: Mapping[str, float]) -> None:
+        """Take the network's own dispatch, with any `findings` of the call that cleared it."""
         n, auction = self.network, self.auction
         tables = held_tables(n, auction.market.labels)
         if (dispatch := complete(auction.market, tables)) is None:
@@ -139,7 +137,7 @@ class BuiltMarket:
                 "market anew with clear='afresh' (--afresh)."
             )
         auction.cleared = dispatch
-        known = {name: value / auction.market.scale.money for name, value in self.earlier.items()}
+        known = {name: value / auction.market.scale.money for name, value in findings.items()}
         if not math.isclose(known.get("total_cost", math.nan), dispatch.cost, rel_tol=1e-9):
             known = {}
         if known:

@@ -1,5 +1,6 @@
 """The one way through: network → linopy model → market → dispatch → rule → settlement → Dataset."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from threading import Event
 from typing import Any, Literal
@@ -21,8 +22,8 @@ from mchp_pypsa.readers.ftrs import read_portfolio
 from mchp_pypsa.settlement.optimum import wide_ranges
 from mchp_pypsa.settlement.ranges import WantedRanges, price_ranges, requested_rows
 from mchp_pypsa.settlement.result import Settlement
-from mchp_pypsa.solve.clock import Clock, time_limited, watching_time
-from mchp_pypsa.solve.mip_solver import MipSolver
+from mchp_pypsa.solve.clock import Clock, note_cut_short, time_limited, watching_time
+from mchp_pypsa.solve.mip_solver import MipSolver, without_credentials
 from mchp_pypsa.solve.search import Goal
 from mchp_pypsa.solve.threads import repeatable_sums
 from mchp_pypsa.tables.cells import Spelling
@@ -63,21 +64,45 @@ class Request:
         }
 
 
+@dataclass(frozen=True)
+class EarlierClearing:
+    """What another call learnt in finding the dispatch that a network now holds."""
+
+    findings: Mapping[str, float]  # see `BuiltMarket.findings`
+    notices: list[str]
+    built: BuiltMarket | None  # which spares building the market again
+
+    def market_holding(self, n: pypsa.Network, request: Request, clock: Clock) -> BuiltMarket:
+        if self.built:
+            built = self.built.holding(n)
+        else:
+            built = build_market(n, request.model, request.extra_functionality, clock, held=True)
+        built.notices += [notice for notice in self.notices if notice != CUT_SHORT]
+        if CUT_SHORT in self.notices:
+            note_cut_short()
+        return built
+
+
 @within_memory()
 @repeatable_sums()
 def price_network(
-    n: pypsa.Network, request: Request, built: BuiltMarket | None = None
+    n: pypsa.Network, request: Request, earlier: EarlierClearing | None = None
 ) -> xr.Dataset:
-    """`built` spares building the market of `n` again."""
     with time_limited(request.seconds) as clock, watching_time() as cut_short:
-        return _price(n, request, built, clock, cut_short)
+        return _price(n, request, earlier, clock, cut_short)
 
 
 def _price(
-    n: pypsa.Network, request: Request, built: BuiltMarket | None, clock: Clock, cut_short: Event
+    n: pypsa.Network,
+    request: Request,
+    earlier: EarlierClearing | None,
+    clock: Clock,
+    cut_short: Event,
 ) -> xr.Dataset:
     # network → linopy model → market
-    if built is None:
+    if earlier:
+        built = earlier.market_holding(n, request, clock)
+    else:
         held = bool(request.clear) and request.clear != "afresh" and not request.clearing
         built = build_market(n, request.model, request.extra_functionality, clock, held)
     ranges = requested_rows(built.auction.market, request.price_ranges)
@@ -88,7 +113,7 @@ def _price(
     # market → dispatch
     built.auction.check_units(clock.share(1, "model"))
     if built.held:
-        built.hold(clock.share(CLEARING_SHARE))
+        built.hold(clock.share(CLEARING_SHARE), earlier.findings if earlier else {})
     elif request.clear:
         built.clear(request.clearing, request.mip_gap, request.solver, clock.share(CLEARING_SHARE))
     origin = HELD if built.held else "cleared" if request.clear else "none"
@@ -161,10 +186,18 @@ def _add_ranges_and_notices(
         built.notify(notice)
 
 
+def _public(options: dict[str, Any]) -> dict[str, Any]:
+    """A rule may ask for the solver's options too."""
+    theirs = options.get("solver_options")
+    if not isinstance(theirs, Mapping):
+        return options
+    return options | {"solver_options": without_credentials(theirs)}
+
+
 def _recorded(request: Request, origin: str, settlement: Settlement) -> dict[str, Any]:
     narrowed = [name for name, each in settlement.outcomes.items() if each.out_of_reach is not None]
     return {
-        "rules": {rule.name: options for rule, options in request.rules},
+        "rules": {rule.name: _public(options) for rule, options in request.rules},
         **{"sets": request.sets, "stay_out": request.stay_out},
         **request.about_clearing(),
         "time_limit": round(request.seconds, 3),

@@ -1,8 +1,10 @@
 """Clearing with the user's own solver."""
 
 import json
+from dataclasses import replace
 
 import linopy
+import numpy as np
 import pytest
 from helpers import HULL, MARGINAL, one_bus, solved_by_pypsa, unit
 from test_clearing import with_fleets
@@ -11,8 +13,11 @@ from typer.testing import CliRunner
 import mchp_pypsa as mchp
 from mchp_pypsa import built_market
 from mchp_pypsa.cli import app
+from mchp_pypsa.market.program import Program
 from mchp_pypsa.solve import clearing
+from mchp_pypsa.solve.highs import Status
 from mchp_pypsa.solve.mip_solver import MipSolver
+from mchp_pypsa.solve.solver import solve
 
 PACKAGES = {"scip": "pyscipopt", "gurobi": "gurobipy"}
 
@@ -79,6 +84,25 @@ def test_a_limit_that_leaves_no_dispatch_is_not_called_infeasibility():
 def test_credentials_stay_out_of_what_is_recorded():
     options = {"Threads": 2, "WLSSECRET": "x", "WLSAccessID": "y", "LicenseID": 1, "env": {}}
     assert MipSolver("gurobi", options).public_options == {"Threads": 2}
+
+
+def test_a_rule_gets_credentials_and_does_not_record_them(monkeypatch):
+    monkeypatch.setattr(MipSolver, "check", lambda self: None)
+    given, seen = {"Threads": 2, "WLSSECRET": "hush"}, []
+
+    def own(market, *, solver_options=None):
+        seen.append(solver_options)
+        return market.minimise_uplift()
+
+    n, rule = mchp.read("borokhov-1"), mchp.Rule("own", own)
+    result = mchp.price(n, rule, clear=False, solver_name="gurobi", solver_options=given)
+    assert seen == [given] and "hush" not in result.attrs["options"]
+
+
+def test_a_row_that_fixing_has_emptied_and_broken_makes_a_program_infeasible(solver):
+    program = Program.linear(np.ones(2), ([0, 0], [0, 9]), np.eye(2), (1, np.inf))
+    program = replace(program, integer=np.ones(2, bool))
+    assert solve(program, mip_solver=MipSolver(solver[0])).status is Status.INFEASIBLE
 
 
 def test_a_gap_among_its_options_stands_for_mip_gap_and_a_log_is_kept(tmp_path):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import HULL, MARGINAL, one_bus, unit
+from helpers import HULL, MARGINAL, mostly_slow, one_bus, unit
 from typer.testing import CliRunner
 
 import mchp_pypsa as mchp
@@ -74,6 +74,15 @@ def test_days_that_share_nothing_are_priced_as_the_whole():
     for name in ("total_uplift", "total_overflow_cost"):
         np.testing.assert_allclose(study[name].sum("day"), whole[name], atol=1e-4)
     assert study.sizes["binding"] == whole.sizes["binding"] and any(study.binding_outage != "")
+
+
+@pytest.mark.parametrize("lookahead", mostly_slow([1, 0]))
+def test_a_day_says_once_that_time_cut_it_short(lookahead, tmp_path):
+    n = mchp.read("harbour-day")
+    n.set_snapshots(n.snapshots[:8])
+    mchp.study(n, 4, lookahead, HULL, tmp_path, workers=0, time_limit=1e-6).close()
+    day = xr.load_dataset(tmp_path / "days/000-0000.nc")
+    assert day.time_limit_reached and day.attrs["notices"].count("cut a step short") == 1
 
 
 def test_another_clearing_carries_its_own_state_on_and_resumes(tmp_path):

@@ -12,6 +12,7 @@ from mchp_pypsa.formulation.wiring import branch_columns
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.program import FEASIBLE
 from mchp_pypsa.market.security import Security
+from mchp_pypsa.solve.stated import solution_by_label
 
 WRITTEN_OUT = 100_000  # limits after outages, up to which a copy has a row for each
 NAME = "security"
@@ -40,7 +41,7 @@ def _screening(model: linopy.Model, security: Security, labels: Array) -> linopy
         def solve(self, *arguments: Any, **options: Any) -> tuple[str, str]:
             known = np.empty(0, int)
             while (ended := super().solve(*arguments, **options))[0] == "ok":
-                flows, losses, overflows = _by_label(self)[labels]
+                flows, losses, overflows = solution_by_label(self)[labels]
                 broken = security.broken(flows, losses - overflows - FEASIBLE)[0]
                 if not len(new := np.setdiff1d(broken, known)):
                     break
@@ -53,15 +54,6 @@ def _screening(model: linopy.Model, security: Security, labels: Array) -> linopy
 
     model.__class__ = Screening
     return model
-
-
-def _by_label(model: linopy.Model) -> Array:
-    """The solution, with zero for the label -1."""
-    values = np.zeros(model._xCounter + 1)
-    for _, variable in model.variables.items():
-        values[variable.labels.values] = variable.solution.values
-    values[-1] = 0.0
-    return values
 
 
 def _add_limits(model: linopy.Model, security: Security, limits: Array, labels: Array) -> None:

@@ -4,22 +4,20 @@ import inspect
 import math
 import re
 import tempfile
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import linopy
 import numpy as np
-import pandas as pd
-import xarray as xr
 
 from mchp_pypsa.errors import InputError, SolverError, listed, unknown
-from mchp_pypsa.market.arrays import Array, ranges
-from mchp_pypsa.market.program import Program
+from mchp_pypsa.market.arrays import Array
+from mchp_pypsa.market.program import FEASIBLE, Program
 from mchp_pypsa.solve.clock import LEAST_SECONDS, Clock, note_cut_short
 from mchp_pypsa.solve.highs import Highs, Solution, Status, nothing
+from mchp_pypsa.solve.stated import solution_by_label, stated
 
 HIGHS = "highs"
 # linopy reads a solution even where a limit left none. That ends in an IndexError, or in these.
@@ -87,8 +85,7 @@ class MipSolver:
 
     @property
     def public_options(self) -> dict[str, Any]:
-        """Results are published, and some options are a licence's credentials."""
-        return {name: each for name, each in self.options.items() if not SECRET.search(_key(name))}
+        return without_credentials(self.options)
 
     def _option(self, word: str) -> Any:
         return {_key(name): value for name, value in self.options.items()}.get(_key(word))
@@ -113,26 +110,43 @@ class MipSolver:
 
     def search(self, model: Highs, clock: Clock, start: Array | None) -> Solution:
         """Solve the MILP that `model` holds."""
-        words = self.words
         # Clearing shares out the gap and the time over its searches.
-        shared = _key(words.gap), _key(words.seconds)
+        shared = _key(self.words.gap), _key(self.words.seconds)
         theirs = {name: each for name, each in self.options.items() if _key(name) not in shared}
         if self.is_highs:
             model.set_options(**_for_highs(theirs))
             return model.run_itself(clock, start)
-        gaps = model.option("mip_rel_gap"), model.option("mip_abs_gap")
-        ours = dict(zip((words.gap, words.absolute_gap), gaps)) | dict(words.quiet)
-        if clock.left < math.inf:
-            ours[words.seconds] = max(clock.left, LEAST_SECONDS)
-        if (nodes := model.option("mip_max_nodes")) < NO_LIMIT:
-            ours[words.nodes] = nodes
         given = ["", *map(_key, theirs)]
-        options = {name: ours[name] for name in ours if _key(name) not in given} | theirs
+        ours = {name: each for name, each in self._limits(model, clock) if _key(name) not in given}
         program = replace(model.program(), integer=model.integer)
-        stated, labels = _stated(program, model.offset)
+        return self._through_linopy(program, model.offset, ours | theirs, clock, start)
+
+    def _limits(self, model: Highs, clock: Clock) -> Iterator[tuple[str, Any]]:
+        """What clearing has asked of `model`, in this solver's words."""
+        words = self.words
+        yield from words.quiet.items()
+        yield words.gap, model.option("mip_rel_gap")
+        yield words.absolute_gap, model.option("mip_abs_gap")
+        if clock.left < math.inf:
+            yield words.seconds, max(clock.left, LEAST_SECONDS)
+        if (nodes := model.option("mip_max_nodes")) < NO_LIMIT:
+            yield words.nodes, nodes
+
+    def _through_linopy(
+        self,
+        program: Program,
+        offset: float,
+        options: dict[str, Any],
+        clock: Clock,
+        start: Array | None,
+    ) -> Solution:
+        empty = np.diff(program.matrix.indptr) == 0
+        if (np.maximum(program.row_lower, -program.row_upper)[empty] > FEASIBLE).any():
+            return nothing(Status.INFEASIBLE)
+        model, labels = stated(program, offset)
         try:
-            ending = self._solve(stated, options, labels, start)
-            bound = _bound(stated)
+            ending = self._solve(model, options, labels, start)
+            bound = _bound(model)
         except MemoryError:
             raise
         except Exception as error:  # each solver has errors of its own
@@ -140,20 +154,20 @@ class MipSolver:
                 return nothing(Status.STOPPED)
             raise InputError(f"The solver '{self.name}' failed: {error}") from error
         finally:
-            stated.solver = None  # which gives its licence back
+            model.solver = None  # which gives its licence back
         if ending not in ENDINGS:
             raise SolverError(f"The solver '{self.name}' ended with: {ending}.")
         if ending == "time_limit":
             note_cut_short()
-        x = np.full(labels.max() + 2, np.nan)
-        with suppress(AttributeError):  # there is no solution
-            for _, variable in stated.variables.items():
-                x[variable.labels.values] = variable.solution.values
-        if np.isnan(x := x[labels]).any():
+        try:
+            x = solution_by_label(model)[labels]
+        except AttributeError:
+            x = np.full(program.size, np.nan)
+        if np.isnan(x).any():
             return nothing(ENDINGS[ending], bound)
-        value = float(program.cost @ x) + model.offset
+        value, words = float(program.cost @ x) + offset, self.words
         if bound == -math.inf and ending == "optimal" and words.absolute_gap in options:
-            bound = value - max(gaps[0] * abs(value), options[words.absolute_gap])
+            bound = value - max(options[words.gap] * abs(value), options[words.absolute_gap])
         return Solution(ENDINGS[ending], x, value, min(bound, value), np.empty(0))
 
     def _solve(
@@ -169,6 +183,11 @@ class MipSolver:
                     (path := Path(scratch, "start.mst")).write_text("".join(lines))
                     options["warmstart_fn"] = path
             return str(model.solve(self.name, **{"progress": False} | options)[1])
+
+
+def without_credentials(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Results are published, and some of a solver's options are a licence's."""
+    return {name: each for name, each in options.items() if not SECRET.search(_key(str(name)))}
 
 
 def _key(name: str) -> str:
@@ -204,40 +223,3 @@ def _bound(model: linopy.Model) -> float:
         bound = model.solver_model.getDualbound()
         return -math.inf if model.solver_model.isInfinity(-bound) else float(bound)
     return -math.inf
-
-
-def _stated(program: Program, offset: float) -> tuple[linopy.Model, Array]:
-    """The program as a linopy model, and its columns' labels there."""
-    model, labels = linopy.Model(), np.empty(program.size, int)
-    for name, integer in (("continuous", False), ("integer", True)):
-        if len(at := pd.Index(np.flatnonzero(program.integer == integer), name=name)):
-            lower, upper = (pd.Series(end[at], at) for end in (program.lower, program.upper))
-            labels[at] = model.add_variables(lower, upper, name=name, integer=integer).labels
-
-    def expression(factors: Array, terms: Array, *dims: str) -> linopy.LinearExpression:
-        parts = {"coeffs": ((*dims, "_term"), factors), "vars": ((*dims, "_term"), terms)}
-        return linopy.LinearExpression(xr.Dataset(parts), model)
-
-    one = model.add_variables(1, 1, name="one")  # so that a relative gap is of the whole cost
-    model.add_objective(expression(np.r_[program.cost, offset], np.r_[labels, one.labels.item()]))
-
-    matrix, equal = program.matrix, program.row_lower == program.row_upper
-    lengths = np.diff(matrix.indptr)
-    # linopy pads rows to one length, so rows of like length go together.
-    widths = 2 ** np.ceil(np.log2(lengths.clip(min=1))).astype(int)
-    for sign, level, chosen in (
-        ("=", program.row_lower, equal),
-        (">=", program.row_lower, ~equal & np.isfinite(program.row_lower)),
-        ("<=", program.row_upper, ~equal & np.isfinite(program.row_upper)),
-    ):
-        for width in np.unique(widths[chosen & (lengths > 0)]):
-            rows = np.flatnonzero(chosen & (lengths > 0) & (widths == width))
-            filled = np.arange(width) < lengths[rows, None]
-            at = ranges(matrix.indptr[rows], lengths[rows])
-            factors, terms = np.zeros(filled.shape), np.full(filled.shape, -1)
-            factors[filled], terms[filled] = matrix.data[at], labels[matrix.indices[at]]
-            dim = f"rows_{len(model.constraints)}"
-            model.add_constraints(
-                expression(factors, terms, dim), sign, xr.DataArray(level[rows], dims=dim)
-            )
-    return model, labels

@@ -12,10 +12,10 @@ import xarray as xr
 from mchp_pypsa.built_market import BuiltMarket, build_market
 from mchp_pypsa.errors import MarketWarning, PluginError
 from mchp_pypsa.market.portfolio import Portfolio
-from mchp_pypsa.pipeline import CUT_SHORT, Request, price_network
+from mchp_pypsa.pipeline import CUT_SHORT, EarlierClearing, Request, price_network
 from mchp_pypsa.settlement.uplift import dispatch_values
 from mchp_pypsa.settlement.variables import TABLES, dataset
-from mchp_pypsa.solve.clock import Clock, time_limited, watching_time
+from mchp_pypsa.solve.clock import time_limited, watching_time
 from mchp_pypsa.solve.threads import repeatable_sums, single_threaded
 
 FINDINGS = ("total_cost", "total_cost_lower_bound", "cheapest_cost", "clearing_lower_bound")
@@ -58,21 +58,15 @@ class Job:
 
         A plugin's failure is kept in `failure`, beside the other rules' results.
         """
-        request, notices = replace(self.request, ftrs=rights), clearing.get("notices", "")
+        findings = {name: clearing[name] for name in FINDINGS if name in clearing}
+        earlier = EarlierClearing(findings, clearing.get("notices", "").splitlines(), built)
         with self._running():
-            if built is None:
-                built = build_market(n, request.model, request.extra_functionality, Clock(), True)
-            built = built.holding(n)
-            built.earlier = {name: clearing[name] for name in FINDINGS if name in clearing}
-            built.notices += notices.splitlines()
             try:
-                result = price_network(n, request, built)
+                return price_network(n, replace(self.request, ftrs=rights), earlier)
             except PluginError as error:
                 if error.result is None:
                     raise
-                result = error.result.assign_attrs(failure=str(error))
-        result["time_limit_reached"].values |= CUT_SHORT in notices
-        return result
+                return error.result.assign_attrs(failure=str(error))
 
     @contextmanager
     def _running(self) -> Iterator[None]:
