@@ -87,7 +87,7 @@ def peers(bench: Bench) -> None:
 
 def nodal(bench: Bench) -> None:
     """The rts-nodal days, also with other loads, cleared to 0.01% by us and by PyPSA."""
-    others = (("summer", 1.1), ("winter", 0.9), ("summer-bids", 0.95))
+    others = (("summer", 0.95), ("winter", 1.15), ("summer-bids", 0.95))  # none used in tuning
     for day, load in (*((day, 1.0) for day in DAYS), *others):
         path, label = bench.data / "rts-nodal" / day, f"{day}, {load:.0%} load"
         show(f"{label}: mchp", bench.measure("cleared", path, 1e-4, load))
@@ -119,6 +119,14 @@ def grids(bench: Bench) -> None:
     """All three rules on the nodal days at the default gap, with and without weak lines."""
     for day in (*DAYS, "summer-pockets", "summer-bids-pockets"):
         show(day, bench.measure("rules", bench.data / "rts-nodal" / day, None))
+
+
+def default_gap(bench: Bench) -> None:
+    """All three rules with no options, on markets that may need all the time that this allows."""
+    for name in ("rts_gmlc/2020-01-27", *PEER_CASES):
+        show(name, bench.measure("rules", bench.case(name), None, patience=2))
+    path = bench.data / "ucjl/secure/case1354pegase.json.gz"
+    show(path.name, bench.measure("rules", path, None, patience=2))
 
 
 def scaling(bench: Bench) -> None:
@@ -197,7 +205,7 @@ SUITES: dict[str, Callable[[Bench], None]] = {
     suite.__name__: suite
     for suite in (
         *(startup, pglib, peers, nodal, modified, islands),
-        *(grids, scaling, secure, operators, books, exchanges, plugins),
+        *(grids, default_gap, scaling, secure, operators, books, exchanges, plugins),
     )
 }
 
