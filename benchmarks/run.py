@@ -87,7 +87,7 @@ def peers(bench: Bench) -> None:
 
 def nodal(bench: Bench) -> None:
     """The rts-nodal days, also with other loads, cleared to 0.01% by us and by PyPSA."""
-    others = (("summer", 0.95), ("winter", 1.15), ("summer-bids", 0.95))  # none used in tuning
+    others = (("summer", 0.95), ("winter", 1.15), ("winter", 1.2), ("summer-bids", 0.95))
     for day, load in (*((day, 1.0) for day in DAYS), *others):
         path, label = bench.data / "rts-nodal" / day, f"{day}, {load:.0%} load"
         show(f"{label}: mchp", bench.measure("cleared", path, 1e-4, load))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from mchp_pypsa.market.market import Dispatch, money_size
 from mchp_pypsa.market.program import Program
 from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.dual import CONVERGED, Dual, DualSolution
-from mchp_pypsa.solve.highs import LEAN
+from mchp_pypsa.solve.highs import LEAN, NEIGHBOURHOODS
 from mchp_pypsa.solve.mip_solver import MipSolver
 from mchp_pypsa.solve.pockets import Pockets
 from mchp_pypsa.solve.reach import Reach
@@ -26,6 +27,7 @@ SMALL = 100  # statuses, up to which the optimum is cheap enough to find whateve
 FEW, MODERATE = 200, 2000
 # A status is in doubt if moving all prices by this share changes it. Narrow first, being quicker.
 NARROW, WIDE = 0.01, 0.05
+FAR = 0.01  # a gap from which the dispatch, and not only its bound, is likely to be poor
 HULL_SHARE = 0.6  # of the time, so that some is left for finding a dispatch
 POCKET_ROUNDS = 3
 PREMIUMS = (0.0, 0.1, 0.5, 3.0)  # on the prices, in turn, that draw more units in
@@ -64,18 +66,20 @@ def _find(own: OwnSets, reach: Reach, search: Search) -> None:
     """A good dispatch, among those that keep the statuses on which the hull leaves no doubt."""
     rest, guide = _past_the_pockets(own, reach.hull, search)
 
-    def explore(spread: float, lean_nodes: int | None = None) -> None:
+    def explore(spread: float, lean_nodes: int | None = None, **options: Any) -> None:
         settled, statuses = _settled_statuses(rest, guide, spread)
         if search.best is not None:
             settled &= statuses == search.best.x
         program = rest.market.whole.fixing(settled, statuses[settled])
         if lean_nodes is None and search.best is None and _in_doubt(own, program) <= FEW:
             lean_nodes = NODES
-        options = {} if lean_nodes is None else {**LEAN, "mip_max_nodes": lean_nodes}
+        if lean_nodes is not None:
+            options = {**LEAN, "mip_max_nodes": lean_nodes}
         search.explore(program, search.clock.share(0.5), **options)
 
     if guide.mix:
-        explore(NARROW)
+        # With so few statuses open the centre is quick, and rounds to a far better first dispatch.
+        explore(NARROW, mip_find_analytic_centre=True)
     if guide.mix and not search.done:
         open_ = _in_doubt(own, reach.within(search)[0]) if search.best else math.inf
         explore(WIDE, NODES // 10 if open_ <= MODERATE else None)
@@ -89,9 +93,12 @@ def _close_the_gap(own: OwnSets, reach: Reach | None, search: Search) -> None:
         if search.done:
             return
         program, outside = reach.within(search) if reach else (own.market.whole, math.inf)
-        lean = search.best is not None and _in_doubt(own, program) <= MODERATE
+        options: dict[str, Any] = {}
+        if search.best is not None and _in_doubt(own, program) <= MODERATE:
+            far = search.value - search.bound > FAR * money_size(search.value)
+            options = LEAN | NEIGHBOURHOODS if far else LEAN
         before = search.value, search.bound
-        search.prove(program, outside, summed, **(LEAN if lean else {}))
+        search.prove(program, outside, summed, **options)
         if not summed and before == (search.value, search.bound):
             return
 

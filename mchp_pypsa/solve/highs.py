@@ -28,6 +28,7 @@ NO_HEURISTICS: dict[str, Any] = {
 # For a search that starts near its answer. HiGHS would spend three quarters of it on heuristics,
 # and on finding its cuts again after each restart.
 LEAN: dict[str, Any] = {**NO_HEURISTICS, "mip_heuristic_effort": 0.0, "mip_allow_restart": False}
+NEIGHBOURHOODS: dict[str, Any] = {"mip_heuristic_run_rins": True, "mip_heuristic_run_rens": True}
 # For the many small MILPs whose bounds we rely on. HiGHS 1.16's presolve has called wrong
 # answers optimal on them, and its heuristics take longer than the search itself.
 EXACT: dict[str, Any] = {
