@@ -87,8 +87,8 @@ def peers(bench: Bench) -> None:
 
 def nodal(bench: Bench) -> None:
     """The rts-nodal days, also with other loads, cleared to 0.01% by us and by PyPSA."""
-    others = (("summer", 0.95), ("winter", 1.15), ("winter", 1.2), ("summer-bids", 0.95))
-    for day, load in (*((day, 1.0) for day in DAYS), *others):
+    loads = {"summer": (1, 0.95, 1.1), "winter": (1, 0.9, 0.98, 1.15), "summer-bids": (1, 1.1)}
+    for day, load in ((name, load) for name in DAYS for load in loads[name]):
         path, label = bench.data / "rts-nodal" / day, f"{day}, {load:.0%} load"
         show(f"{label}: mchp", bench.measure("cleared", path, 1e-4, load))
         theirs = bench.measure("pypsa_solve", path, 1e-4, bench.seconds, False, load, patience=1.2)

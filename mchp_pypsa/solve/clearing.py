@@ -64,25 +64,33 @@ def clear(
 
 def _find(own: OwnSets, reach: Reach, search: Search) -> None:
     """A good dispatch, among those that keep the statuses on which the hull leaves no doubt."""
+    market = own.market
     rest, guide = _past_the_pockets(own, reach.hull, search)
 
-    def explore(spread: float, lean_nodes: int | None = None, **options: Any) -> None:
+    def undecided(spread: float, all_day: bool = False) -> Program:
         settled, statuses = _settled_statuses(rest, guide, spread)
         if search.best is not None:
             settled &= statuses == search.best.x
-        program = rest.market.whole.fixing(settled, statuses[settled])
-        if lean_nodes is None and search.best is None and _in_doubt(own, program) <= FEW:
-            lean_nodes = NODES
-        if lean_nodes is not None:
-            options = {**LEAN, "mip_max_nodes": lean_nodes}
+        if all_day:
+            settled &= (market.by_block(1.0 * (market.is_status & ~settled)) == 0)[market.owner]
+        return rest.market.whole.fixing(settled, statuses[settled])
+
+    def explore(program: Program, **options: Any) -> None:
+        if search.best is None and _in_doubt(own, program) <= FEW:
+            options = {**LEAN, "mip_max_nodes": NODES}
         search.explore(program, search.clock.share(0.5), **options)
 
     if guide.mix:
         # With so few statuses open the centre is quick, and rounds to a far better first dispatch.
-        explore(NARROW, mip_find_analytic_centre=True)
+        explore(undecided(NARROW), mip_find_analytic_centre=True)
     if guide.mix and not search.done:
-        open_ = _in_doubt(own, reach.within(search)[0]) if search.best else math.inf
-        explore(WIDE, NODES // 10 if open_ <= MODERATE else None)
+        if search.best is None or _in_doubt(own, reach.within(search)[0]) > MODERATE:
+            explore(undecided(WIDE))
+        elif _is_far(search):
+            # A unit's whole run may have to move, which the root's heuristics find sooner.
+            explore(undecided(WIDE, all_day=True), **LEAN | NEIGHBOURHOODS, mip_max_nodes=1)
+        else:
+            explore(undecided(WIDE), **LEAN, mip_max_nodes=NODES // 10)
     if search.best is None:
         _round(rest, guide, search)
 
@@ -95,12 +103,15 @@ def _close_the_gap(own: OwnSets, reach: Reach | None, search: Search) -> None:
         program, outside = reach.within(search) if reach else (own.market.whole, math.inf)
         options: dict[str, Any] = {}
         if search.best is not None and _in_doubt(own, program) <= MODERATE:
-            far = search.value - search.bound > FAR * money_size(search.value)
-            options = LEAN | NEIGHBOURHOODS if far else LEAN
+            options = LEAN | NEIGHBOURHOODS if _is_far(search) else LEAN
         before = search.value, search.bound
         search.prove(program, outside, summed, **options)
         if not summed and before == (search.value, search.bound):
             return
+
+
+def _is_far(search: Search) -> bool:
+    return search.value - search.bound > FAR * money_size(search.value)
 
 
 def _in_doubt(own: OwnSets, program: Program) -> int:
