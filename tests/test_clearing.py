@@ -62,6 +62,7 @@ def test_no_schedule_breaks_a_trajectory_row_and_the_relaxation_does():
 @pytest.mark.parametrize("seed", mostly_slow(range(4)))
 def test_the_staged_search_finds_pypsas_optimum(seed, monkeypatch):
     monkeypatch.setattr(clearing, "SMALL", 0)
+    monkeypatch.setattr(clearing, "FAR", np.inf if seed % 2 else 0.0)  # each way to a dispatch
     least = solved_by_pypsa(n := with_fleets(seed)).objective
     exact, default = (mchp.price(n, HULL, mip_gap=gap).squeeze() for gap in (0, None))
     assert [exact.total_cost, exact.total_cost_lower_bound] == pytest.approx([least] * 2, abs=0.01)
