@@ -74,7 +74,7 @@ class Opportunities:
     @cached_property
     def limits(self) -> xr.Dataset:
         """`least` and `most`, and how far witnesses were found to go."""
-        market, clock = self._market, Clock(self._seconds)
+        market, clock = self._market, Clock(self._seconds, self.participant)
         count, ends = len(market.hours), np.empty((2, 2, len(market.hours)))
         reading = market.readings["dispatch"][self._block :: market.grid][:, self._at].toarray()
         probes = [(k, t) for t in range(count) for k in (0, 1)]
@@ -190,7 +190,7 @@ def opportunities(
     >>> could.test(could.most + 1).possible
     False
     """
-    clock = Clock(seconds := seconds_allowed(time_limit))
+    clock = Clock(seconds := seconds_allowed(time_limit), "opportunities")
     check_gap(mip_gap)
     built = build_market(n, model_options(**options), extra_functionality, clock)
     block = participant_number(built.auction.market.labels.participants, participant)

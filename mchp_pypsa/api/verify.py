@@ -92,7 +92,8 @@ def verify(
     >>> all(check.passed for check in mchp.verify(n, mchp.price(n)))
     True
     """
-    clock, options = Clock(seconds_allowed(time_limit)), json.loads(result.attrs["options"])
+    clock = Clock(seconds_allowed(time_limit), "audit")
+    options = json.loads(result.attrs["options"])
     if options["extra_functionality"] and extra_functionality is None:
         raise InputError(
             "The result was priced with extra_functionality. Check it from Python, with "
