@@ -87,12 +87,13 @@ def peers(bench: Bench) -> None:
 
 def nodal(bench: Bench) -> None:
     """The rts-nodal days, also with other loads, cleared to 0.01% by us and by PyPSA."""
-    loads = {"summer": (1, 0.95, 1.1), "winter": (1, 0.9, 0.98, 1.15), "summer-bids": (1, 1.1)}
-    for day, load in ((name, load) for name in DAYS for load in loads[name]):
-        path, label = bench.data / "rts-nodal" / day, f"{day}, {load:.0%} load"
-        show(f"{label}: mchp", bench.measure("cleared", path, 1e-4, load))
-        theirs = bench.measure("pypsa_solve", path, 1e-4, bench.seconds, False, load, patience=1.2)
-        show(f"{label}: n.optimize()", theirs)
+    days = {"summer": (1, 0.95, 1.1), "winter": (1, 0.9, 0.98, 1.15), "summer-bids": (1, 1.1)}
+    for day, loads in days.items():
+        for load in loads:
+            path, label = bench.data / "rts-nodal" / day, f"{day}, {load:.0%} load"
+            show(f"{label}: mchp", bench.measure("cleared", path, 1e-4, load))
+            job = "pypsa_solve", path, 1e-4, bench.seconds, False, load
+            show(f"{label}: n.optimize()", bench.measure(*job, patience=1.2))
 
 
 def modified(bench: Bench) -> None:

@@ -64,16 +64,16 @@ def clear(
 
 def _find(own: OwnSets, reach: Reach, search: Search) -> None:
     """A good dispatch, among those that keep the statuses on which the hull leaves no doubt."""
-    market = own.market
     rest, guide = _past_the_pockets(own, reach.hull, search)
+    market = rest.market
 
     def undecided(spread: float, all_day: bool = False) -> Program:
         settled, statuses = _settled_statuses(rest, guide, spread)
         if search.best is not None:
             settled &= statuses == search.best.x
         if all_day:
-            settled &= (market.by_block(1.0 * (market.is_status & ~settled)) == 0)[market.owner]
-        return rest.market.whole.fixing(settled, statuses[settled])
+            settled &= market.by_block(market.is_status & ~settled)[market.owner] == 0
+        return market.whole.fixing(settled, statuses[settled])
 
     def explore(program: Program, **options: Any) -> None:
         if search.best is None and _in_doubt(own, program) <= FEW:
