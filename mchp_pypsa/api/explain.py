@@ -9,6 +9,7 @@ import xarray as xr
 from mchp_pypsa.errors import InputError
 from mchp_pypsa.market.labels import participant_number, position
 from mchp_pypsa.market.reasons import IN_WORDS, Reason
+from mchp_pypsa.report import saving
 from mchp_pypsa.report.comparison import shown
 from mchp_pypsa.report.limits import limits_in_words
 
@@ -102,6 +103,9 @@ def _participant(own: xr.Dataset) -> list[str]:
                 f"On its own it could {wish}, for a profit of {shown(own_best)}, but that "
                 f"schedule was out of reach. {why}"
             )
+            lines += filter(None, [saving.causes(own, rule).get(own["participant"].item())])
+        elif rule == saving.MODIFIED and _is_owed_less(own):
+            lines.append(f"It is owed less than under {saving.HULL} only because prices differ.")
         for how in ("accepted", "rejected") if "order" in own.dims else ():
             if len(names := under["order"].values[under[f"paradoxically_{how}"].values > 0]):
                 lines.append(f"Paradoxically {how}: {_some(list(names))}.")
@@ -109,6 +113,11 @@ def _participant(own: xr.Dataset) -> list[str]:
             lines.append("The rule did not converge, so this uplift may be more than is owed.")
         said[rule] = " ".join(lines)
     return [opening, *schedules.table(), *_by_agreement(said)]
+
+
+def _is_owed_less(own: xr.Dataset) -> bool:
+    uplift = own["uplift"].to_series()
+    return bool(uplift.get(saving.HULL, 0.0) - uplift[saving.MODIFIED] >= saving.CENT)
 
 
 def _parts(own: xr.Dataset) -> str:

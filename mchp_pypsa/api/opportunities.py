@@ -16,10 +16,12 @@ from mchp_pypsa.formulation.model import ExtraFunctionality
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.labels import participant_number
 from mchp_pypsa.market.market import Market
-from mchp_pypsa.market.reasons import IN_WORDS
+from mchp_pypsa.market.reasons import IN_WORDS, in_words
 from mchp_pypsa.market.tables import aligned
+from mchp_pypsa.plugin.options import chosen
 from mchp_pypsa.rules.modified.finder import sparing_cost
-from mchp_pypsa.rules.modified.reasons import reason
+from mchp_pypsa.rules.modified.held_back import held_back
+from mchp_pypsa.rules.modified.rule import modified_convex_hull
 from mchp_pypsa.rules.modified.sets import ExactSets
 from mchp_pypsa.rules.modified.witness import SAME
 from mchp_pypsa.settlement.variables import dataset
@@ -27,6 +29,8 @@ from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.given import held_block
 from mchp_pypsa.solve.highs import EXACT
 from mchp_pypsa.solve.solver import solve
+
+ROUGH_GAP = 0.01  # for a dispatch that only starts the search
 
 
 @dataclass(frozen=True)
@@ -44,11 +48,11 @@ class Verdict:
 class Opportunities:
     """One participant's volumes in witnesses, as in `dispatch`. Stay-out schedules are apart."""
 
-    def __init__(self, built: BuiltMarket, block: int, seconds: float) -> None:
-        auction = self._auction = built.auction
+    def __init__(self, built: BuiltMarket, block: int, seconds: float, penalties: str) -> None:
+        auction = built.auction
         self._market, self._block, self._seconds = auction.market, block, seconds
         kept = np.arange(auction.market.grid + 1) != block
-        self._sets = ExactSets(auction.own, auction.dispatch.x, False, kept)
+        self._sets = ExactSets(auction.own, auction.dispatch.x, False, kept, penalties)
         self._at = auction.market.columns(block)
         self.participant: str = auction.market.name(block)
 
@@ -130,8 +134,14 @@ class Opportunities:
         return None
 
     def _why_not(self, x: Array, clock: Clock) -> str:
-        why = IN_WORDS[reason(self._auction, self._block, x, clock)]
-        stays_out = self._sets.stay_out.contains(self._block, x)
+        sets, block, power = self._sets, self._block, self._market.scale.power
+        found, causes = held_back(sets, block, x, clock)
+        why = IN_WORDS[found]
+        if causes:
+            first, limits = causes[0], [(cause.by, cause.outage) for cause in causes]
+            snapshot = self._market.labels.snapshots[first.snapshot]
+            why += " " + in_words(snapshot, first.mw * power, first.own_mw * power, limits)
+        stays_out = sets.stay_out.contains(block, x)
         return why + " It counts all the same, as a way of staying out." * stays_out
 
     def _farthest(self, probe: Array, clock: Clock) -> tuple[float, float]:
@@ -151,9 +161,10 @@ def opportunities(
     n: pypsa.Network,
     participant: str,
     *,
-    mip_gap: float = 0.01,
+    mip_gap: float | None = None,
     time_limit: float | None = None,
     extra_functionality: ExtraFunctionality | None = None,
+    penalties: str = "as_cleared",
     **options: Any,
 ) -> Opportunities:
     """Find what a central dispatch could have scheduled a participant to do.
@@ -164,12 +175,16 @@ def opportunities(
         The market.
     participant : str
         Its name, or its label such as "Generator:gas".
-    mip_gap : float
-        The gap of the clearing from which the search starts. It does not change the answer.
+    mip_gap : float, optional
+        The gap of the clearing from which the search starts, by default 0.01. It changes the answer
+        only through the penalties that are paid. Where those count, the default is that of `price`,
+        and a solved network's own dispatch is taken.
     time_limit : float, optional
         Seconds for each question asked, 300 by default.
     extra_functionality : callable, optional
         As for `price`.
+    penalties : {"as_cleared", "allowed"}
+        Whether a witness may overflow, shed and miss reserve only as far as the cleared dispatch.
     **options
         `transmission_losses`, `branch_outages`, `value_of_lost_load` and `ignore`, as for `price`.
 
@@ -191,11 +206,20 @@ def opportunities(
     False
     """
     clock = Clock(seconds := seconds_allowed(time_limit), "opportunities")
-    check_gap(mip_gap)
-    built = build_market(n, model_options(**options), extra_functionality, clock)
+    if mip_gap is not None:
+        check_gap(mip_gap)
+    chosen(modified_convex_hull, "opportunities", {"penalties": penalties})
+    built = build_market(n, model := model_options(**options), extra_functionality, clock)
     block = participant_number(built.auction.market.labels.participants, participant)
-    built.auction.clear(mip_gap, clock.share(1, "clearing"))
-    return Opportunities(built, block, seconds)
+    as_cleared = penalties == "as_cleared" and built.auction.market.is_penalty.any()
+    if as_cleared and n.is_solved:
+        built = build_market(n, model, extra_functionality, clock, held=True)
+    if built.held:
+        built.hold(clock.share(0.1), {})
+    else:
+        gap = ROUGH_GAP if mip_gap is None and not as_cleared else mip_gap
+        built.auction.clear(gap, clock.share(1, "clearing"))
+    return Opportunities(built, block, seconds, penalties)
 
 
 def _tables(market: Market, x: Array) -> xr.Dataset:

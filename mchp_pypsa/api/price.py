@@ -84,8 +84,8 @@ def price(
     solver_options : dict, optional
         That solver's own options. Its relative gap stands for `mip_gap`.
     **options
-        The rules' own options, such as `uplift_gap` and `keep_own_sets` of the modified rule.
-        `encoding`, `decimal` and `day_first` say how the file of `ftrs` is spelt.
+        The rules' own options, such as the modified rule's `penalties`, `uplift_gap` and
+        `keep_own_sets`. `encoding`, `decimal` and `day_first` say how the file of `ftrs` is spelt.
 
     Returns
     -------

@@ -28,11 +28,16 @@ from mchp_pypsa.readers.draft import NOTICES
 from mchp_pypsa.readers.ftrs import read_portfolio
 from mchp_pypsa.studies import scenarios as scenario_changes
 from mchp_pypsa.studies.days import Days
-from mchp_pypsa.studies.folder import PRICED, Folder
+from mchp_pypsa.studies.folder import PRICED, Folder, lacks
 from mchp_pypsa.studies.join import join
 from mchp_pypsa.studies.runner import Runner
 from mchp_pypsa.studies.tasks import Job
 from mchp_pypsa.studies.workers import open_workers
+
+BEGUN_EARLIER = (
+    "The study goes on as an earlier release began it, with penalties='allowed'. "
+    "If any limit has a penalty, a new folder may give a lower modified uplift."
+)
 
 
 @within_memory()
@@ -107,12 +112,19 @@ def study(
         raise InputError("A study does not take clear. It clears each day.")
     others = {name: options[name] for name in options if name not in KEYWORDS}
     request = checked_request(rules, KEYWORDS | options, others)
+    notices = list(n.meta.get(NOTICES, []))
+    for rule, chosen in request.rules:
+        if rule.name == BUILT_IN[-1] and "penalties" in chosen:
+            if "penalties" not in others and lacks(Path(out), "penalties"):
+                chosen["penalties"] = "allowed"  # so that all its days are priced alike
+                notices.append(BEGUN_EARLIER)
+            options["penalties"] = chosen["penalties"]
     # With their defaults, so that a rerun can be compared.
     options = KEYWORDS | options | request.about_clearing() | {"ignore": request.model.ignore}
     options["clearing_code"] = request.clearing and request.clearing.clear
     del options["clear"], options["hubs"]
     changes = scenario_changes.changes(n, scenarios)
-    prints, notices = dict[str, str](), list(n.meta.get(NOTICES, []))
+    prints = dict[str, str]()
 
     def read_rights(changed: pypsa.Network) -> Portfolio | None:
         if request.ftrs is None:

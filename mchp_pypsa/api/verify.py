@@ -163,6 +163,7 @@ class _Auditor:
         if rule in self.options["narrowed_sets"]:
             least = market.profits(duals, auction.dispatch.x)
         if sets is not None and (claimed < own.best_profit - self.slack).any():
+            self._narrow(sets, duals, own, claimed)
             proof = Proof(sets, duals, 0.0)
             proof.run(self.clock, lambda: (proof.outer.best_profit <= claimed + self.slack).all())
             least = proof.responses.best_profit
@@ -177,6 +178,16 @@ class _Auditor:
                 "the witnesses stay optimal under their caps", not forged, f"not {listed(forged)}"
             )
         yield self._lower_bound(rule, given, sets)
+
+    def _narrow(self, sets: ExactSets, duals: Array, own: Responses, claimed: Array) -> None:
+        """Find the volume limits of those who claim less than their own best, while that helps."""
+        while not self.clock.expired:
+            outer = sets.outer(duals, own, 0.0)
+            blocks = np.flatnonzero(outer.best_profit > claimed + self.slack).tolist()
+            targets = [(block, outer.x[self.market.columns(block)]) for block in blocks]
+            allowed = [target for target in targets if sets.allows(*target)]
+            if not [target for target in allowed if sets.narrow(*target, self.clock)]:
+                return
 
     def compare(self, subject: str, ours: dict, given: xr.Dataset, names: tuple[str, ...]) -> Check:
         def agrees(name: str) -> bool:
@@ -206,8 +217,10 @@ class _Auditor:
     def _sets(self, rule: str) -> tuple[ExactSets, list[int]]:
         """The modified sets with the stored witnesses in them, and those that are no witnesses."""
         chosen, market, forged = self.options["rules"][rule], self.market, []
+        # A result without the option is from a release that counted penalties as feasible.
+        penalties = chosen.get("penalties", "allowed")
         sets = modified_sets(
-            self.auction, chosen["sets"], chosen["stay_out"], chosen["keep_own_sets"]
+            self.auction, chosen["sets"], chosen["stay_out"], chosen["keep_own_sets"], penalties
         )
         stored = [name for name in TABLES if f"witness_{name}" in self.result]
         for k in range(self.result.sizes.get("witness", 0)):
@@ -217,7 +230,9 @@ class _Auditor:
                 continue
             z = whole.x
             cleared = np.allclose(z[market.is_volume], self.auction.dispatch.x[market.is_volume])
-            if cleared or sets.redispatch.witness(z, self.clock) is z:
+            feasible = sets.redispatch.market.program
+            over = (z - feasible.upper)[market.is_penalty].max(initial=0.0) > NEAR
+            if cleared or (not over and sets.redispatch.witness(z, self.clock) is z):
                 sets.pool.add(z)
             else:
                 forged.append(k)

@@ -135,6 +135,13 @@ class Market:
         return in_balance & (self.owner < self.grid) & ~self.program.integer
 
     @cached_property
+    def is_penalty(self) -> Array:
+        """By column: whether it is an overflow, lost load or a reserve shortfall."""
+        sheds = np.r_[self.labels.carriers == LOST_LOAD, False][self.owner]
+        short = np.r_[self.labels.participants == RESERVE_SHORTFALL, False][self.owner]
+        return self.is_overflow | (sheds & self.is_volume) | short
+
+    @cached_property
     def supply(self) -> Array:
         """By column: the net power that one unit of it puts into the system."""
         return self.coupling[: self.balances].sum(axis=0)

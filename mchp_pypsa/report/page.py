@@ -12,7 +12,7 @@ import xarray as xr
 from plotly.io.json import to_json_plotly
 from plotly.offline import get_plotlyjs
 
-from mchp_pypsa.report import figures, study_figures, summary
+from mchp_pypsa.report import figures, saving, study_figures, summary
 from mchp_pypsa.report.comparison import LABELS, comparison, shown, summed
 from mchp_pypsa.report.grid_map import GridMap
 from mchp_pypsa.report.limits import limits_in_words
@@ -30,6 +30,7 @@ def write_page(result: xr.Dataset, path: Path) -> None:
     page.add(f'<h1>{escape(title)}</h1><p class="lead">{escape(found)}</p>')
     page.add(f"<p>{escape(summary.clearing(result))}</p>")
     _comparison(page, result)
+    _saving(page, result)
     (_study if "day" in result.dims else _market)(page, result)
     if notices := result.attrs["notices"].splitlines():
         page.section("Notices", "")
@@ -57,6 +58,17 @@ def _comparison(page: "_Page", result: xr.Dataset) -> None:
     cells = summary.figures(result)
     page.add(_table(cells.rename(LABELS), ""))
     page.add(f'<p class="legend">{"<br>".join(summary.legend(cells.index))}</p>')
+
+
+def _saving(page: "_Page", result: xr.Dataset) -> None:
+    if not saving.has_saving(result):
+        return
+    overall = " That is over all scenarios." * ("scenario" in result.dims)
+    page.section("What the modified rule saves, and why", saving.where_it_goes(result) + overall)
+    if len(table := saving.owed_less(result)):
+        page.add("<p>The uplift of each participant that is owed less, or is held back.</p>")
+        table = table.rename(columns={"why": "What holds it back"})
+        page.add(f'<div id="held-back">{_table(table, "Participant", long=True)}</div>')
 
 
 def _market(page: "_Page", result: xr.Dataset) -> None:
@@ -171,7 +183,7 @@ def _study(page: "_Page", result: xr.Dataset) -> None:
         _uplifts(page, result)
 
 
-def _table(table: pd.DataFrame, corner: str, sortable: bool = False) -> str:
+def _table(table: pd.DataFrame, corner: str, sortable: bool = False, long: bool = False) -> str:
     def heading(name: object) -> str:
         text = escape(str(name)).replace("_", "_<wbr>")
         return f"<th><button>{text}</button></th>" if sortable else f"<th>{text}</th>"
@@ -186,7 +198,7 @@ def _table(table: pd.DataFrame, corner: str, sortable: bool = False) -> str:
     )
     head = "".join(map(heading, (corner, *table.columns)))
     return (
-        f'<div class="scroll{" long" * sortable}"><table class="{"sortable" * sortable}">'
+        f'<div class="scroll{" long" * (sortable or long)}"><table class="{"sortable" * sortable}">'
         f"<thead><tr>{head}</tr></thead><tbody>{rows}</tbody></table></div>"
     )
 

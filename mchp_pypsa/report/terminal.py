@@ -11,7 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from mchp_pypsa.errors import printable
-from mchp_pypsa.report import summary
+from mchp_pypsa.report import saving, summary
 from mchp_pypsa.report.comparison import LABELS, mean_price, shown, summed
 
 MOST_ROWS = 12
@@ -23,7 +23,9 @@ def plain(text: object, style: str = "") -> Text:
 
 
 def print_result(console: Console, result: xr.Dataset) -> None:
-    lead = summary.finding(result), summary.clearing(result)
+    lead = filter(
+        None, [summary.finding(result), saving.where_it_goes(result), summary.clearing(result)]
+    )
     console.print(plain(summary.title(result), "bold"), *map(plain, lead), sep="\n")
     explained: dict[str, None] = {}
     scenarios = result["scenario"].values if "scenario" in result.dims else [None]

@@ -20,6 +20,7 @@ from mchp_pypsa.settlement.certificate import certificate
 from mchp_pypsa.settlement.congestion import Congestion
 from mchp_pypsa.settlement.curves import curves
 from mchp_pypsa.settlement.feasibility import feasibility
+from mchp_pypsa.settlement.held_back import held_back_list
 from mchp_pypsa.settlement.optimum import optimal_uplift
 from mchp_pypsa.settlement.penalties import penalty_values
 from mchp_pypsa.settlement.rights import coordinates, settled_rights
@@ -110,6 +111,7 @@ class Settlement:
             dataset(shared),
             certificate(market, self.outcomes),
             binding_list(self._binding, places["snapshot"], places["branch"]),
+            held_back_list(market, self.outcomes, places["snapshot"]),
         ]
         if len(labels.buses) == 1:
             parts.append(curves(self._source, shared["load"][:, 0]))

@@ -50,6 +50,8 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str, str]] = {
     "worst_case_injection": (_BY_BUS, "MW", "net injection of the FTRs that attain ftr_uplift"),
     "sets_price": (_SCHEDULE, "1", "whether the participant is indifferent at these prices"),
     "out_of_reach": (_BY_PARTICIPANT, "1", "why own_best_dispatch does not count, or 0 if it does"),
+    "held_back_mw": (("held_back",), "MW", "net injection to which a limit holds a participant"),
+    "held_back_own_mw": (("held_back",), "MW", "net injection that its own constraints allow"),
     "accepted_ratio": (("order",), "1", "share of the order's MWh that was accepted"),
     "order_profit": (("order",), MONEY, "profit on what was accepted"),
     "paradoxically_accepted": (("order",), "1", "whether it makes a loss, with its linked blocks"),

@@ -10,6 +10,7 @@ import numpy as np
 from mchp_pypsa.errors import InfeasibleError, InputError
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Dispatch, Market, Responses
+from mchp_pypsa.market.reasons import HeldBack
 from mchp_pypsa.solve import clearing
 from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.dual import CONVERGED, Dual, DualSolution, Respond
@@ -58,6 +59,8 @@ class DualPrices:
         For a rule whose prices are a limit in ε: whether these are proved to be that limit.
     dual_range : tuple, optional
         The least and greatest that the rule's dual value could be at the optimal dispatch.
+    held_back : list of HeldBack
+        The limits behind `out_of_reach`, for explanations.
     """
 
     duals: Array
@@ -73,6 +76,7 @@ class DualPrices:
     sets: object = None
     limit_proved: bool | None = None
     dual_range: tuple[float, float] | None = None
+    held_back: list[HeldBack] = field(default_factory=list)
 
 
 class Auction:

@@ -152,14 +152,17 @@ class Grid:
 
     def most_rent(self, duals: Array) -> Rent | None:
         """None if there is no most."""
-        program, cost = self.program, -self.market.margins(duals)[self.at]
+        cost = -self.market.margins(duals)[self.at]
         found = self.cheapest(cost)
-        if not found.optimal:
-            return None
+        return Rent(found.x, *self.binding(cost, found)) if found.optimal else None
+
+    def binding(self, cost: Array, found: Solution) -> tuple[Limits, Array]:
+        """The limits that have a worth, and that worth, from the duals of the grid's own rows."""
+        program = self.program
         held = {limit: -dual for limit, dual in found.outage_duals.items() if -dual > WORTHLESS}
         after, after_worth = self.after_outages(np.array([*held], int)), np.array([*held.values()])
         reduced_cost = cost - program.matrix.T @ found.duals + after.matrix.T @ after_worth
         worth = -np.r_[found.duals[~self.laws], reduced_cost]
         worth = np.r_[worth, -worth][self._ends[1]]
         binds = worth > WORTHLESS
-        return Rent(found.x, self.limits[binds] + after, np.r_[worth[binds], after_worth])
+        return self.limits[binds] + after, np.r_[worth[binds], after_worth]

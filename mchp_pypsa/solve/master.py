@@ -75,6 +75,11 @@ class Master:
         self._waiting += schedules
         return 0
 
+    def restrict(self, lower: Array, upper: Array) -> None:
+        """Hold the generated blocks' schedules within these bounds: see `Schedules.restrict`."""
+        self._schedules.restrict(lower, upper)
+        self.solver.model.set_options(simplex_strategy=1)  # the basis may no longer be feasible
+
     def add_from(self, x: Array, blocks: Iterable[int]) -> int:
         return self.add((block, x[self.market.columns(block)]) for block in blocks)
 

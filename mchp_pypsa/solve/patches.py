@@ -28,10 +28,11 @@ class Patch:
     at: Array  # the market's columns
     x: Array  # their values
     change: Array  # from the base
+    exempt: bool = False  # a whole schedule, which stays on offer whatever the bounds
 
     @property
     def key(self) -> Hashable:
-        return self.at.tobytes(), (self.x.round(9) + 0.0).tobytes()
+        return self.at.tobytes(), (self.x.round(9) + 0.0).tobytes(), self.exempt
 
 
 class Cutter:
@@ -46,6 +47,13 @@ class Cutter:
         self._first, self._last = (end.reduceat(when, starts) for end in (np.minimum, np.maximum))
         ends = np.array([market.program.row_lower[rows], market.program.row_upper[rows]])
         self._base, self._shares = base, (ends - matrix @ base) / (self._last - self._first + 1)
+
+    def uncut(self, block: int, x: Array) -> Patch:
+        """The block's schedule as one patch over all snapshots, which no other can join."""
+        columns = self._market.columns(block)
+        change = x - self._base[columns]
+        moved, last = np.flatnonzero(abs(change) > NONE), len(self._market.hours) - 1
+        return Patch(block, 0, last, columns.start + moved, x[moved], change[moved], exempt=True)
 
     def patches(self, at: Array, x: Array) -> Iterator[Patch]:
         """For the values x of the columns `at`, which are all those of some blocks."""

@@ -23,6 +23,7 @@ class Region:
     corner: Array  # every free column at its lower bound
     free: Array  # the block's columns that z raises
     rows: Matrix
+    bounds: Array  # lower and upper, on the block's columns: what it keeps to beyond its own
 
     def schedule(self, values: Array) -> Array:
         """For the values of (weight, z)."""
@@ -31,9 +32,9 @@ class Region:
         return x
 
 
-def region(market: Market, block: int, x: Array) -> Region | None:
+def region(market: Market, block: int, x: Array, bounds: Array) -> Region | None:
     """That of the schedule x. None where costs are quadratic, or a column has no lower bound."""
-    own = market.block(block)
+    own = market.block(block).bounding(slice(None), *bounds)
     small = reduced(own.fixing(own.integer, x[own.integer]))
     left = small.program
     if own.squares.nnz or np.isinf(left.lower).any():
@@ -42,4 +43,4 @@ def region(market: Market, block: int, x: Array) -> Region | None:
     rows = sparse.vstack([left.matrix, -left.matrix, picking(np.arange(left.size), left.size)])
     room = np.r_[left.row_upper - activity, activity - left.row_lower, left.upper - left.lower]
     scaled = sparse.hstack([Matrix(-room[room < np.inf, None]), Matrix(rows)[room < np.inf]])
-    return Region(block, small.expand(left.lower), small.free, Matrix(scaled))
+    return Region(block, small.expand(left.lower), small.free, Matrix(scaled), bounds)

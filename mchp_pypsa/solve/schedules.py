@@ -12,6 +12,7 @@ from scipy import sparse
 
 from mchp_pypsa.market.arrays import Array, Matrix, marked, picking, ranges
 from mchp_pypsa.market.market import Market
+from mchp_pypsa.market.program import FEASIBLE
 from mchp_pypsa.solve.mix import Share
 from mchp_pypsa.solve.patches import NONE, Cutter, Patch, layered
 from mchp_pypsa.solve.regions import Region, region
@@ -35,14 +36,43 @@ class Schedules:
         self._row_of = np.full((market.grid + 1) * len(market.hours), -1)  # by cell
         self._spans = np.empty((2, 0), int)  # each one's first cell, and its length
         self._weights = np.empty(0, int)  # by span: its column
+        self._bounds = np.full((2, market.program.size), [[-np.inf], [np.inf]])  # see `restrict`
+        self._restricted = np.zeros(market.grid + 1, bool)
+
+    def restrict(self, lower: Array, upper: Array) -> None:
+        """Offer only the patches and regions within these bounds, which must hold the base.
+
+        Others return if the bounds widen again. A schedule that is added although it lies outside
+        them, as a way of staying out may, is kept whole and always on offer.
+        """
+        market, self._bounds = self._market, np.array([lower, upper])
+        self._restricted = market.by_block(np.isfinite(self._bounds).any(axis=0)) > 0
+        self._repeats.clear()
+        offered = {k: p.exempt or self._within(p.at, p.x) for k, p in self._patches.items()}
+        for k, each in self._regions.items():
+            at = market.columns(each.block)
+            inside = (each.bounds[0] >= lower[at]).all() and (each.bounds[1] <= upper[at]).all()
+            offered |= dict.fromkeys(range(k, k + each.rows.shape[1]), bool(inside))
+        most = np.where([*offered.values()], np.inf, 0.0)
+        self._model.set_bounds(np.array([*offered], int), 0.0, most)
+
+    def _within(self, at: Array | slice, x: Array) -> bool:
+        lower, upper = self._bounds[:, at]
+        return bool(((x >= lower - FEASIBLE) & (x <= upper + FEASIBLE)).all())
+
+    def _outside(self, block: int, x: Array) -> bool:
+        return self._restricted[block] and not self._within(self._market.columns(block), x)
 
     def add(self, schedules: list[tuple[int, Array]]) -> int:
         """Add the patches that are new among these schedules', and count them."""
         layers, seen = dict[int, list[tuple[int, Array]]](), np.zeros(len(self._count), int)
+        starts, patches = self._market.column_starts, list[Patch]()
         for block, x in schedules:
+            if self._outside(block, x):
+                patches.append(self._cutter.uncut(block, x))
+                continue
             layers.setdefault(seen[block], []).append((block, x))
             seen[block] += 1
-        starts, patches = self._market.column_starts, list[Patch]()
         for layer in layers.values():
             blocks = np.array([block for block, _ in layer])
             at = ranges(starts[blocks], np.diff(starts)[blocks])
@@ -52,10 +82,13 @@ class Schedules:
     def note(self, schedules: list[tuple[int, Array]]) -> int:
         """Add the regions of the best responses whose statuses keep recurring, and count them."""
         market, regions = self._market, list[Region]()
-        for block, x in (each for each in schedules if self._cut[each[0]]):
+        for block, x in schedules:
+            if not self._cut[block] or self._outside(block, x):
+                continue
             key = block, (x[market.program.integer[market.columns(block)]] + 0.0).tobytes()
             self._repeats[key] += 1
-            if self._repeats[key] == REPEATS and (found := region(market, block, x)):
+            bounds = self._bounds[:, market.columns(block)]
+            if self._repeats[key] == REPEATS and (found := region(market, block, x, bounds)):
                 regions.append(found)
         self._add_regions(regions)
         return len(regions)

@@ -18,7 +18,15 @@ def _was(option: str, now: Any) -> Any:
     """An option that an earlier release lacked was off. Its default gap goes on as today's."""
     if option == "gap_beside_uplift" or not now:
         return now
-    return "highs" if option == "solver_name" else None
+    return {"solver_name": "highs", "penalties": "allowed"}.get(option)
+
+
+def lacks(path: Path, option: str) -> bool:
+    """Whether the folder holds a study that was begun by a release without this option."""
+    try:
+        return option not in json.loads((path / MANIFEST).read_text("utf-8"))
+    except (OSError, ValueError, TypeError):
+        return False
 
 
 class Folder:

@@ -18,7 +18,8 @@ LABELLED = (
     *("rule", "bus", "participant", "branch", "constraint", "party"),
     *("component", "order", "ftr", "holder"),
 )
-LISTS = (*PROOFS, "binding")  # of varying length. The proofs stay in the days' files.
+# Dimensions of varying length, and their variables. The proofs stay in the days' files.
+LISTS = {"binding": ["binding_shadow_price"], "held_back": ["held_back_mw", "held_back_own_mw"]}
 OF_RIGHTS = ("ftr_mw", "ftr_purchase_cost")  # the same every day
 MOST_NOTICES = 50
 
@@ -43,12 +44,12 @@ def join(
     # Scenarios may differ in their participants, so the labels are gathered first.
     labels, templates = xr.Dataset(), dict[Any, Any]()
     notices = dict.fromkeys(attributes["notices"])
-    binding, rights = list[xr.Dataset](), dict[str, Any]()
+    lists, rights = dict[str, list[xr.Dataset]](), dict[str, Any]()
     for k, _, whole in results():
-        if "binding" in whole.dims:
-            names = "binding", np.full(whole.sizes["binding"], scenarios[k])
-            limits = whole[["binding_shadow_price"]].drop_encoding()
-            binding.append(limits.assign_coords({"binding_scenario": names} if several else {}))
+        for dim in (dim for dim in LISTS if dim in whole.dims):
+            names = {f"{dim}_scenario": (dim, np.full(whole.sizes[dim], scenarios[k]))}
+            listed = whole[LISTS[dim]].drop_encoding().assign_coords(names if several else {})
+            lists.setdefault(dim, []).append(listed)
         rights |= {name: whole[name].variable for name in OF_RIGHTS if name in whole}
         labels = _with_labels(labels, result := _by_day(whole))
         templates |= {name: (each.dims, each.dtype, each.attrs) for name, each in result.items()}
@@ -70,8 +71,8 @@ def join(
     )
     frame = frame if several else frame.isel(scenario=0, drop=True)
     frame = frame.assign(rights)
-    if binding:
-        frame = frame.merge(xr.concat(binding, "binding"))
+    for dim, parts in lists.items():
+        frame = frame.merge(xr.concat(parts, dim))
     frame.attrs = attributes | {"notices": "\n".join(notices)}
     with files.replacing(folder.path / "study.nc") as scratch:
         frame.to_netcdf(scratch)
@@ -100,7 +101,8 @@ def join(
 
 
 def _by_day(result: xr.Dataset) -> xr.Dataset:
-    return result.drop_dims(LISTS, errors="ignore").drop_vars(OF_RIGHTS, errors="ignore")
+    varying = [*PROOFS, *LISTS]
+    return result.drop_dims(varying, errors="ignore").drop_vars(OF_RIGHTS, errors="ignore")
 
 
 def _with_labels(labels: xr.Dataset, result: xr.Dataset) -> xr.Dataset:

@@ -4,6 +4,7 @@ One linear program draws many participants to their schedules at once. Some othe
 them, and the rest stay as they were cleared.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -31,36 +32,60 @@ class Way(NamedTuple):
     sparing: bool  # keep all other flexible demand at its least
     recommitted: int  # units that may be started or stopped to make room
     redispatched: int  # others, whose outputs may change
+    rigid: bool = False  # allow no flexible demand at all, which makes any dispatch a witness
 
 
 ALL = 10**9
 MANY = 600  # statuses, past which a program over all of them is slow even when relaxed
 # Likeliest first: the less flexible demand a dispatch holds, the less there is to undo.
 WAYS = (Way(True, 12, 24), Way(True, ALL, ALL), Way(True, 0, ALL), Way(False, 0, ALL))
+# On a large grid, a program in which all units may be recommitted takes ten times as long.
+# So does the capped re-dispatch that a witness with flexible demand needs.
+WAYS_ON_A_GRID = (Way(True, 12, 24, rigid=True), WAYS[0], WAYS[2], WAYS[3], WAYS[1])
+SWITCH_COST = 1e4  # of a status that differs from the cleared one: more than any fuel that it saves
 DISTANCE_COST = 1e4  # a unit of distance, against typical prices of 30
 
 
 class Finder:
     def __init__(self, pool: Pool, redispatch: Redispatch, cleared: Array) -> None:
-        self.pool, self.redispatch, self.market = pool, redispatch, pool.market
+        self.pool, self.redispatch, self.market = pool, redispatch, redispatch.market
         self._cleared = cleared
         self.large = self.market.is_status.sum() > MANY
+        self.on_a_grid = self.large and self.market.program.wiring is not None
         self._tried: set[tuple[Way, tuple[int, bytes]]] = set()
         self._demanding = self.market.by_block(redispatch.takes) > 0
 
-    def seek(self, targets: list[Target], clock: Clock, thorough: bool = False) -> None:
+    def seek(
+        self,
+        targets: list[Target],
+        clock: Clock,
+        thorough: bool = False,
+        enough: Callable[[], bool] = lambda: False,
+    ) -> None:
         """Add to the pool the witnesses that come easily. The first schedules have priority."""
-        ways = WAYS if self._demanding.any() else WAYS[:2]
-        for way in ways if thorough else ways[:1]:
+        ways: tuple[Way, ...] = WAYS if self._demanding.any() else WAYS[:2]
+        if self.on_a_grid:
+            ways = WAYS_ON_A_GRID if self._demanding.any() else (WAYS[0], WAYS[2], WAYS[1])
+        for way in ways if thorough else ways[: ways.index(WAYS[0]) + 1]:
             new = [each for each in self._missing(targets) if (way, key(each)) not in self._tried]
+            new = [each for each in new if not (way.rigid and self._demanding[each[0]])]
             self._tried.update((way, key(each)) for each in new)
-            self._impose(self._layers(new), way, thorough, clock)
+            # Where a program takes seconds, another way is a better next try than a smaller group.
+            split = thorough and (not self.on_a_grid or way == ways[-1])
+            for _ in self._impose(self._layers(new), way, split, clock):
+                if self._missing(targets) and enough():
+                    return
 
-    def _impose(self, groups: list[list[Target]], way: Way, split: bool, clock: Clock) -> None:
-        """Seek one witness for each group. With `split`, try the halves of one that wins none."""
+    def _impose(
+        self, groups: list[list[Target]], way: Way, split: bool, clock: Clock
+    ) -> Iterator[None]:
+        """Seek one witness for each group. With `split`, try the halves of one that wins none.
+
+        Yields whenever the pool has grown.
+        """
         while (groups := [*filter(None, map(self._missing, groups))]) and not clock.expired:
             clock.report(f"{len(self.pool.witnesses)} witnesses, {sum(map(len, groups))} sought")
-            batch, groups = groups[:AT_ONCE], groups[AT_ONCE:]
+            batch, groups, known = groups[:AT_ONCE], groups[AT_ONCE:], len(self.pool.witnesses)
             for witness in in_parallel(lambda group: self._witness(group, way, clock), batch):
                 if witness is not None:
                     self.pool.add(witness)
@@ -69,6 +94,8 @@ class Finder:
                     groups.append(missing)
                 elif split and len(group) > 1:
                     groups += [group[::2], group[1::2]]
+            if len(self.pool.witnesses) > known:
+                yield
 
     def farthest(self, column: int, side: int, clock: Clock) -> float:
         """A limit on side × volume that no feasible dispatch passes, from the relaxation."""
@@ -115,16 +142,21 @@ class Finder:
         program = self._among(free, x, way).drawn_to(
             np.flatnonzero(drawn), x[columns][drawn > 0], drawn[drawn > 0]
         )
-        for loose in (recommitted, np.zeros_like(free)):
-            held = np.flatnonzero((integer & ~loose[market.owner])[columns])
-            found = solve(program.fixing(held, x[columns][held]), clock)
-            if not found.optimal:
+
+        def at_statuses(of: Array, held: Array) -> Array | None:
+            at = np.flatnonzero(held[columns])
+            if not (found := solve(program.fixing(at, of[columns][at]), clock)).optimal:
                 return None
-            x[columns] = found.x[: len(columns)]
-            if abs(x - x.round())[integer].max(initial=0) < 1e-9:
-                break
-            x = self._rounded(x, recommitted)
-        return np.where(integer, x.round(), x)
+            z = x.copy()
+            z[columns] = found.x[: len(columns)]
+            return z
+
+        z = at_statuses(x, integer & ~recommitted[market.owner])
+        if z is not None and abs(z - z.round())[integer].max(initial=0) >= 1e-9:
+            z = at_statuses(self._rounded(z, recommitted), integer)
+            if z is None and self.on_a_grid:  # Whole units may be more than the lines can carry.
+                z = at_statuses(x, integer)
+        return None if z is None else np.where(integer, z.round(), z)
 
     def _helpers(self, way: Way, drawn: Array) -> tuple[Array, Array]:
         """By block: whose statuses may change, and who may change at all."""
@@ -152,7 +184,11 @@ class Finder:
             cost = market.is_status * (1 - 2 * x)
         else:
             cost = sparing_cost(self.redispatch) if way.sparing else market.program.cost
+            # Else the relaxation runs many units in part, which cannot all be rounded up.
+            cost = cost + self.on_a_grid * SWITCH_COST * market.is_status * (1 - 2 * x)
         program = replace(market.blocks(free).relaxed(), cost=cost[columns])
+        if way.rigid:
+            program = program.fixing(self.redispatch.takes[columns], 0.0)
         return market.coupled(
             program, market.coupling[:, columns], market.coupling @ (x * ~columns)
         )

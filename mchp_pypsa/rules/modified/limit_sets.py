@@ -1,5 +1,7 @@
 """Sets that an operator can publish: one volume limit for each snapshot."""
 
+from functools import cached_property
+
 import numpy as np
 
 from mchp_pypsa.market.arrays import Array
@@ -8,7 +10,6 @@ from mchp_pypsa.rules.modified.prover import Finding, Question
 from mchp_pypsa.rules.modified.sets import ExactSets
 from mchp_pypsa.rules.modified.witness import SAME
 from mchp_pypsa.solve.clock import Clock
-from mchp_pypsa.solve.responses import OwnSets
 
 
 class LimitSets(ExactSets):
@@ -16,9 +17,10 @@ class LimitSets(ExactSets):
 
     LEAST_LIMIT = 0.0
 
-    def __init__(self, own: OwnSets, cleared: Array, least_volume: bool, kept: Array) -> None:
-        super().__init__(own, cleared, least_volume, kept)
-        self._asked: dict[int, tuple[int, float, float]] = {}
+    @cached_property
+    def _asked(self) -> dict[int, tuple[int, float, float]]:
+        """By block: the last answer of `_farthest_out`."""
+        return {}
 
     def ask(self, question: Question, x: Array, clock: Clock) -> Finding:
         column, side, reached = self._farthest_out(question.block, x)

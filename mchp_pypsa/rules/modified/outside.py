@@ -6,9 +6,11 @@ so where the two rules agree this ends at once.
 """
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any
 
+import numpy as np
+
+from mchp_pypsa.market.arrays import Array
+from mchp_pypsa.market.market import Responses
 from mchp_pypsa.rules.modified.bounds import Bounds
 from mchp_pypsa.rules.modified.finder import Target
 from mchp_pypsa.rules.modified.limit import EPSILON, PULL
@@ -17,47 +19,60 @@ from mchp_pypsa.rules.modified.sets import ExactSets
 from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.dual import Dual
 from mchp_pypsa.solve.mix import Share, merged
-from mchp_pypsa.solve.threads import in_parallel
 
 NARROWINGS = 8  # passes over the volume limits, after which the exact proofs take over
+SHARE = 0.5  # of the time, for the passes, and again of the rest for choosing among equal prices
 TRIES = (2, 20)  # MILPs for each schedule. A few first, to see whether any is beyond reach.
 
 
-def from_outside(bounds: Bounds, clock: Clock) -> None:
-    sets, outer, dual = bounds.sets, bounds.hull, None
+def from_outside(bounds: Bounds, whole: Clock) -> None:
+    sets, outer, limited = bounds.sets, bounds.hull, _WithinLimits(bounds)
+    clock = whole.share(SHARE)
     bounds.shares += outer.mix
+
+    def met() -> bool:
+        bounds.lower_ceiling(bounds.best.duals, clock)
+        return bounds.met
+
     for _ in range(NARROWINGS):
-        mix = _witnessed(sets, outer.mix, clock)
+        # Only witnesses of its whole mix prove the convex hull's prices to be the limit in ε.
+        mix = _witnessed(sets, outer.mix, clock, (lambda: False) if outer is bounds.hull else met)
         if mix and all(sets.holds(share.block, share.x) for share in mix):
             bounds.ceiling, bounds.mix = outer.ceiling, mix
             break
-        if all(sets.allows(share.block, share.x) for share in outer.mix) or clock.expired:
+        allowed = all(sets.allows(share.block, share.x) for share in outer.mix)
+        if allowed or bounds.met or clock.expired:
             break
-        dual = _within_limits(bounds, 0.0)
-        outer = dual.maximise(outer.duals, clock, select=False)
+        outer = limited.dual(0.0).maximise(outer.duals, clock, select=False)
         bounds.shares += outer.mix
-        # This pass is likely to be the last, so the prices for a small ε are found meanwhile.
-        targets = [(share.block, share.x) for share in _unknown(sets, outer.mix, merge=True)]
-        jobs: tuple[Callable[[], Any], ...] = (
-            partial(_within_limits(bounds, EPSILON).maximise, outer.duals, clock),
-            partial(sets.finder.seek, targets, clock),
-        )
-        near = in_parallel(lambda job: job(), jobs)[0]
-    if dual is not None:
         bounds.keep(Proof(sets, outer.duals, 0.0), clock)
-        bounds.keep(Proof(sets, dual.nearest(near.duals, PULL, clock), 0.0), clock, prefer=True)
+    if outer is not bounds.hull:
+        clock = whole.share(SHARE)
+        near = limited.dual(EPSILON).maximise(outer.duals, clock).duals
+        duals = limited.dual(0.0).nearest(near, PULL, clock)
+        bounds.keep(Proof(sets, duals, 0.0), clock, prefer=True)
     if not bounds.met:
         bounds.lower_ceiling(bounds.best.duals, clock)
 
 
-def _witnessed(sets: ExactSets, mix: list[Share], clock: Clock) -> list[Share]:
+def _witnessed(
+    sets: ExactSets, mix: list[Share], clock: Clock, enough: Callable[[], bool]
+) -> list[Share]:
     """Seek witnesses of the mix, or limits that exclude it. Returns it in its most witnessed form.
 
-    A block's schedules are merged where that helps, since fewer then need a witness.
+    A block's schedules are merged where that helps, since fewer then need a witness. On a large
+    grid a witness takes seconds, so limits come first, and the search ends once it is `enough`.
     """
     known = [share for share in mix if sets.holds(share.block, share.x)]
     unknown, fewer = _unknown(sets, mix), _unknown(sets, mix, merge=True)
-    excluded = sets.sift([(share.block, share.x) for share in fewer], clock)
+    targets = [(share.block, share.x) for share in fewer]
+    if sets.finder.on_a_grid:
+        if sets.screen([(share.block, share.x) for share in unknown], clock):
+            return []
+        sets.finder.seek(targets, clock, thorough=True, enough=enough)
+        if not all(sets.holds(*target) for target in targets) and enough():
+            return []
+    excluded = sets.sift(targets, clock)
     failed = {share.block for share in fewer if not sets.holds(share.block, share.x)}
     targets = [(share.block, share.x) for share in unknown if share.block in failed]
     if excluded:  # The others' limits too, which saves a pass.
@@ -88,11 +103,25 @@ def _by_milps(sets: ExactSets, targets: list[Target], clock: Clock) -> None:
             break
 
 
-def _within_limits(bounds: Bounds, epsilon: float) -> Dual:
-    sets, market = bounds.sets, bounds.market
-    dual = Dual(
-        sets.own.grid, partial(sets.limited, epsilon=epsilon), market.convex & ~sets.narrowed
-    )
-    dual.master.add_from(sets.cleared, dual.master.generated)
-    dual.master.add((s.block, s.x) for s in bounds.shares if sets.allows(s.block, s.x))
-    return dual
+class _WithinLimits:
+    """One master for all passes and each ε, which keeps its basis and the grid's limits."""
+
+    def __init__(self, bounds: Bounds) -> None:
+        self._bounds, self._epsilon = bounds, 0.0
+        self._dual: Dual | None = None
+
+    def dual(self, epsilon: float) -> Dual:
+        """Over the volume limits as they now stand."""
+        sets, market, self._epsilon = self._bounds.sets, self._bounds.market, epsilon
+        written_out = market.convex & ~sets.narrowed
+        if self._dual is None or (self._dual.master.written_out != written_out).any():
+            cut = np.r_[~written_out[:-1], False]
+            self._dual = Dual(sets.own.grid, self._respond, written_out, cut=cut)
+            self._dual.master.start(sets.cleared)  # a base that no limit can exclude
+        self._dual.master.restrict(*sets.limits(epsilon))
+        shares = self._bounds.shares
+        self._dual.master.add((s.block, s.x) for s in shares if sets.allows(s.block, s.x))
+        return self._dual
+
+    def _respond(self, duals: Array, blocks: Array) -> Responses:
+        return self._bounds.sets.limited(duals, blocks, self._epsilon)

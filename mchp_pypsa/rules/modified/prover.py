@@ -63,7 +63,7 @@ class Prover:
     """Only `learn` and `farthest` change it, so several questions can be solved at once."""
 
     def __init__(self, pool: Pool, redispatch: Redispatch, floor: Array, cap: Array) -> None:
-        self.pool, self.redispatch, self.market = pool, redispatch, pool.market
+        self.pool, self.redispatch, self.market = pool, redispatch, redispatch.market
         self.cuts = Cuts(redispatch.box)
         self._dispatches = Dispatches(pool.own, self.cuts, floor, cap)
 

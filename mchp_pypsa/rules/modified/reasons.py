@@ -6,19 +6,18 @@ import numpy as np
 
 from mchp_pypsa.errors import SolverError
 from mchp_pypsa.market.arrays import Array
+from mchp_pypsa.market.market import Market
 from mchp_pypsa.market.program import Program
 from mchp_pypsa.market.reasons import Reason
 from mchp_pypsa.rules.modified.finder import without_commitment
-from mchp_pypsa.solve.auction import Auction
 from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.highs import Status
 from mchp_pypsa.solve.solver import solve
 
 
-def reason(auction: Auction, block: int, x: Array, clock: Clock) -> Reason:
-    """For a schedule that is known to be in no witness."""
-    market, at = auction.market, auction.market.columns(block)
-    likely = auction.dispatch.x.copy()
+def reason(market: Market, cleared: Array, block: int, x: Array, clock: Clock) -> Reason:
+    """For a schedule that is known to be in no witness. `market` is the witnesses'."""
+    at, likely = market.columns(block), cleared.copy()
     likely[at] = x
     volume = np.flatnonzero(market.is_volume[at])
     volumes = at.start + volume, x[volume] - 1e-6, x[volume] + 1e-6

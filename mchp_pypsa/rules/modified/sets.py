@@ -6,8 +6,10 @@ import numpy as np
 
 from mchp_pypsa.market.arrays import Array, marked
 from mchp_pypsa.market.market import Responses
+from mchp_pypsa.rules.modified.deliverable import Deliverable, own_ranges
 from mchp_pypsa.rules.modified.finder import Finder, Target
 from mchp_pypsa.rules.modified.nearest import Nearest
+from mchp_pypsa.rules.modified.penalties import witness_market
 from mchp_pypsa.rules.modified.prover import Finding, Prover, Question, turn
 from mchp_pypsa.rules.modified.single_period import SinglePeriod
 from mchp_pypsa.rules.modified.stay_out import StayOut
@@ -30,10 +32,18 @@ class ExactSets:
 
     LEAST_LIMIT = -np.inf  # the lowest that a cap may fall: here a floor and cap may exclude zero
 
-    def __init__(self, own: OwnSets, cleared: Array, least_volume: bool, kept: Array) -> None:
+    def __init__(
+        self,
+        own: OwnSets,
+        cleared: Array,
+        least_volume: bool,
+        kept: Array,
+        penalties: str = "as_cleared",
+    ) -> None:
         """`kept` marks the blocks that keep their own sets."""
         self.own, self.market = own, own.market
-        self.redispatch, self.pool = Redispatch(own), Pool(own)
+        self.redispatch = Redispatch(witness_market(own.market, cleared, penalties))
+        self.pool = Pool(own)
         self.pool.add(cleared)
         self.finder = Finder(self.pool, self.redispatch, cleared)
         self.stay_out = StayOut(own, least_volume)
@@ -43,6 +53,10 @@ class ExactSets:
         size = self.market.program.size
         # Volumes that no witness passes.
         self.floor, self.cap = np.full(size, -np.inf), np.full(size, np.inf)
+        lost_load = self.market.is_penalty & self.market.is_volume
+        feasible = self.redispatch.market.program
+        less = lost_load & (feasible.upper < self.market.program.upper)
+        self.cap[less] = feasible.upper[less]
         self._probed: dict[tuple[int, int, bool], float] = {}
         self._members: dict[int, list[tuple[Array, float]]] = {}  # schedules, and the ε they need
         self._proved_margins = np.zeros(size)
@@ -53,6 +67,10 @@ class ExactSets:
     @cached_property
     def prover(self) -> Prover:
         return Prover(self.pool, self.redispatch, self.floor, self.cap)
+
+    @cached_property
+    def deliverable(self) -> Deliverable:
+        return Deliverable(self.redispatch.market, own_ranges(self.own), self.cleared)
 
     @cached_property
     def nearest(self) -> Nearest:
@@ -89,14 +107,20 @@ class ExactSets:
         """The best under own constraints within the volume limits, or by staying out."""
         market, margins = self.market, self.market.margins(duals)
         narrowed = self.narrowed
-        reach = np.where(narrowed[market.owner], epsilon, np.inf)
-        best = self.own.best(margins, blocks, (self.floor - reach, self.cap + reach))
-        for block in marked(narrowed & blocks):
+        best = self.own.best(margins, blocks, self.limits(epsilon))
+        cleared = Responses(self.cleared, market.by_block(margins * self.cleared))
+        best = self.better(best, cleared, narrowed & blocks)
+        bound_to_trade = market.by_block((self.floor > 0) | (self.cap < 0)) > 0
+        for block in marked(narrowed & blocks & (bound_to_trade | ~self.stay_out.without_volume)):
             at = market.columns(block)
-            for x in (self._stay_out(block, margins[at]), self.cleared[at]):
-                if margins[at] @ x > best.best_profit[block]:
-                    best.x[at], best.best_profit[block] = x, margins[at] @ x
+            if margins[at] @ (x := self._stay_out(block, margins[at])) > best.best_profit[block]:
+                best.x[at], best.best_profit[block] = x, margins[at] @ x
         return best
+
+    def limits(self, epsilon: float) -> tuple[Array, Array]:
+        """Bounds by column, which hold every schedule within ε of a witness."""
+        reach = np.where(self.modified[self.market.owner], epsilon, np.inf)
+        return self.floor - reach, self.cap + reach
 
     @property
     def narrowed(self) -> Array:
@@ -112,8 +136,9 @@ class ExactSets:
     def narrow(self, block: int, x: Array, clock: Clock, exactly: bool = False) -> bool:
         """Tighten the block's volume limits, and return whether they now exclude the schedule x.
 
-        Only the volumes in which x goes beyond every known witness are worth a linear program,
-        or with `exactly` a MILP over the witnesses.
+        Only the volumes in which x goes beyond every known witness are asked about. First comes
+        what can be delivered in each snapshot. Each volume that this does not exclude then gets a
+        linear program over the horizon, or with `exactly` a MILP over the witnesses.
         """
         at, volume = self.market.columns(block), self.market.is_volume
         if (witness := self._single_period.most(block)) is not None:
@@ -121,13 +146,42 @@ class ExactSets:
             self.pool.add(witness)
         for side, limit in ((1, self.cap), (-1, self.floor)):
             reached = (side * self.pool.anchors[:, at]).max(axis=0).clip(min=self.LEAST_LIMIT)
-            for j in at.start + np.flatnonzero(volume[at] & (side * x > reached + SAME)):
+            beyond = volume[at] & (side * x > reached + SAME)
+            if beyond.any() and not clock.expired:
+                most = np.maximum(self.deliverable.limits(block, side, clock), reached)
+                limit[at] = side * np.minimum(side * limit[at], most)
+            if self.finder.large and not exactly:
+                continue
+            for j in at.start + np.flatnonzero(beyond & (side * x <= side * limit[at] + SAME)):
                 if (asked := (j, side, exactly)) not in self._probed and not clock.expired:
                     self._probed[asked] = self._farthest(*asked, clock)
                 farthest = max(self._probed.get(asked, np.inf), reached[j - at.start])
                 if farthest < min(side * x[j - at.start] - SAME, side * limit[j]):
                     limit[j] = side * farthest
         return not self.allows(block, x)
+
+    def screen(self, targets: list[Target], clock: Clock) -> bool:
+        """Limit the volumes that cannot be delivered. Returns whether that excludes a schedule.
+
+        All are pushed toward their schedules at once, and only those that fall short are asked.
+        """
+        market, anchors, doubted = self.market, self.pool.anchors, list[Target]()
+        for side in (1, -1):
+            reached = (side * anchors).max(axis=0).clip(min=self.LEAST_LIMIT)
+            pushed = np.zeros(market.program.size, bool)
+            for block, x in targets:
+                pushed[market.columns(block)] |= side * x > reached[market.columns(block)] + SAME
+            if not len(columns := np.flatnonzero(pushed & market.is_volume)):
+                continue
+            if (found := self.deliverable.most(columns, side + 0.0 * columns, clock)).optimal:
+                reached[columns] = np.maximum(reached[columns], side * found.x[columns])
+            reached[~market.is_volume] = np.inf
+            doubted += [
+                t for t in targets if (side * t[1] > reached[market.columns(t[0])] + SAME).any()
+            ]
+        for target in doubted:
+            self.narrow(*target, clock)
+        return not all(self.allows(*target) for target in targets)
 
     def _farthest(self, column: int, side: int, exactly: bool, clock: Clock) -> float:
         if not exactly:

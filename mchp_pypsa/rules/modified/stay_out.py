@@ -31,6 +31,9 @@ class StayOut:
         # Where staying out takes no effort and all trade takes some, it earns nothing.
         effortless = (abs(market.coupling).sum(axis=0) > 0) & (self._measures[0] == 0)
         self._idle = (self._least[0] == 0) & (market.by_block(effortless) == 0)
+        # By block: whether it has no volume in any of these schedules.
+        free_volumes = market.by_block(market.is_volume & (self._measures[-1] == 0))
+        self.without_volume = (self._least[-1] == 0) & (free_volumes == 0)
 
     def contains(self, block: int, x: Array) -> bool:
         at = self.own.market.columns(block)

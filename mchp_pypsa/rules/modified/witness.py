@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mchp_pypsa.market.arrays import Array
-from mchp_pypsa.market.market import traded_size
+from mchp_pypsa.market.market import Market, traded_size
 from mchp_pypsa.market.program import Program
 from mchp_pypsa.market.reduce import implied_bounds
 from mchp_pypsa.rules.modified.box import witness_box
@@ -21,8 +21,9 @@ SAME = 1e-6  # volumes this close are the same: ten times HiGHS's feasibility to
 class Redispatch:
     """The capped re-dispatch. Its result is always a witness, being optimal under its own caps."""
 
-    def __init__(self, own: OwnSets) -> None:
-        self.market = own.market
+    def __init__(self, market: Market) -> None:
+        """`market` is the one in which witnesses are feasible: see `penalties`."""
+        self.market = market
 
     @cached_property
     def box(self) -> Program:

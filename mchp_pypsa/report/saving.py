@@ -1,0 +1,86 @@
+"""What the modified rule saves beside the convex hull: who is held back, and where money goes."""
+
+import pandas as pd
+import xarray as xr
+
+from mchp_pypsa.market.reasons import IN_WORDS, Reason, in_words
+from mchp_pypsa.report.comparison import shown, summed
+
+HULL, MODIFIED = "convex_hull", "modified_convex_hull"
+CENT = 0.005
+BY_PRICES = "Nothing holds it back. The prices differ."
+# Each party's words for when it is better off, and for when it is worse off.
+CHANGES = {
+    "fixed loads": ("fixed loads pay {} less", "fixed loads pay {} more"),
+    "bids": ("bids pay {} less", "bids pay {} more"),
+    "producers": ("producers receive {} more", "producers receive {} less"),
+    "storage and links": ("storage and links earn {} more", "storage and links earn {} less"),
+    "reserves and constraints": (
+        "reserves and constraints cost {} less",
+        "reserves and constraints cost {} more",
+    ),
+    "congestion rent": ("congestion rent rises by {}", "congestion rent falls by {}"),
+}
+
+
+def has_saving(result: xr.Dataset) -> bool:
+    if "total_uplift" not in result or not {HULL, MODIFIED} <= set(result["rule"].values):
+        return False
+    return _saved(result["total_uplift"]) >= CENT
+
+
+def where_it_goes(result: xr.Dataset) -> str:
+    """Empty unless the result has both rules, and the modified one saves something."""
+    if not has_saving(result):
+        return ""
+    parts = {"participants": "uplift", "FTRs": "ftr_uplift", "constraints": "constraint_uplift"}
+    owed = [
+        f"{who} are owed {shown(abs(saved))} {'less' if saved > 0 else 'more'}"
+        for who, name in parts.items()
+        if abs(saved := _saved(result[name])) >= CENT
+    ]
+    received = summed(result["statement"], "party")
+    gains = received[MODIFIED] - received[HULL]
+    gains["congestion rent"] = -_saved(result["congestion_rent"])
+    moved = [
+        words[int(gains[party] < 0)].format(shown(abs(gains[party])))
+        for party, words in CHANGES.items()
+        if abs(gains[party]) >= CENT
+    ]
+    total = shown(_saved(result["total_uplift"]))
+    said = f"Beside {HULL}, {MODIFIED} saves {total} of uplift: {', '.join(owed)}."
+    return said + f" At its prices {', '.join(moved)}." * bool(moved)
+
+
+def causes(result: xr.Dataset, rule: str) -> dict[str, str]:
+    """By participant: a sentence on what holds it back. In a study, where it does so most."""
+    if "held_back" not in result.dims:
+        return {}
+    names = ("rule", "participant", "snapshot", "by", "outage", "mw", "own_mw")
+    table = pd.DataFrame({name: result[f"held_back_{name}"].values for name in names})
+    table = table[table["rule"] == rule].assign(lost=abs(table["own_mw"] - table["mw"]))
+    said = {}
+    for participant, rows in table.groupby("participant", sort=False):
+        worst = rows.loc[rows["lost"].idxmax()]
+        same = rows[(rows["snapshot"] == worst["snapshot"]) & (rows["mw"] == worst["mw"])]
+        limits = list(dict.fromkeys(zip(same["by"], same["outage"])))
+        said[participant] = in_words(worst["snapshot"], worst["mw"], worst["own_mw"], limits)
+    return said
+
+
+def owed_less(result: xr.Dataset) -> pd.DataFrame:
+    """Those that the modified rule owes less or holds back: both uplifts, and why."""
+    uplift = summed(result["uplift"], "participant")[[HULL, MODIFIED]]
+    reasons = result["out_of_reach"].sel(rule=MODIFIED).fillna(0)
+    reasons = reasons.max([dim for dim in reasons.dims if dim != "participant"]).to_series()
+    saved, held = uplift[HULL] - uplift[MODIFIED], causes(result, MODIFIED)
+    chosen = saved[(saved >= CENT) | (reasons > 0)].sort_values(ascending=False, kind="stable")
+    why = [
+        held.get(name) or IN_WORDS.get(Reason(int(reasons[name])), BY_PRICES)
+        for name in chosen.index
+    ]
+    return uplift.loc[chosen.index].assign(why=why)
+
+
+def _saved(values: xr.DataArray) -> float:
+    return float((values.sel(rule=HULL) - values.sel(rule=MODIFIED)).sum())
