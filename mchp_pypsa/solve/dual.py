@@ -23,6 +23,8 @@ Respond = Callable[[Array, Array], Responses]
 CONVERGED = 1e-7  # relative gap between the dual's bounds: HiGHS's own tolerance
 ROUNDING = 1e-11  # the gap that is sought while rounds are few, since uplift is small beside cost
 BOX = 0.03  # the box's first half-width as a share of the mean price: narrow, for a good start
+# In a box of no width, a row's two slacks together cost nothing, and may pass for unbounded.
+LEAST_WIDTH = 1e-4
 WIDEST = 1e9  # prices beyond this mean that no mix of schedules balances
 UNBOUNDED_PRICE = 1e6  # and beyond this, that a price range has no end
 PATIENCE = 200  # rounds after which a converged dual stops seeking the last digits
@@ -144,6 +146,9 @@ class Dual:
         self._expect(centre)
         for _ in range(PATIENCE):
             point = self.master.solve(centre, width * hours, math.inf)
+            if not point.optimal and width < LEAST_WIDTH:
+                width = LEAST_WIDTH
+                continue
             if not point.optimal:
                 raise SolverError("HiGHS found no prices near those of the step before.")
             if self._price(point.duals)[1] and not clock.expired:
