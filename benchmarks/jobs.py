@@ -5,6 +5,7 @@ Times run from the file to the answer, and leave out imports.
 
 import json
 import logging
+import resource
 import sys
 import tempfile
 import warnings
@@ -21,6 +22,7 @@ import xarray as xr
 import mchp_pypsa as mchp
 from mchp_pypsa import pipeline  # noqa: F401  Imported before any clock starts.
 from mchp_pypsa.plugin import registry
+from mchp_pypsa.studies import scenarios
 
 HULL, MODIFIED = "convex_hull", "modified_convex_hull"
 
@@ -82,9 +84,39 @@ def large_grid(path: str, gap: float) -> dict:
 def audited(path: str, gap: float, seconds: float) -> dict:
     started = perf_counter()
     result = mchp.price(n := mchp.read(path), mip_gap=gap, time_limit=seconds)
-    found, started = _figures(result, started), perf_counter()
+    return _figures(result, started) | _audit(n, result)
+
+
+def _audit(n: pypsa.Network, result: xr.Dataset) -> dict:
+    started = perf_counter()
     passed = all(check.passed for check in mchp.verify(n, result))
-    return found | {"audit passed": passed, "its seconds": perf_counter() - started}
+    return {"audit passed": passed, "its seconds": perf_counter() - started}
+
+
+def saving(path: str, gap: float | None, seconds: float, bids: float, audit: bool) -> dict:
+    """Both hull rules, with what the modified one takes beyond the other's time and memory."""
+    peaks = []
+
+    def convex_hull(market: mchp.ClearedMarket) -> mchp.Prices:
+        prices = market.minimise_uplift()
+        peaks.append(_peak_gigabytes())
+        return prices
+
+    n, started = mchp.read(path), perf_counter()
+    if bids:
+        settings = {"bid_share": bids, "bid_price": [20, 25, 30, 40, 60]}
+        n = scenarios.applied(n, "bids", scenarios.changes(n, {"bids": settings})["bids"])
+    both = [mchp.Rule(HULL, convex_hull), MODIFIED]
+    result = mchp.price(n, both, mip_gap=gap, time_limit=seconds)
+    found = _figures(result, started, "optimal_uplift_max", "dual_value")
+    found["seconds beyond"] = np.diff(result.seconds).item()
+    found["GB beyond"] = _peak_gigabytes() - peaks[0]
+    found["held back"] = int((result.out_of_reach > 0).sum())
+    return found | (_audit(n, result) if audit else {})
+
+
+def _peak_gigabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def limited(path: str, seconds: float) -> dict:
@@ -124,10 +156,10 @@ def rules(path: str, gap: float | None, names: list[str] | None = None) -> dict:
     return _figures(mchp.price(mchp.read(path), names, mip_gap=gap), started)
 
 
-def _figures(result: xr.Dataset, started: float) -> dict:
+def _figures(result: xr.Dataset, started: float, *more: str) -> dict:
     cost, bound = float(result.total_cost), float(result.total_cost_lower_bound)
     sums = ["total_uplift", "total_uplift_lower_bound", "make_whole", "ftr_uplift", "load_payment"]
-    sums += ["optimal_uplift_min"]
+    sums += ["optimal_uplift_min", *more]
     table = mchp.compare(result).filter([*sums, "congestion_rent", "converged", "seconds"])
     found = {"seconds": perf_counter() - started, "cost": cost, "gap": f"{1 - bound / cost:.3%}"}
     found |= {"time limit": "reached"} if result.time_limit_reached else {}

@@ -57,7 +57,8 @@ def show(label: str, found: dict) -> None:
         return f"{name} {value:,.2f}" if isinstance(value, float) else f"{name} {value}"
 
     hidden = ("energy", "reserve", "by rule")
-    print(f"  {label:<44}", " | ".join(cell(k, v) for k, v in found.items() if k not in hidden))
+    cells = " | ".join(cell(k, v) for k, v in found.items() if k not in hidden)
+    print(f"  {label:<44}", cells, flush=True)
     for rule, figures in found.get("by rule", {}).items():
         show(f"    {rule}", figures)
 
@@ -113,7 +114,8 @@ def islands(bench: Bench) -> None:
     """The modified rule where few units are each large beside their market, for up to 60 s."""
     for path in sorted((bench.data / "islands").iterdir()):
         show(path.name, bench.measure("island", path))
-    show("30 with bids, ramps and storage", bench.measure("islands", [*range(30)], patience=20))
+    unseen = [*range(500, 530)]  # The search was tuned on seeds below 30.
+    show("30 with bids, ramps and storage", bench.measure("islands", unseen, patience=20))
 
 
 def grids(bench: Bench) -> None:
@@ -158,6 +160,29 @@ def operators(bench: Bench) -> None:
             show(f"  within {seconds} s", bench.measure("limited", path, seconds))
     path = bench.data / "pglib-opf/pglib_opf_case2000_goc.m"
     show("2,000 buses, 24 hours", bench.measure("large_grid", path, 0.001))
+
+
+def saving(bench: Bench) -> None:
+    """What the modified rule saves on each secure grid, and on a real island."""
+    # The market, the gap, the time limit, the share of load that bids, and whether to audit.
+    for name, gap, seconds, bids, audit in (
+        ("secure/case1888rte", None, 300, 0, True),
+        ("secure-august/case1888rte", None, 300, 0, True),
+        ("secure/case1888rte", 0.001, 300, 0.1, False),
+        ("secure/case118", None, 60, 0, True),
+        ("secure/case1354pegase", None, 90, 0, False),
+        ("secure-august/case1354pegase", None, 90, 0, False),
+        ("secure/case2383wp", None, 150, 0, False),
+        ("secure-august/case2383wp", None, 150, 0, False),
+        ("secure/case3375wp", None, 300, 0, False),
+        ("secure/case6468rte", 0.001, 1500, 0, False),
+        ("secure/case13659pegase", 0.001, 450, 0, False),
+    ):
+        path, patience = bench.data / f"ucjl/{name}.json.gz", (seconds + 300) / bench.seconds
+        found = bench.measure("saving", path, gap, seconds, bids, audit, patience=patience)
+        show(name + f", {bids:.0%} bids" * bool(bids), found)
+    for path in sorted(bench.data.glob("oahu/[0-9]*")):
+        show(f"oahu/{path.name}", bench.measure("saving", path, 0, 100, 0, True))
 
 
 def books(bench: Bench) -> None:
@@ -206,7 +231,7 @@ SUITES: dict[str, Callable[[Bench], None]] = {
     suite.__name__: suite
     for suite in (
         *(startup, pglib, peers, nodal, modified, islands),
-        *(grids, default_gap, scaling, secure, operators, books, exchanges, plugins),
+        *(grids, default_gap, scaling, secure, operators, saving, books, exchanges, plugins),
     )
 }
 

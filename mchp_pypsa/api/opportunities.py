@@ -11,7 +11,7 @@ import xarray as xr
 
 from mchp_pypsa.api.arguments import check_gap, model_options, seconds_allowed
 from mchp_pypsa.built_market import BuiltMarket, build_market
-from mchp_pypsa.errors import within_memory
+from mchp_pypsa.errors import InputError, within_memory
 from mchp_pypsa.formulation.model import ExtraFunctionality
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.labels import participant_number
@@ -215,8 +215,11 @@ def opportunities(
     if as_cleared and n.is_solved:
         built = build_market(n, model, extra_functionality, clock, held=True)
     if built.held:
-        built.hold(clock.share(0.1), {})
-    else:
+        try:
+            built.hold(clock.share(0.1), {})
+        except InputError:
+            built.notify("The solved network's dispatch is not feasible, so it is cleared afresh.")
+    if built.auction.cleared is None:
         gap = ROUGH_GAP if mip_gap is None and not as_cleared else mip_gap
         built.auction.clear(gap, clock.share(1, "clearing"))
     return Opportunities(built, block, seconds, penalties)

@@ -32,6 +32,7 @@ class Deliverable:
         self._rows = _within_one_snapshot(market)
         used = (abs(whole.matrix).T @ self._rows > 0) | (market.owner == market.grid)
         self._columns = used & ((whole.lower != 0) | (whole.upper != 0))
+        self._unknown = market.is_volume & ~used  # in balances that span snapshots
         if whole.wiring:
             self._columns[whole.wiring.flows] = True
         part = whole.part(self._columns, self._rows)
@@ -55,7 +56,10 @@ class Deliverable:
         return limits
 
     def most(self, columns: Array, weights: Array, clock: Clock) -> Solution:
-        """Maximise a weighted sum of volumes. The solution is numbered as the whole market is."""
+        """Maximise a weighted sum of volumes. The solution is numbered as the whole market is.
+
+        A volume of which the relaxation says nothing is NaN.
+        """
         held = self._columns[columns]
         at = (self._columns.cumsum() - 1)[columns[held]]
         self._solver.model.set_costs(at, -1.0 * weights[held])
@@ -65,7 +69,7 @@ class Deliverable:
             self._solver.model.set_costs(at, np.zeros(len(at)))
         if not found.optimal:
             return found
-        x, duals = np.zeros(len(self._columns)), np.zeros(len(self._rows))
+        x, duals = np.where(self._unknown, np.nan, 0.0), np.zeros(len(self._rows))
         x[self._columns], duals[self._rows] = found.x, found.duals
         return replace(found, x=x, duals=duals)
 

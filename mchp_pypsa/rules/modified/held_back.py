@@ -80,7 +80,7 @@ def _in_one_snapshot(sets: ExactSets, block: int, x: Array, clock: Clock) -> lis
     weights = side[market.snapshot[volumes]] * market.supply[volumes]
     with suppress(SolverError):
         if (found := sets.deliverable.most(volumes, weights, clock)).optimal:
-            excess = side * (wanted - _injection(market, block, found.x[at]))
+            excess = np.nan_to_num(side * (wanted - _injection(market, block, found.x[at])))
             if excess.max() > SAME:
                 t = int(excess.round(6).argmax())
                 return _causes(sets, block, t, side[t], found)

@@ -150,7 +150,7 @@ class ExactSets:
             if beyond.any() and not clock.expired:
                 most = np.maximum(self.deliverable.limits(block, side, clock), reached)
                 limit[at] = side * np.minimum(side * limit[at], most)
-            if self.finder.large and not exactly:
+            if self.finder.on_a_grid and not exactly:  # where that program takes seconds
                 continue
             for j in at.start + np.flatnonzero(beyond & (side * x <= side * limit[at] + SAME)):
                 if (asked := (j, side, exactly)) not in self._probed and not clock.expired:
