@@ -169,6 +169,7 @@ def saving(bench: Bench) -> None:
         ("secure/case1888rte", None, 300, 0, True),
         ("secure-august/case1888rte", None, 300, 0, True),
         ("secure/case1888rte", 0.001, 300, 0.1, False),
+        ("secure-august/case1888rte", 0.001, 300, 0.1, False),
         ("secure/case118", None, 60, 0, True),
         ("secure/case1354pegase", None, 90, 0, False),
         ("secure-august/case1354pegase", None, 90, 0, False),

@@ -14,6 +14,7 @@ import numpy as np
 from mchp_pypsa.market.arrays import Array, Matrix
 from mchp_pypsa.market.market import Market
 from mchp_pypsa.market.program import FEASIBLE
+from mchp_pypsa.rules.modified.finder import Target
 from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.highs import PRIMAL_SIMPLEX, Solution
 from mchp_pypsa.solve.responses import OwnSets
@@ -54,6 +55,30 @@ class Deliverable:
         if not clock.expired:
             self.known[block, side] = limits
         return limits
+
+    def doubted(
+        self, targets: list[Target], side: int, reached: Array, clock: Clock
+    ) -> list[Target]:
+        """The schedules that fall short when all are pushed one way at once.
+
+        Only those are worth a program each. `reached` is by column: a side × volume that is known
+        to be possible.
+        """
+        market, reached = self.market, np.where(self.market.is_volume, reached, np.inf)
+        pushed = np.zeros(market.program.size, bool)
+
+        def beyond(block: int, x: Array) -> Array:
+            return side * x > reached[market.columns(block)] + FEASIBLE
+
+        for block, x in targets:
+            pushed[market.columns(block)] |= beyond(block, x)
+        columns = np.flatnonzero(pushed)
+        if (
+            len(columns)
+            and (found := self.most(columns, np.full(len(columns), side), clock)).optimal
+        ):
+            reached[columns] = np.maximum(reached[columns], side * found.x[columns])
+        return [target for target in targets if beyond(*target).any()]
 
     def most(self, columns: Array, weights: Array, clock: Clock) -> Solution:
         """Maximise a weighted sum of volumes. The solution is numbered as the whole market is.

@@ -161,26 +161,11 @@ class ExactSets:
         return not self.allows(block, x)
 
     def screen(self, targets: list[Target], clock: Clock) -> bool:
-        """Limit the volumes that cannot be delivered. Returns whether that excludes a schedule.
-
-        All are pushed toward their schedules at once, and only those that fall short are asked.
-        """
-        market, anchors, doubted = self.market, self.pool.anchors, list[Target]()
+        """Limit the volumes that cannot be delivered. Returns whether that excludes a schedule."""
         for side in (1, -1):
-            reached = (side * anchors).max(axis=0).clip(min=self.LEAST_LIMIT)
-            pushed = np.zeros(market.program.size, bool)
-            for block, x in targets:
-                pushed[market.columns(block)] |= side * x > reached[market.columns(block)] + SAME
-            if not len(columns := np.flatnonzero(pushed & market.is_volume)):
-                continue
-            if (found := self.deliverable.most(columns, side + 0.0 * columns, clock)).optimal:
-                reached[columns] = np.maximum(reached[columns], side * found.x[columns])
-            reached[~market.is_volume] = np.inf
-            doubted += [
-                t for t in targets if (side * t[1] > reached[market.columns(t[0])] + SAME).any()
-            ]
-        for target in doubted:
-            self.narrow(*target, clock)
+            reached = (side * self.pool.anchors).max(axis=0).clip(min=self.LEAST_LIMIT)
+            for target in self.deliverable.doubted(targets, side, reached, clock):
+                self.narrow(*target, clock)
         return not all(self.allows(*target) for target in targets)
 
     def _farthest(self, column: int, side: int, exactly: bool, clock: Clock) -> float:
