@@ -49,13 +49,15 @@ def _read_workbook(
     return order_book.read_workbook(path, tables, ignore)
 
 
-def _read_json(path: Path, *, encoding: str | None = None) -> pypsa.Network:
+def _read_json(
+    path: Path, *, encoding: str | None = None, ignore: Sequence[str] = ()
+) -> pypsa.Network:
     """pglib-uc or UnitCommitment.jl case."""
     case = records.Record(records.load_json(path, encoding), str(path))
     if case.has("thermal_generators"):
-        return pglib_uc.network(path, case)
+        return pglib_uc.network(path, case, ignore)
     if case.has("Parameters"):
-        return ucjl.network(path, case)
+        return ucjl.network(path, case, ignore)
     raise InputError(
         f"{path}: neither pglib-uc JSON, which has 'thermal_generators', nor UnitCommitment.jl's, "
         "which has 'Parameters'."

@@ -1,6 +1,8 @@
 """A network under construction, for readers that meet components one at a time."""
 
+import re
 from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,12 +10,15 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from mchp_pypsa.errors import InputError, listed
+from mchp_pypsa.errors import InputError, if_meant, listed
 from mchp_pypsa.formulation.attributes import FLAGS, TEXTS, flag, text
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.tables import files
+from mchp_pypsa.tables.cells import key
+from mchp_pypsa.tables.records import Record, Unread
 
 NOTICES = "reader_notices"  # the key in `n.meta`
+AMOUNT = re.compile(r"\((MWh?|\$(/MWh?)?)\)", re.I)  # the unit that ends a field's name
 
 
 def note(n: pypsa.Network, path: Path, notices: list[str]) -> None:
@@ -26,8 +31,13 @@ def note(n: pypsa.Network, path: Path, notices: list[str]) -> None:
 
 
 class Draft:
-    def __init__(self, path: Path, snapshots: pd.Index, hours: float = 1.0) -> None:
+    def __init__(
+        self, path: Path, snapshots: pd.Index, hours: float = 1.0, ignore: Sequence[str] = ()
+    ) -> None:
+        """`ignore` names what the user lets the network go without."""
         self.path, self.snapshots, self.hours = path, snapshots, hours
+        self._ignored = {key(name) for name in ignore}
+        self._refusals: dict[tuple[str, str], list[str]] = defaultdict(list)
         self.notices: list[str] = []
         self._static: dict[str, dict[str, dict[str, Any]]] = defaultdict(dict)
         self._series: dict[tuple[str, str], dict[str, Array]] = defaultdict(dict)
@@ -60,6 +70,7 @@ class Draft:
         self.add("Generator", name, p_nom=capacity, **limits, **attributes)
 
     def network(self) -> pypsa.Network:
+        self.check_refusals()
         n = pypsa.Network(name=self.path.name.split(".")[0])
         n.set_snapshots(self.snapshots)
         n.snapshot_weightings = n.snapshot_weightings.astype(float) * self.hours
@@ -84,7 +95,48 @@ class Draft:
             self._remarks[what].append(name)
 
     def leave_out(self, what: str, *names: str) -> None:
+        """For a detail. What plainly changes the market is for `refuse`."""
         self.remark(f"Not honoured: {what}", *names)
+
+    def refuse(self, what: str, word: str, *names: str) -> None:
+        """Leave something out only if `ignore` has the `word` for it, or the name that it is of."""
+        for name in names:
+            if self._ignored & {key(word), key(name)}:
+                self.leave_out(what, name)
+            else:
+                self._refusals[what, word].append(name)
+
+    def check_refusals(self) -> None:
+        """Raises one InputError for all that has been refused."""
+        lines = [
+            f"{self.path}: cannot honour {what}, of {listed(names)}. {if_meant(word)}"
+            for (what, word), names in self._refusals.items()
+        ]
+        if lines:
+            raise InputError("\n".join(lines))
+
+    def refuse_field(self, name: str, meant: str | None = None) -> None:
+        """For a field or column that is unknown, or a misspelling of the one `meant`."""
+        what = f"what may be '{meant}', misspelt" if meant else "the unknown contents"
+        self.refuse(what, name, name)
+
+    def account_for(self, case: Record) -> None:
+        """Refuse the unread fields that plainly state part of a market, and name the rest."""
+        unread = list(case.unread())
+        telling = {field.name: field.meant for field in unread if _states_a_market(field)}
+        for name, meant in telling.items():
+            self.refuse_field(name, meant)
+        if others := dict.fromkeys(field.name for field in unread if field.name not in telling):
+            self.notices.append(f"These fields are not honoured: {listed(others, 30)}.")
+
+
+def _states_a_market(field: Unread) -> bool:
+    """A misspelt field, a section of components, or an amount of power or money."""
+    values = field.value if isinstance(field.value, list) else [field.value]
+    members = field.value.values() if isinstance(field.value, dict) else values
+    is_section = any(isinstance(each, dict) and each for each in members)
+    is_amount = AMOUNT.search(field.name) and any(values)
+    return bool(field.meant or is_section or is_amount)
 
 
 def set_cost_curves(n: pypsa.Network, curves: dict[str, Array]) -> None:

@@ -1,55 +1,56 @@
 """Tables of financial transmission rights, and of the hubs that they may name."""
 
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.tseries import holiday
 
-from mchp_pypsa.errors import InputError, listed
+from mchp_pypsa.errors import InputError, if_meant, listed
 from mchp_pypsa.market.arrays import Array, Matrix
 from mchp_pypsa.market.portfolio import Portfolio
+from mchp_pypsa.readers.ftr_hours import CLASSES, TIMES_OF_USE, Hours, Terms, kinds_of_hour
 from mchp_pypsa.tables import sheets
-from mchp_pypsa.tables.cells import Spelling, key
+from mchp_pypsa.tables.cells import Spelling, key, near_miss
 from mchp_pypsa.tables.sheets import Sheet
 
+# With the headings of MISO's and ERCOT's auction results.
 COLUMNS = {
-    "name": ("FTRID", "id"),
-    "holder": ("MarketParticipant",),
+    "name": ("FTRID", "CRR_ID", "id"),
+    "holder": ("MarketParticipant", "AccountHolder"),
     "source": (),
     "sink": (),
     "mw": (),
     "type": (),
     "HedgeType": (),
+    "BidType": (),
     "start": ("StartDate",),
     "end": ("EndDate",),
     "snapshot": (),
     "class": (),
+    "TimeOfUse": (),
     "purchase_price": ("price", "ClearingPrice"),
+    "ShadowPricePerMWH": (),
 }
 IS_OPTION = {"": 0, "obligation": 0, "obl": 0, "option": 1, "opt": 1}
 SIDES = {"": 1, "buy": 1, "sell": -1}
-ALWAYS, PEAK, OFF_PEAK = range(3)
-CLASSES = {
-    **dict.fromkeys(("", "all", "24h", "24hour", "baseload"), ALWAYS),
-    **{"peak": PEAK, "onpeak": PEAK, "offpeak": OFF_PEAK},
-}
-PEAK_HOURS = range(6, 22)  # by the hour in which a snapshot begins
-HOLIDAYS = (
-    holiday.Holiday("New Year's Day", month=1, day=1, observance=holiday.sunday_to_monday),
-    holiday.USMemorialDay,
-    holiday.Holiday("Independence Day", month=7, day=4, observance=holiday.sunday_to_monday),
-    holiday.USLaborDay,
-    holiday.USThanksgivingDay,
-    holiday.Holiday("Christmas Day", month=12, day=25, observance=holiday.sunday_to_monday),
-)
+# In a column that is not read, these cells would change what a right is owed.
+TELLING_CELL = re.compile(r"sell|sale|sold|opt(ion)?|.*peak.{0,4}|\dx\d+h?")
+TELLING_HEADING = re.compile(r"(valid|effective)?(start|begin|end|from|until|to)(date|time|day)?")
+
+Columns = dict[str, int | None]  # positions in the sheet, by the keys of COLUMNS
 
 
 def read_portfolio(
-    table: Any, hubs: Any, buses: pd.Index, snapshots: pd.Index, spelling: Spelling
+    table: Any,
+    hubs: Any,
+    buses: pd.Index,
+    snapshots: pd.Index,
+    spelling: Spelling,
+    ignore: Sequence[str] = (),
 ) -> Portfolio:
     known = [name for main, others in COLUMNS.items() for name in (main, *others)]
     sheet = _sheet(table, "ftrs", known, spelling)
@@ -64,16 +65,20 @@ def read_portfolio(
     # In MISO's results, HedgeType is the type, and Type says whether it was bought or sold.
     hedged = at["HedgeType"] is not None
     option = _coded(sheet, at["HedgeType" if hedged else "type"], IS_OPTION, "obligation or option")
-    side = _coded(sheet, at["type"] if hedged else None, SIDES, "buy or sell")
-    names = sheet.texts(at["name"])
-    names = np.where(names == "", [f"ftr {k + 1}" for k in range(len(sheet))], names)
-    sheet.refuse(pd.Index(names).duplicated(), at["name"], "the name '{}' is repeated")
-    holders = sheet.names(at["holder"])
+    sides = at["type"] if hedged else None, at["BidType"]
+    side = np.minimum(*(_coded(sheet, column, SIDES, "buy or sell") for column in sides))
+    names, holders = _names(sheet, at), sheet.names(at["holder"])
 
-    holds = _terms(sheet, at, snapshots) & _classes(sheet, at["class"], snapshots)
-    notices = []
-    if unused := [name for k, name in enumerate(sheet.header) if k not in at.values()]:
-        notices.append(f"{sheet.source}: these columns are not used: {listed(unused, 20)}.")
+    terms = Terms(sheet, [at["start"], at["end"], at["snapshot"]], snapshots)
+    classes, holds = _classes(sheet, at, snapshots), terms.holds()
+    if isinstance(snapshots, pd.DatetimeIndex):
+        holds &= classes & kinds_of_hour(snapshots)[:, None] > 0
+    price = sheet.numbers(at["purchase_price"])
+    if at["ShadowPricePerMWH"] is not None:
+        for_the_term = sheet.numbers(at["ShadowPricePerMWH"]) * terms.hours(classes)
+        price = np.where(np.isnan(price), for_the_term, price)
+
+    notices = terms.notices + _unused_columns(sheet, at, ignore)
     if len(idle := names[~holds.any(axis=0)]):
         notices.append(f"These rights hold in no snapshot of the market: {listed(idle)}.")
     return Portfolio(
@@ -83,7 +88,7 @@ def read_portfolio(
         sink=sink,
         mw=mw * side,
         option=option == 1,
-        purchase_price=sheet.numbers(at["purchase_price"]),
+        purchase_price=price,
         holds=holds,
         places=places,
         weights=weights,
@@ -129,7 +134,7 @@ def _place(sheet: Sheet, column: int, places: pd.Index) -> Array:
     return found
 
 
-def _coded(sheet: Sheet, column: int | None, codes: dict[str, int], wanted: str) -> Array:
+def _coded(sheet: Sheet, column: int | None, codes: Mapping[str, int], wanted: str) -> Array:
     words = pd.Series(sheet.texts(column))
     values = words.map({word: codes.get(key(word), np.nan) for word in words.unique()}).to_numpy(
         float
@@ -138,34 +143,51 @@ def _coded(sheet: Sheet, column: int | None, codes: dict[str, int], wanted: str)
     return values
 
 
-def _terms(sheet: Sheet, at: dict[str, int | None], snapshots: pd.Index) -> Array:
-    """Both ends count. Where no cell has a time of day, the end runs through its day."""
-    columns = [at[name] for name in ("start", "end", "snapshot")]
-    if isinstance(snapshots, pd.DatetimeIndex):
-        start, end, only = (pd.Series(each) for each in sheet.moments(*columns))
-        if all((each.dropna() == each.dropna().dt.normalize()).all() for each in (start, end)):
-            end += pd.Timedelta(days=1, seconds=-1)
-        order = snapshots.to_numpy()
-    else:
-        texts = snapshots.astype(str)
-        start, end, only = (pd.Series(texts.get_indexer(sheet.texts(c))) for c in columns)
-        for column, found in zip(columns, (start, end, only)):
-            cause = "'{}' is not a snapshot. Dates need a network whose snapshots are dates"
-            sheet.refuse((found < 0).to_numpy() & (sheet.texts(column) != ""), column, cause)
-        start, end, only = (each.where(each >= 0) for each in (start, end, only))
-        order = np.arange(len(snapshots))
-    sheet.refuse((start > end).to_numpy(), at["end"], "'{}' is before the start")
-    when = order[:, None]
-    within = ~(when < start.to_numpy()) & ~(when > end.to_numpy())
-    return within & (only.isna().to_numpy() | (when == only.to_numpy()))
+def _names(sheet: Sheet, at: Columns) -> Array:
+    names = sheet.texts(at["name"])
+    names = np.where(names == "", [f"ftr {k + 1}" for k in range(len(sheet))], names)
+    if at["TimeOfUse"] is not None:  # ERCOT gives one right a row for each time of use
+        repeated = pd.Index(names).duplicated(keep=False)
+        names = np.where(repeated, names + " " + sheet.texts(at["TimeOfUse"]), names)
+    sheet.refuse(pd.Index(names).duplicated(), at["name"], "the name '{}' is repeated")
+    return names
 
 
-def _classes(sheet: Sheet, column: int | None, snapshots: pd.Index) -> Array:
-    classes = _coded(sheet, column, CLASSES, "peak, off-peak or all")
-    if not isinstance(snapshots, pd.DatetimeIndex):
-        sheet.refuse(classes != ALWAYS, column, "'{}' needs a network whose snapshots are dates")
-        return classes == ALWAYS
-    days = snapshots.normalize()
-    holidays = [day for rule in HOLIDAYS for day in rule.dates(days.min(), days.max())]
-    peak = snapshots.hour.isin(PEAK_HOURS) & (snapshots.dayofweek < 5) & ~days.isin(holidays)
-    return (classes == ALWAYS) | (classes == np.where(peak, PEAK, OFF_PEAK)[:, None])
+def _classes(sheet: Sheet, at: Columns, snapshots: pd.Index) -> Array:
+    """The `Hours` of each right."""
+    classes = np.full(len(sheet), int(Hours.ALL))
+    for column, codes, wanted in (
+        (at["class"], CLASSES, "peak, off-peak or all"),
+        (at["TimeOfUse"], TIMES_OF_USE, "PeakWD, PeakWE or Off-peak"),
+    ):
+        classes &= _coded(sheet, column, codes, wanted).astype(int)
+        if not isinstance(snapshots, pd.DatetimeIndex):
+            cause = "'{}' needs a network whose snapshots are dates"
+            sheet.refuse(classes != Hours.ALL, column, cause)
+    return classes
+
+
+def _unused_columns(sheet: Sheet, at: Columns, ignore: Sequence[str]) -> list[str]:
+    """Returns a notice. Raises InputError for a column that plainly bears on what is owed."""
+    unused = {k: name for k, name in enumerate(sheet.header) if k not in at.values()}
+    terms = [name for name in COLUMNS if at[name] is None and name not in ("name", "holder")]
+    absent = [spelling for name in terms for spelling in (name, *COLUMNS[name])]
+    undated = at["start"] is None or at["end"] is None
+    for column, heading in unused.items():
+        cells = [cell for cell in pd.unique(sheet.texts(column)) if cell]
+        if key(heading) in map(key, ignore) or not cells:
+            continue
+        if meant := near_miss(heading, absent):
+            cause = f"Did you mean '{meant}'?"
+        elif telling := [cell for cell in cells if TELLING_CELL.fullmatch(key(cell))]:
+            cause = f"It holds '{telling[0]}', as the columns type, BidType or class would."
+        elif undated and TELLING_HEADING.fullmatch(key(heading)):
+            cause = "A term goes in the columns start and end."
+        else:
+            continue
+        raise InputError(
+            f"{sheet.source}: the column '{heading}' cannot be honoured. {cause} "
+            + if_meant(heading)
+        )
+    notice = f"{sheet.source}: these columns are not used: {listed(unused.values(), 20)}."
+    return [notice] if unused else []

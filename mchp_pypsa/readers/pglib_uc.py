@@ -1,5 +1,6 @@
 """The JSON format of the Power Grid Library's unit commitment cases."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +15,9 @@ from mchp_pypsa.tables.records import Record
 BUS = "system"
 
 
-def network(path: Path, case: Record) -> pypsa.Network:
+def network(path: Path, case: Record, ignore: Sequence[str]) -> pypsa.Network:
     count = case.count("time_periods")
-    draft = Draft(path, pd.RangeIndex(count))
+    draft = Draft(path, pd.RangeIndex(count), ignore=ignore)
     draft.add("Bus", BUS)
     demand, reserve = case.series("demand", count), case.series("reserves", count, 0.0)
     draft.add("Load", "demand", bus=BUS, p_set=demand, reserve_requirement=reserve)
@@ -27,7 +28,7 @@ def network(path: Path, case: Record) -> pypsa.Network:
         unit.raw("name", name)
         least, most = (unit.series(f"power_output_{end}", count) for end in ("minimum", "maximum"))
         draft.add_flexible(name, least, most, bus=BUS, carrier="renewable")
-    draft.notices += case.unread()
+    draft.account_for(case)
     return draft.network()
 
 

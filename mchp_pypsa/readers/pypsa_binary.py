@@ -1,5 +1,6 @@
 """PyPSA's netCDF and HDF5 files."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,18 +11,19 @@ from pypsa.network.io import _ImporterHDF5, _ImporterNetCDF
 from mchp_pypsa.errors import InputError, listed
 from mchp_pypsa.readers import gaps
 from mchp_pypsa.readers.draft import note
+from mchp_pypsa.readers.pypsa_version import version_notices
 from mchp_pypsa.tables import netcdf
 
 
-def read_netcdf(path: Path) -> pypsa.Network:
+def read_netcdf(path: Path, *, ignore: Sequence[str] = ()) -> pypsa.Network:
     """PyPSA netCDF file."""
     dataset = netcdf.load(path)
     if "rule" in dataset.dims and "price" in dataset:
         raise InputError(f"{path}: holds a result, not a network.")
-    return _imported(path, _ImporterNetCDF(dataset))
+    return _imported(path, _ImporterNetCDF(dataset), ignore)
 
 
-def read_hdf5(path: Path) -> pypsa.Network:
+def read_hdf5(path: Path, *, ignore: Sequence[str] = ()) -> pypsa.Network:
     """PyPSA HDF5 file."""
     import tables  # here, so that other formats do not wait for it
 
@@ -31,10 +33,10 @@ def read_hdf5(path: Path) -> pypsa.Network:
     except tables.HDF5ExtError:
         raise InputError(f"{path}: not an HDF5 file, or a damaged one.") from None
     netcdf.check_size(path, size)
-    return _imported(path, _ImporterHDF5(path))
+    return _imported(path, _ImporterHDF5(path), ignore)
 
 
-def _imported(path: Path, importer: Any) -> pypsa.Network:
+def _imported(path: Path, importer: Any, ignore: Sequence[str]) -> pypsa.Network:
     n, get_static = pypsa.Network(), importer.get_static
     components = {n.c[name].list_name: n.c[name] for name in n.all_components}
     missing: gaps.Gaps = {}
@@ -53,9 +55,11 @@ def _imported(path: Path, importer: Any) -> pypsa.Network:
 
     importer.get_static = checked
     with importer:
+        written_by = (importer.get_attributes() or {}).get("pypsa_version")
+        notices = version_notices(path, written_by, ignore)
         n._import_from_importer(importer, basename=path.name)
     if n.c["Bus"].static.empty:
         raise InputError(f"{path}: not a PyPSA network, or one without buses.")
     if not n.has_scenarios:
-        note(n, path, gaps.notices(n, path, missing))
+        note(n, path, notices + gaps.notices(n, path, missing))
     return n

@@ -19,6 +19,7 @@ from mchp_pypsa.errors import InputError, if_meant, listed
 from mchp_pypsa.formulation import attributes
 from mchp_pypsa.readers import gaps
 from mchp_pypsa.readers.draft import note
+from mchp_pypsa.readers.pypsa_version import version_notices
 from mchp_pypsa.tables import files, records, sheets
 from mchp_pypsa.tables.cells import MISSING, Spelling, key
 from mchp_pypsa.tables.sheets import Opener, Sheet
@@ -86,7 +87,7 @@ class _Importer:
     ) -> None:
         self._path, self._extras, self._given = path, extras, set(tables)
         self._ignored = self._given.intersection(name.lower() for name in ignore)
-        self._n = pypsa.Network(name=path.stem)
+        self._n, self._ignore = pypsa.Network(name=path.stem), ignore
         self._notices: list[str] = []
         self._gaps: gaps.Gaps = {}
         self._lists = {self._n.c[name].list_name: name for name in self._n.all_components}
@@ -130,6 +131,8 @@ class _Importer:
         if sheet is None or not len(sheet):
             return {"pypsa_version": pypsa.__version__}
         found: dict[str, Any] = {"pypsa_version": pypsa.__version__}
+        written_by = sheet.texts(sheet.find("pypsa_version"))[0]
+        self._notices += version_notices(self._path, written_by, self._ignore)
         if (column := sheet.find("name")) is not None:
             found["name"] = sheet.texts(column)[0]
         for column, heading in enumerate(sheet.header):
@@ -141,7 +144,8 @@ class _Importer:
         sheet = self._take("snapshots", ("snapshot", "name", "period", "timestep", *WEIGHTINGS))
         if sheet is None:
             return None
-        if sheet.find("period") is not None and sheet.find("timestep") is not None:
+        period = None if sheet.find("timestep") is None else sheet.find("period")
+        if period is not None and len(periods := sheet.labels(period).unique()) > 1:
             raise InputError(
                 f"{sheet.source}: several investment periods cannot be priced together. "
                 "Price one period as a network of its own."
@@ -152,10 +156,21 @@ class _Importer:
         self._notices += sheet.notices
         weights = {name: sheet.numbers(at) for name in WEIGHTINGS if (at := sheet.find(name))}
         defaults = dict.fromkeys(WEIGHTINGS[:3], weights.pop("weightings", 1.0))
-        return pd.DataFrame({"snapshot": labels, **defaults, **weights})
+        levels = (
+            {"snapshot": labels} if period is None else {"period": periods[0], "timestep": labels}
+        )
+        return pd.DataFrame({**levels, **defaults, **weights})
 
-    def get_investment_periods(self) -> None:
-        self._tables.pop("investment_periods", None)  # empty unless the snapshots have periods
+    def get_investment_periods(self) -> pd.DataFrame | None:
+        if not isinstance(self._n.snapshots, pd.MultiIndex):
+            self._tables.pop("investment_periods", None)  # which is then empty
+            return None
+        names, periods = ("objective", "years"), self._n.snapshots.unique("period")
+        weights = pd.DataFrame(1.0, periods, names)
+        if (sheet := self._take("investment_periods", ("period", *names))) and len(sheet):
+            for name in names:
+                weights[name] = np.nan_to_num(sheet.numbers(sheet.find(name))[0], nan=1.0)
+        return weights
 
     def get_scenarios(self) -> None:
         if "scenarios" in self._tables:
@@ -223,7 +238,7 @@ class _Importer:
 
     def _order(self, name: str, sheet: Sheet) -> Any:
         """PyPSA goes by position. Rows that are labelled with the snapshots go by those."""
-        snapshots, order = self._n.snapshots, np.arange(len(sheet))
+        snapshots, order = self._n.snapshots.get_level_values(-1), np.arange(len(sheet))
         try:
             labels = sheet.labels(0)
         except InputError:

@@ -6,7 +6,8 @@ import unicodedata
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, time
+from difflib import get_close_matches
 from typing import Any, Literal
 
 import pandas as pd
@@ -23,6 +24,7 @@ _NUMBER = re.compile(r"[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is one and a bit, or over a thousand
 _DAY_MONTH = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d{2})(?!\d)")
 _ISO = re.compile(r"\d{4}[./-]\d{1,2}[./-]\d{1,2}|\d{8}T")
+_TIME_OF_DAY = re.compile(r"\d:\d|\dT\d|\d\s*[ap]\.?m\b|\d{4}[./-]\d+[./-]\d+\s+\d", re.I)
 _NAMED_MONTH = re.compile(
     r"(?=.*\d)(.*[\s,-])?(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)", re.I
 )
@@ -45,6 +47,14 @@ def key(name: object) -> str:
 def as_seen(name: object) -> str:
     """One spelling for names that look alike: any run of spaces, of any kind, is one space."""
     return " ".join(unicodedata.normalize("NFC", str(name)).translate(_UNSEEN).split())
+
+
+def near_miss(heading: str, wanted: Iterable[str]) -> str | None:
+    """The wanted heading that this one is likely to be, misspelt. Their digits must agree."""
+    digits = re.findall(r"\d+", heading)
+    alike = {key(name): name for name in wanted if re.findall(r"\d+", name) == digits}
+    close = get_close_matches(key(heading), alike, n=1, cutoff=0.88)
+    return alike[close[0]] if close else None
 
 
 def text(cell: Any) -> str:
@@ -114,6 +124,13 @@ def flag(cell: Any) -> float:
 def looks_like_date(cell: Any) -> bool:
     patterns = (_ISO, _DAY_MONTH, _NAMED_MONTH)
     return isinstance(cell, date) or any(pattern.match(str(cell)) for pattern in patterns)
+
+
+def names_a_whole_day(cell: Any) -> bool:
+    """Whether a date has no time of day. Spreadsheets and pandas keep a date as its midnight."""
+    if isinstance(cell, date):
+        return bool(pd.Timestamp(cell).round("s").time() == time())
+    return not _TIME_OF_DAY.search(str(cell))
 
 
 def day_comes_first(cells: Sequence[Any], given: bool | None) -> bool | None:

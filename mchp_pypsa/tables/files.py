@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import os
+import re
 import tempfile
 import unicodedata
 import zlib
@@ -14,6 +15,7 @@ from mchp_pypsa.errors import InputError
 
 MOST_BYTES = 256 * 2**20  # of one text file or workbook, after decompression
 MOST_CELLS = 50_000_000  # in one table
+NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")  # as in a workbook
 NAME_IT = (
     "Save it as UTF-8, or name its encoding with the option encoding, such as encoding=cp1252."
 )

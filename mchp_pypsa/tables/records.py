@@ -4,15 +4,16 @@ import json
 import math
 import re
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mchp_pypsa.errors import InputError, listed
+from mchp_pypsa.errors import InputError
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.tables import files
-from mchp_pypsa.tables.cells import flag, key
+from mchp_pypsa.tables.cells import flag, key, near_miss
 
 MOST_DEPTH = 50
 MOST_SNAPSHOTS = 200_000
@@ -39,6 +40,14 @@ def load_json(path: Path, encoding: str | None = None) -> Any:
         raise InputError(f"{path}, line {error.lineno}: not valid JSON: {error.msg}.") from None
 
 
+class Unread(NamedTuple):
+    """A field that no reader has asked for."""
+
+    name: str
+    value: Any
+    meant: str | None  # the absent field that it may be a misspelling of
+
+
 class Record:
     """A JSON object. Fields are found whatever their letter case."""
 
@@ -48,17 +57,31 @@ class Record:
         self.where, self._given = where, fields
         self._unread = {key(name): name for name in fields}
         self._fields = {key(name): value for name, value in fields.items() if value is not None}
+        self._absent: set[str] = set()  # fields that a reader has asked for in vain
         self._family = [] if family is None else family
         self._family.append(self)
 
     def has(self, name: str) -> bool:
         return key(name) in self._fields
 
+    def one_of(self, *names: str) -> str:
+        """Of a field's names in different versions, the one that is used here, or the first."""
+        found = next(filter(self.has, names), None)
+        self._absent.update(() if found else names)
+        return found or names[0]
+
+    def skip(self, *names: str) -> None:
+        """For fields that are known to have no bearing on the market."""
+        for name in names:
+            self._unread.pop(key(name), None)
+
     def error(self, name: str, cause: str) -> InputError:
         return InputError(f"{self.where}: '{name}' {cause}.")
 
     def raw(self, name: str, default: Any = REQUIRED) -> Any:
-        self._unread.pop(key(name), None)
+        self.skip(name)
+        if not self.has(name):
+            self._absent.add(name)
         value = self._fields.get(key(name), default)
         if value is REQUIRED:
             raise self.error(name, "is missing")
@@ -126,23 +149,22 @@ class Record:
     def child(self, name: str) -> "Record":
         return Record(self.raw(name), f"{self.where}, {name}", self._family)
 
-    def children(self, name: str, default: Any = REQUIRED) -> Iterator[tuple[str, "Record"]]:
-        """The objects in a field that holds them by name or in a list."""
+    def raw_children(self, name: str, default: Any = REQUIRED) -> list[tuple[str, Any]]:
+        """The values in a field that holds them by name or in a list."""
         group = self.raw(name, default)
         if not isinstance(group, dict | list):
             raise self.error(name, "must hold a list or named objects")
-        for label, fields in group.items() if isinstance(group, dict) else enumerate(group, 1):
-            yield (
-                str(label).strip(),
-                Record(fields, f"{self.where}, {name} '{label}'", self._family),
-            )
+        members = group.items() if isinstance(group, dict) else enumerate(group, 1)
+        return [(str(label).strip(), fields) for label, fields in members]
 
-    def unread(self) -> list[str]:
-        """A notice that names every field, here or below, that nothing has read."""
-        names = {
-            name: None
-            for record in self._family
-            for name in record._unread.values()
-            if record._given[name] is not None
-        }
-        return [f"These fields are not honoured: {listed(names, 30)}."] if names else []
+    def children(self, name: str, default: Any = REQUIRED) -> Iterator[tuple[str, "Record"]]:
+        for label, fields in self.raw_children(name, default):
+            yield label, Record(fields, f"{self.where}, {name} '{label}'", self._family)
+
+    def unread(self) -> Iterator[Unread]:
+        """Every field, here or below, that nothing has read."""
+        meant = cache(near_miss)
+        for record in self._family:
+            for name in record._unread.values():
+                if (value := record._given[name]) is not None:
+                    yield Unread(name, value, meant(name, frozenset(record._absent)))

@@ -131,6 +131,13 @@ class Sheet:
         """Several date columns, which share one order of day and month. NaT where empty."""
         return [_as_written(each) for each in self._zoned(*columns)]
 
+    def whole_days(self, column: int | None) -> Array:
+        """Whether each date is given without a time of day."""
+        return self._parsed(column, cells.names_a_whole_day, False).astype(bool)
+
+    def are_text(self, column: int | None) -> Array:
+        return self._parsed(column, lambda cell: isinstance(cell, str), True).astype(bool)
+
     def _zoned(self, *columns: int | None) -> list[Array]:
         every = self._table[:, [column for column in columns if column is not None]].ravel()
         first = cells.day_comes_first(list(set(every)), self._spelling.day_first)

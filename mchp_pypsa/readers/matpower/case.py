@@ -1,8 +1,10 @@
 """MATPOWER case files, as one snapshot of a DC optimal power flow."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pypsa
@@ -14,18 +16,32 @@ from mchp_pypsa.readers.matpower.tables import COLUMNS, CaseFile
 
 HARMLESS = {"version", "basemva", "areas", "bus_name", "gentype", "genfuel", "gen_name"}
 HARMLESS |= {"dclinecost", "f", "success", "et", "iterations"}  # the last four are results
-ISOLATED = 4
+# Fields, in lower case, that add to the optimal power flow: MATPOWER's, and PowerModels.jl's.
+EXTENSIONS = {
+    "reserves": "zonal reserves",
+    "if": "limits on interfaces",
+    "softlims": "soft limits",
+    **dict.fromkeys(("a", "l", "u"), "a user's own constraints"),
+    **dict.fromkeys(("n", "cw", "h", "fparm"), "a user's own costs"),
+    "storage": "storage",
+    "switch": "switches",
+}
+REFERENCE, ISOLATED = 3, 4
 PIECEWISE, POLYNOMIAL = 1, 2
 
 
-def read(path: Path, *, commit: bool | None = None) -> pypsa.Network:
+def read(path: Path, *, commit: bool | None = None, ignore: Sequence[str] = ()) -> pypsa.Network:
     """MATPOWER case. Units may be switched off: all, none, or by default those with start costs."""
-    return _Reader(CaseFile(path), commit).network()
+    return _Reader(CaseFile(path), commit, ignore).network()
 
 
 class _Reader:
-    def __init__(self, case: CaseFile, commit: bool | None) -> None:
-        self.case, self.commit, self.draft = case, commit, Draft(case.path, pd.RangeIndex(1))
+    def __init__(self, case: CaseFile, commit: bool | None, ignore: Sequence[str]) -> None:
+        self.case, self.commit = case, commit
+        self.draft = Draft(case.path, pd.RangeIndex(1), ignore=ignore)
+        if case.version not in ("1", "2"):
+            self.draft.refuse("what case formats after 2 have changed", "version", case.version)
+            self.draft.check_refusals()
         base = case.matrix("baseMVA")
         if base.size != 1 or not 0 < base.item() < np.inf:
             raise InputError(f"{case.path}: mpc.baseMVA must be one positive number.")
@@ -33,6 +49,7 @@ class _Reader:
         names = self.buses.BUS_I.map(_name)
         self.volts = dict(zip(names, self.buses.BASE_KV.where(self.buses.BASE_KV > 0, 1.0)))
         self.dead = set(names[self.buses.BUS_TYPE == ISOLATED])
+        self.lines = nx.Graph()  # the branches in service
         # More than the whole system could take or give: a size for what has no limit.
         amounts = np.r_[self.buses.PD, self.buses.GS, self.units.PMIN, self.units.PMAX]
         self.ample = 10 * float(abs(amounts[np.isfinite(amounts)]).sum()) + 1000
@@ -52,11 +69,28 @@ class _Reader:
         links = self.case.table("dcline")
         for link, cost in zip(links.itertuples(), self._costs("dclinecost", len(links))):
             self._dc_line(link, cost)
-        if others := [
-            f"mpc.{name}" for name in self.case.fields if name not in {*COLUMNS, *HARMLESS}
-        ]:
-            draft.notices.append(f"These fields are not honoured: {listed(others, 30)}.")
+        self._check_references()
+        self._account_for_fields()
         return draft.network()
+
+    def _check_references(self) -> None:
+        """MATPOWER fixes the angle of every reference bus, and so the flows between two."""
+        references = set(self.buses.BUS_I[self.buses.BUS_TYPE == REFERENCE].map(_name))
+        for island in nx.connected_components(self.lines):
+            if len(joined := sorted(references & island)) > 1:
+                what = "the fixed angles between several reference buses in one island"
+                self.draft.refuse(what, "REF", *joined)
+
+    def _account_for_fields(self) -> None:
+        others = []
+        for name, value in self.case.fields.items():
+            section = name.partition(".")[0]
+            if section in EXTENSIONS and value.size:
+                self.draft.refuse(EXTENSIONS[section], f"mpc.{section}", f"mpc.{name}")
+            elif name not in {*COLUMNS, *HARMLESS}:
+                others.append(f"mpc.{name}")
+        if others:
+            self.draft.notices.append(f"These fields are not honoured: {listed(others, 30)}.")
 
     def _costs(self, field: str, count: int) -> Array:
         """Rows beyond the first `count` are for reactive power."""
@@ -116,6 +150,8 @@ class _Reader:
         name, start, end = f"branch {branch.Index}", _name(branch.F_BUS), _name(branch.T_BUS)
         rating, tap, shift, base = branch.RATE_A or np.inf, branch.TAP, branch.SHIFT, self.base
         active = bool(branch.BR_STATUS) and not self.dead & {start, end}
+        if active:
+            self.lines.add_edge(start, end)
         shared = {"bus0": start, "bus1": end, "active": active}
         if branch.RATE_C and rating != branch.RATE_C:
             shared["s_nom_emergency"] = branch.RATE_C

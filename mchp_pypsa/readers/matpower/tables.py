@@ -51,6 +51,7 @@ class CaseFile:
     def __init__(self, path: Path) -> None:
         self.path, self._workspace = path, Workspace()
         self._labels: dict[str, Array] = {}
+        self._versions: dict[str, str] = {}  # by the name that was assigned one
         struct = self._evaluate(files.read_text(path, errors="replace"))
         given = self._labels | self._workspace.values
         self.fields = {
@@ -58,7 +59,7 @@ class CaseFile:
             for name, value in given.items()
             if name.startswith(struct) and (struct or name.lower() in (*COLUMNS, "basemva"))
         }
-        self.version = 2 if struct else 1
+        self.version = self._versions.get(f"{struct}version".lower(), "2" if struct else "1")
         if "bus" not in self.fields:
             raise InputError(f"{path}: not a MATPOWER case, since it sets no mpc.bus.")
 
@@ -76,7 +77,7 @@ class CaseFile:
             raise InputError(
                 f"{self.path}: row {row} of mpc.{name} differs in length from the rest."
             )
-        if self.version == 1:  # where results come straight after the columns of that version
+        if self.version == "1":  # where results come straight after the columns of that version
             matrix = matrix[:, : {"gen": 10, "branch": 11}.get(name)]
         table = pd.DataFrame(matrix[:, : len(columns)], 1 + np.arange(len(matrix)))
         table = table.reindex(columns=range(len(columns))).set_axis(columns, axis=1)
@@ -118,6 +119,8 @@ class CaseFile:
     def _assign(self, statement: str) -> None:
         values = self._workspace.values
         target, equals, source = (part.strip() for part in statement.partition("="))
+        if target.lower().endswith(".version"):
+            self._versions[target.lower()] = source.strip("'\" ")
         if statement == "define_constants":
             values |= {name: np.full((1, 1), float(value)) for name, value in NUMBERS.items()}
         elif not equals:

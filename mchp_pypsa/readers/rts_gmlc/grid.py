@@ -1,5 +1,6 @@
 """RTS-GMLC's source tables with their day-ahead series, and Prescient's input in that layout."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -29,10 +30,11 @@ def read(
     encoding: str | None = None,
     decimal: Literal[".", ","] | None = None,
     day_first: bool | None = None,
+    ignore: Sequence[str] = (),
 ) -> pypsa.Network:
     """RTS-GMLC source tables, from the day `start` to the day `end`, both included."""
     tables = Tables(source_folder(path) or path, Spelling(encoding, decimal, day_first))
-    draft = Draft(path, tables.select(start, end), tables.step / pd.Timedelta(hours=1))
+    draft = Draft(path, tables.select(start, end), tables.step / pd.Timedelta(hours=1), ignore)
     if start is None and end is None:
         draft.notices.append("Read the first day only. Give start and end for other dates.")
     volts = _add_buses(draft, tables)
@@ -45,6 +47,8 @@ def read(
     products = tables.rows("reserves.csv", "Reserve Product", optional=True)
     draft.leave_out("the reserve products", *(row.text("Reserve Product") for row in products))
     draft.leave_out("the series", *tables.unused_series())
+    for heading, meant in tables.misspelt_columns().items():
+        draft.refuse_field(heading, meant)
     return draft.network()
 
 

@@ -44,6 +44,7 @@ class Row:
 class Tables:
     def __init__(self, folder: Path, spelling: Spelling) -> None:
         self._folder, self._spelling = folder, spelling
+        self._asked: dict[str, tuple[list[str], set[str]]] = {}  # by table: its header, and ours
         self.step = self._period()
         self._files: dict[tuple[str, str], str] = {}
         self._unused: dict[tuple[str, str], str] = {}
@@ -66,8 +67,27 @@ class Tables:
             if optional:
                 return []
             raise InputError(f"{self._folder / name}: no such file.")
-        columns = cache(lambda kind, heading: getattr(sheet, kind)(sheet.find(heading)))
+        asked = self._asked.setdefault(name, (sheet.header, set()))[1]
+
+        @cache
+        def columns(kind: str, heading: str) -> Array:
+            # The published tables write MBTU for the heat of a start, and their manual MMBTU.
+            spellings = heading, heading.replace(" MBTU", " MMBTU")
+            asked.update(spellings)
+            return getattr(sheet, kind)(sheet.find(*spellings))
+
         return [Row(sheet, at, columns) for at in range(len(sheet))]
+
+    def misspelt_columns(self) -> dict[str, str]:
+        """The unread headings that resemble an absent one, which has taken its default."""
+        found = {}
+        for header, asked in self._asked.values():
+            given, read = set(map(key, header)), set(map(key, asked))
+            absent = sorted(name for name in asked if key(name) not in given)
+            for heading in header:
+                if key(heading) not in read and (meant := cells.near_miss(heading, absent)):
+                    found[heading] = meant
+        return found
 
     def select(self, start: Any, end: Any) -> pd.DatetimeIndex:
         """Choose the snapshots. An end without a time of day runs through its day."""

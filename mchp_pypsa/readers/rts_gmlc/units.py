@@ -29,7 +29,8 @@ def add_units(draft: Draft, tables: Tables) -> None:
     buses = {as_seen(unit.text("GEN UID")): unit.text("Bus ID") for unit in units}
     for store in stores:
         if (bus := buses.get(as_seen(store.text("GEN UID")))) is None:
-            draft.leave_out("storage whose GEN UID is not in gen.csv", store.text("Storage"))
+            what = "storage whose GEN UID is not in gen.csv"
+            draft.refuse(what, "storage", store.text("Storage"))
         elif not store.text("position", optional=True):
             _add_battery(draft, store, bus)
 
@@ -70,6 +71,8 @@ def _thermal(
     if before is None:
         draft.remark("Taken as on and free to stop: the initial state", unit.text("GEN UID"))
     status, output = before or (max(min_up, 1), np.nan)
+    if before is not None and status > 0 and np.isnan(output):
+        output = least[0]  # as Egret's parser has it
     ramp = min(60 * draft.hours * unit.get("Ramp Rate MW/Min", np.inf) / capacity, 1.0)
     switching = max(ramp, least.max() / capacity)
     return {
@@ -188,5 +191,5 @@ def _add_battery(draft: Draft, row: Row, bus: str) -> None:
         if any(
             row.get(f"Max Hourly {way} Ramp {to} MW") * draft.hours < most for to in ("Up", "Down")
         ):
-            draft.leave_out(f"the ramp limits on {way}", name)
+            draft.refuse(f"the ramp limits on {way}", "storage ramps", name)
     draft.leave_out("the ban on charging while discharging", name)

@@ -1,1 +1,1 @@
-"""UnitCommitment.jl's JSON. `case` reads the file, and `thermal` each thermal unit in it."""
+"""UnitCommitment.jl's JSON. `case` reads the file, with each `thermal` unit and its `grid`."""

@@ -1,7 +1,9 @@
-"""UnitCommitment.jl's JSON format, versions 0.2 to 0.4. Its costs are per time step."""
+"""UnitCommitment.jl's JSON format, versions 0.2 to 0.5. Its costs are per time step."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,34 +12,35 @@ import pypsa
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.readers.draft import Draft
 from mchp_pypsa.readers.storage import WAYS, add_link, add_store
+from mchp_pypsa.readers.ucjl.grid import Grid, penalty, refuse_candidate
 from mchp_pypsa.readers.ucjl.thermal import ThermalUnit
 from mchp_pypsa.tables.records import Record
 from mchp_pypsa.tables.sheets import respelt
 
 HORIZONS = {"Time horizon (h)": 60, "Time (h)": 60, "Time horizon (min)": 1}
 OLD_RESERVE = "Spinning (MW)"  # the one product of version 0.2
-COPPER_PLATE = "No line is given, so all buses are one, as in UnitCommitment.jl. Its name is '{}'."
+OLD_SHORTFALL = "Reserve shortfall penalty ($/MW)"  # later versions have one for each product
+# These play no part on a DC grid.
+REACTIVE = ("Minimum reactive power (MVAr)", "Maximum reactive power (MVAr)")
+VOLTAGE = ("Load (MVAr)", "Minimum voltage (p.u.)", "Maximum voltage (p.u.)", "Bus type")
 
 
-def network(path: Path, case: Record) -> pypsa.Network:
+def network(path: Path, case: Record, ignore: Sequence[str]) -> pypsa.Network:
     parameters = case.child("Parameters")
-    version = parameters.text("Version", "0.2")
-    for record, label in (
-        (case, "SOURCE"),
-        (parameters, "Scenario name"),
-        (parameters, "Scenario weight"),
-    ):
-        record.raw(label, "")
+    case.skip("SOURCE", "LICENSE")
+    parameters.skip("Scenario name", "Scenario weight", "Investment cost weight")
     step = parameters.number("Time step (min)", 60)
     if step <= 0 or 60 % step:
         raise parameters.error("Time step (min)", "must divide 60")
-    horizon = next((name for name in HORIZONS if parameters.has(name)), "Time horizon (h)")
+    horizon = parameters.one_of(*HORIZONS)
     count = parameters.count(horizon, HORIZONS[horizon] / step)
-    reader = _Reader(case, parameters, Draft(path, pd.RangeIndex(count), step / 60))
-    if not re.match(r"0\.[1-4](?!\d)", version):
-        reader.draft.notices.append(f"Written for version {version}, and read as version 0.4.")
-    reader.read()
-    return reader.draft.network()
+    draft = Draft(path, pd.RangeIndex(count), step / 60, ignore)
+    if not re.match(r"v?0[.,][1-5](?!\d)", version := parameters.text("Version", "0.2")):
+        draft.refuse("what versions after 0.5 have changed in the format", "Version", version)
+        draft.check_refusals()  # now, since the rest may not be readable
+    _Reader(case, parameters, draft).read()
+    draft.account_for(case)
+    return draft.network()
 
 
 class _Reader:
@@ -45,83 +48,96 @@ class _Reader:
         self.case, self.parameters, self.draft = case, parameters, draft
         self.count, self.per_hour = len(draft.snapshots), 1 / draft.hours
         self.products: list[str] = []  # of reserve
-        self.places: dict[str, str] = {}  # the bus that each name stands for
+        self.grid = Grid(case, parameters, draft)
 
     def read(self) -> None:
-        case, draft, count = self.case, self.draft, self.count
+        case, draft, grid = self.case, self.draft, self.grid
         product, required = self._reserve()
-        lost = self._penalty(self.parameters, "Power balance penalty ($/MW)", 1000.0)
-        buses = dict(case.children("Buses"))
-        # Without lines, each bus stands for the first.
-        joined = not case.raw("Transmission lines", {})
-        self.places = {name: next(iter(buses)) if joined else name for name in buses}
-        if joined and len(buses) > 1:
-            draft.notices.append(COPPER_PLATE.format(next(iter(buses))))
-        for number, (name, bus) in enumerate(buses.items()):
-            if (place := self.places[name]) == name:
-                draft.add("Bus", name)
-            load = {"p_set": bus.series("Load (MW)", count), "value_of_lost_load": lost}
-            draft.add("Load", name, bus=place, **load, **(required if number == 0 else {}))
+        lost = penalty(draft, self.parameters, "Power balance penalty ($/MW)", 1000.0)
+        for number, (name, bus) in enumerate(case.children("Buses")):
+            load = {"p_set": bus.series("Load (MW)", self.count), "value_of_lost_load": lost}
+            draft.add("Load", name, bus=grid.places[name], **load, **required if not number else {})
+            bus.skip(*VOLTAGE)
         for name, unit in case.children("Generators", {}):
-            kind = unit.text("Type", "Thermal").lower()
-            if kind == "thermal":
-                thermal = ThermalUnit(draft, name, unit).attributes(self._offers(unit, product))
-                draft.add("Generator", name, bus=self._bus(unit), carrier=kind, **thermal)
-            elif kind == "profiled":
-                least = unit.series("Minimum power (MW)", count, 0.0)
-                cost = unit.series("Cost ($/MW)", count) * self.per_hour
-                most, at = unit.series("Maximum power (MW)", count), self._bus(unit)
-                draft.add_flexible(name, least, most, bus=at, marginal_cost=cost, carrier=kind)
-            else:
-                raise unit.error("Type", f"must be Thermal or Profiled, not '{kind}'")
+            self._generator(name, unit, product)
         for name, bid in case.children("Price-sensitive loads", {}):
-            most, value = bid.series("Demand (MW)", count), bid.series("Revenue ($/MW)", count)
-            bidding = {"sign": -1, "marginal_cost": -value * self.per_hour, "carrier": "demand"}
-            draft.add_flexible(name, 0 * most, most, bus=self._bus(bid), **bidding)
+            self._trade(name, bid, "Demand (MW)", "Revenue ($/MW)", sign=-1, carrier="demand")
+        for name, virtual in case.children("Virtual transactions", {}):
+            self._virtual(name, virtual)
         for name, storage in case.children("Storage units", {}):
             self._storage(name, storage)
-        self._lines()
-        draft.notices += case.unread()
+        grid.add_branches()
+        grid.add_shunts()
 
-    def _bus(self, record: Record, field: str = "Bus") -> str:
-        name = record.text(field)
-        if name not in self.places:
-            name = respelt([name], pd.Index(self.places))[0]
-        if name not in self.places:
-            raise record.error(field, f"names the unknown bus '{name}'")
-        return self.places[name]
+    def _generator(self, name: str, unit: Record, product: str | None) -> None:
+        draft, count, bus = self.draft, self.count, self.grid.bus(unit)
+        kind = unit.text("Type", "Thermal").lower()
+        if kind == "thermal":
+            thermal = ThermalUnit(draft, name, unit).attributes(self._offers(unit, product))
+            draft.add("Generator", name, bus=bus, carrier=kind, **thermal)
+        elif kind == "profiled":
+            least = unit.series("Minimum power (MW)", count, 0.0)
+            most = unit.series("Maximum power (MW)", count)
+            cost = unit.series("Cost ($/MW)", count) * self.per_hour
+            draft.add_flexible(name, least, most, bus=bus, marginal_cost=cost, carrier=kind)
+        else:
+            raise unit.error("Type", f"must be Thermal or Profiled, not '{kind}'")
+        refuse_candidate(draft, name, unit)
+        unit.skip(*REACTIVE, "Non-spinning reserve capacity (MW)")  # its product is refused
 
-    def _penalty(self, record: Record, field: str, default: float) -> Array:
-        """Per MWh."""
-        penalty = record.series(field, self.count, default)
-        if (penalty < 0).any() and default >= 0:
-            raise record.error(field, "cannot be negative")
-        return np.where(penalty < 0, np.inf, penalty * self.per_hour)
+    def _trade(
+        self, name: str, record: Record, size: str, price: str, sign: int, carrier: str
+    ) -> None:
+        """An offer (sign 1) or a bid (sign -1) of any volume up to its size."""
+        most = record.series(size, self.count)
+        cost = sign * record.series(price, self.count) * self.per_hour
+        terms = {"sign": sign, "marginal_cost": cost, "carrier": carrier}
+        self.draft.add_flexible(name, 0 * most, most, bus=self.grid.bus(record), **terms)
+
+    def _virtual(self, name: str, record: Record) -> None:
+        kind, size = record.text("Type").upper(), "Maximum quantity (MW)"
+        if kind == "INC":
+            self._trade(name, record, size, "Offer price ($/MW)", sign=1, carrier="virtual")
+        elif kind == "DEC":
+            self._trade(name, record, size, "Bid price ($/MW)", sign=-1, carrier="virtual")
+        elif kind == "UTC":  # It injects at its source, so the link runs the other way.
+            most = record.series(size, self.count)
+            terms: dict[str, Any] = {"p_nom": most.max(), "p_max_pu": most / (most.max() or 1)}
+            terms["marginal_cost"] = -record.series("Bid price ($/MW)", self.count) * self.per_hour
+            terms["bus0"] = self.grid.bus(record, "Sink bus")
+            terms["bus1"] = self.grid.bus(record, "Source bus")
+            if not terms["marginal_cost"].any():  # a link without a cost would be part of the grid
+                terms["participant"] = name
+            self.draft.add("Link", name, carrier="virtual", **terms)
+        else:
+            raise record.error("Type", f"must be INC, DEC or UTC, not '{kind}'")
 
     def _reserve(self) -> tuple[str | None, dict[str, Array]]:
         """The one spinning reserve product that is priced, and a load's attributes for it."""
 
         def required(amount: Array, record: Record, field: str) -> dict[str, Array]:
-            cost = self._penalty(record, field, -1.0)  # a negative one allows no shortfall
+            cost = penalty(self.draft, record, field, -1.0)
             soft = {"reserve_shortfall_cost": cost} if np.isfinite(cost).any() else {}
             return {"reserve_requirement": amount, **soft}
 
         found: tuple[str | None, dict[str, Array]] = (None, {})
         given = self.case.raw("Reserves", {})
+        self.parameters.skip(OLD_SHORTFALL)
         if isinstance(given, dict) and not any(isinstance(each, dict) for each in given.values()):
             if not given:
                 return found
             amount = self.case.child("Reserves").series(OLD_RESERVE, self.count, 0.0)
-            return OLD_RESERVE, required(
-                amount, self.parameters, "Reserve shortfall penalty ($/MW)"
-            )
+            return OLD_RESERVE, required(amount, self.parameters, OLD_SHORTFALL)
+        if self.parameters.has(OLD_SHORTFALL):
+            self.draft.notices.append(f"'{OLD_SHORTFALL}' is for the reserve of version 0.2 only.")
         for name, product in self.case.children("Reserves", {}):
             self.products.append(name)
             kind, amount = product.text("Type"), product.series("Amount (MW)", self.count)
+            product.skip("Parent", "Shortfall penalty ($/MW)")  # a parent is a further product
             if kind.lower() == "spinning" and found[0] is None:
                 found = (name, required(amount, product, "Shortfall penalty ($/MW)"))
-            else:
-                self.draft.leave_out("reserves beyond the first spinning product", name)
+            elif amount.any():
+                self.draft.refuse("reserves beyond the first spinning product", "Reserves", name)
         return found
 
     def _offers(self, unit: Record, product: str | None) -> bool:
@@ -131,6 +147,7 @@ class _Reader:
             )
             if self.products and (strangers := set(named) - set(self.products)):
                 raise unit.error("Reserve eligibility", f"names the unknown '{min(strangers)}'")
+            unit.skip("Provides spinning reserves?")  # which is for the product of version 0.2
             return product in named
         provides = unit.flags("Provides spinning reserves?", self.count) != 0
         if provides.any() != provides.all():
@@ -138,7 +155,7 @@ class _Reader:
         return bool(provides.all())
 
     def _storage(self, name: str, storage: Record) -> None:
-        draft, count, bus = self.draft, self.count, self._bus(storage)
+        draft, count, bus = self.draft, self.count, self.grid.bus(storage)
         least = storage.series("Minimum level (MWh)", count, 0.0).copy()
         most = storage.series("Maximum level (MWh)", count).copy()
         least[-1] = max(least[-1], storage.number("Last period minimum level (MWh)", least[-1]))
@@ -149,6 +166,8 @@ class _Reader:
         banned = storage.flags(both, count) == 0
         if banned.any() and not banned.all():
             draft.leave_out(f"'{both}' set to false in some time steps only", name)
+        refuse_candidate(draft, name, storage)
+        storage.skip(*REACTIVE, "Apparent power limit (MVA)")
         add_store(draft, name, least, most, initial, kept, banned.all())
         for way in WAYS:
             efficiency = storage.series(f"{way} efficiency", count, 1.0)
@@ -165,32 +184,3 @@ class _Reader:
                 cost=storage.series(f"{way} cost ($/MW)", count) * self.per_hour,
                 exclusive=banned.all(),
             )
-
-    def _lines(self) -> None:
-        outages = set()
-        for name, event in self.case.children("Contingencies", {}):
-            lines = event.names("Affected lines")
-            units = event.names("Affected generators") + event.names("Affected units")
-            if len(lines) == 1 and not units:
-                outages.add(lines[0])
-            else:
-                self.draft.leave_out("contingencies other than the loss of one line", name)
-        for name, line in self.case.children("Transmission lines", {}):
-            line.raw("Reactance (ohms)", 0)  # the package itself goes by the susceptance
-            susceptance = line.number("Susceptance (S)")
-            if not susceptance:
-                raise line.error("Susceptance (S)", "cannot be zero")
-            limit = line.series("Normal flow limit (MW)", self.count, np.inf)
-            rating = limit.max()
-            self.draft.add(
-                "Line",
-                name,
-                **{"bus0": self._bus(line, "Source bus"), "bus1": self._bus(line, "Target bus")},
-                **{"x": 1 / susceptance, "s_nom": rating, "contingency": name in outages},
-                s_max_pu=limit / rating if 0 < rating < np.inf else 1.0,
-                s_nom_emergency=line.series("Emergency flow limit (MW)", self.count, np.inf),
-                overflow_cost=self._penalty(line, "Flow limit penalty ($/MW)", 5000.0),
-            )
-            outages.discard(name)
-        if outages:
-            raise self.case.error("Contingencies", f"name the unknown line '{min(outages)}'")

@@ -26,6 +26,7 @@ class ThermalUnit:
             **{"p_nom": self._capacity, "committable": True},
             **self._costs(),
             **self._start_costs(commitment["min_down_time"]),
+            **self._stop_cost(),
             **commitment,
             **self._ramps(commitment["down_time_before"] > 0, offers_reserve),
             **self._statuses(),
@@ -97,6 +98,10 @@ class ThermalUnit:
             what = "that a start before the first startup delay costs the most"
             self._draft.leave_out(what, self._name)
         return start_costs(lags, costs)
+
+    def _stop_cost(self) -> dict[str, float]:
+        cost = self._record.number("Shutdown cost ($)", 0.0)
+        return {"shut_down_cost": cost} if cost else {}
 
     def _commitment(self) -> dict[str, Any]:
         unit, per_hour, field = self._record, self._per_hour, "Initial status (h)"
