@@ -71,6 +71,11 @@ def exchange(path: str, published: str | None) -> dict:
     return found
 
 
+def belgian_day(path: str) -> dict:
+    started = perf_counter()
+    return _hull(markets.belgian_day(Path(path)), started)
+
+
 def finer(path: str, parts: int) -> dict:
     return _hull(markets.finer(mchp.read(path), parts), perf_counter())
 

@@ -1,5 +1,6 @@
 """Seeded markets for the benchmarks and the tests."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -239,3 +240,50 @@ def order_book(
     ways["mw"] = rng.integers(2, 8, 2 * zones - 2) * 100
     pd.DataFrame(ways).to_csv(folder / "capacities.csv", index=False)
     return folder
+
+
+def belgian_day(path: Path) -> pypsa.Network:
+    """A day of Tanji, Kamri, Glineur and Madani (arXiv 2504.01474), as their model has it.
+
+    Their units may begin in any state. So the day has a lead-in, as long as the longest minimum
+    time off, in which nothing costs and any output is spilt.
+    """
+    case = json.loads(path.read_text())
+    units, steps = case["thermal_generators"], len(case["demand"])
+
+    def minimum(unit: dict, state: str) -> int:
+        """Their model has no row for a minimum time that is longer than the day and a step."""
+        given = int(unit[f"time_{state}_minimum"])
+        return given if given <= steps + 1 else 0
+
+    lead_in = max(1, *(minimum(unit, "down") for unit in units.values()))
+    n = pypsa.Network(name=path.stem)
+    n.set_snapshots(range(-lead_in, steps))
+    in_the_day = pd.Series(n.snapshots >= 0, n.snapshots).astype(float)
+    n.add("Bus", "Belgium")
+    demand = pd.Series(case["demand"]).reindex(n.snapshots, fill_value=0.0)
+    n.add("Load", "demand", bus="Belgium", p_set=demand, value_of_lost_load=3000.0)
+    rows, costs = {}, {"marginal_cost": {}, "stand_by_cost": {}}
+    for name, unit in units.items():
+        size = float(unit["power_output_maximum"])
+        rows[name] = {"p_nom": size, "start_up_cost": unit["startup"][0]["cost"]}
+        for attribute in ("p_min_pu", "ramp_limit_start_up", "ramp_limit_shut_down"):
+            rows[name][attribute] = unit["power_output_minimum"] / size
+        for way in ("up", "down"):
+            rows[name][f"ramp_limit_{way}"] = unit[f"ramp_{way}_limit"] / size
+            rows[name][f"min_{way}_time"] = minimum(unit, way)
+        costs["marginal_cost"][name] = in_the_day * unit["piecewise_production"][0]["cost"]
+        costs["stand_by_cost"][name] = in_the_day * unit["no_load_consumption"]
+    table = pd.DataFrame.from_dict(rows, "index")
+    shared = {"bus": "Belgium", "committable": True, "ramp_floors": False, "up_time_before": 1000}
+    series = {attribute: pd.DataFrame(columns) for attribute, columns in costs.items()}
+    n.add("Generator", table.index, **shared, **table, **series)
+    n.add(
+        "Generator",
+        "spill",
+        bus="Belgium",
+        sign=-1,
+        p_nom=2 * table.p_nom.sum(),
+        p_max_pu=1 - in_the_day,
+    )
+    return n

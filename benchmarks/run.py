@@ -5,6 +5,7 @@ python benchmarks/run.py DATA [SUITE ...] [--egret PYTHON]
 
 import argparse
 import json
+import math
 import os
 import subprocess
 import sys
@@ -16,6 +17,18 @@ from pathlib import Path
 HERE = Path(__file__).parent
 DAYS = ("summer", "winter", "summer-bids")
 PEER_CASES = ("rts_gmlc/2020-07-06", "ca/2014-09-01_reserves_0", "ferc/2015-01-01_lw")
+
+# The best in the result files of Tanji, Kamri, Glineur and Madani (arXiv 2504.01474).
+BELGIAN_DUAL_VALUES = {
+    "winterwd": 25_025_614.86,
+    "winterwe": 17_272_775.58,
+    "springwd": 19_716_083.97,
+    "springwe": 13_896_363.76,
+    "summerwd": 17_443_812.48,
+    "summerwe": 13_676_342.83,
+    "autumnwd": 22_992_291.05,
+    "autumnwe": 15_307_495.29,
+}
 
 
 class Bench:
@@ -84,6 +97,13 @@ def peers(bench: Bench) -> None:
             if found.get("dual value") and "cost" in cleared:
                 found["uplift"] = cleared["cost"] - found["dual value"]
             show(f"  {label}", found)
+
+
+def belgium(bench: Bench) -> None:
+    """Exact convex hull prices for eight days of 96 steps, beside their authors' dual values."""
+    for day, published in BELGIAN_DUAL_VALUES.items():
+        found = bench.measure("belgian_day", bench.data / f"belgium/belgian-{day}.json")
+        show(day, found | {"above published": found.get("dual value", math.nan) - published})
 
 
 def nodal(bench: Bench) -> None:
@@ -231,7 +251,7 @@ def startup(bench: Bench) -> None:
 SUITES: dict[str, Callable[[Bench], None]] = {
     suite.__name__: suite
     for suite in (
-        *(startup, pglib, peers, nodal, modified, islands),
+        *(startup, pglib, peers, belgium, nodal, modified, islands),
         *(grids, default_gap, scaling, secure, operators, saving, books, exchanges, plugins),
     )
 }

@@ -4,32 +4,35 @@ import copy
 import json
 import math
 import warnings
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, fields, replace
 
 import pandas as pd
 import pypsa
 import xarray as xr
 
-from mchp_pypsa.checks import ensure_valid
+from mchp_pypsa.checks import check, ensure_valid
 from mchp_pypsa.errors import (
     InfeasibleError,
     InputError,
     MarketWarning,
+    NoScheduleError,
     PluginError,
     SolverError,
     listed,
 )
 from mchp_pypsa.formulation.attributes import PASSIVE
 from mchp_pypsa.formulation.compile import CompiledModel, compile_market
+from mchp_pypsa.formulation.conflicts import conflict
 from mchp_pypsa.formulation.held import held_tables, partly_committed
+from mchp_pypsa.formulation.horizon import solved_part, without_period
 from mchp_pypsa.formulation.model import ExtraFunctionality, ModelOptions, formulate
 from mchp_pypsa.formulation.quiet import quiet_pypsa
-from mchp_pypsa.formulation.rolling import mend_initial_levels
+from mchp_pypsa.formulation.rolling import mend_initial_levels, spare_window_starts
 from mchp_pypsa.formulation.size import check_model_fits, least_columns
 from mchp_pypsa.formulation.violations import broken_limits
-from mchp_pypsa.market.market import Dispatch, money_size
+from mchp_pypsa.market.market import Dispatch, at_most, money_size
 from mchp_pypsa.market.tables import aligned
 from mchp_pypsa.plugin.hooks import Clearing
 from mchp_pypsa.plugin.open_market import OpenMarket, dispatch_of
@@ -49,7 +52,7 @@ HELD = "held by the network"
 class BuiltMarket:
     """A network's market, ready to clear, with the notices that building it has raised."""
 
-    network: pypsa.Network  # as given
+    network: pypsa.Network  # as given, in the market's snapshots
     compiled: CompiledModel
     auction: Auction
     notices: list[str]
@@ -66,6 +69,18 @@ class BuiltMarket:
         """
         auction = copy.copy(self.auction)
         return replace(self, network=n, auction=auction, held=True, notices=list(self.notices))
+
+    @contextmanager
+    def naming_conflicts(self) -> Iterator[None]:
+        """Say why, if the work within finds a participant with no schedule."""
+        try:
+            yield
+        except NoScheduleError as error:
+            cause = ""
+            with suppress(InputError, SolverError):
+                cause = conflict(check(self.network).network, error.participant)
+            advice = "Check its initial state, ramps, fixed values and any rows of your own."
+            raise InfeasibleError(f"{error} {cause or advice}") from None
 
     def clear(
         self, clearing: Clearing | None, mip_gap: float | None, solver: MipSolver, clock: Clock
@@ -94,12 +109,14 @@ class BuiltMarket:
         auction = self.auction
         if not solver.is_highs and not auction.market.program.integer.any():
             self.notify(f"Nothing is to be committed, so HiGHS clears in place of '{solver.name}'.")
-        elif not solver.words.gap:
+        elif not solver.words.seconds:
             self.notify(f"The solver '{solver.name}' stops at its own gap and time limit.")
         with quiet_pypsa():
             auction.clear(mip_gap, clock, solver)
         cost, bound = auction.dispatch.cost, auction.cost_bound
         goal = Goal(mip_gap, auction.hull_value)
+        if (cost - bound) * auction.market.scale.money <= solver.absolute_gap:
+            return
         if (gap := (cost - bound) / money_size(cost)) > goal.gap + 1e-7:
             short = f"at a gap of {gap:.3%}, above the {goal.gap:.3%} asked for"
         elif cost - bound > goal.allowed(cost, cost) + 0.01 and mip_gap is None:
@@ -118,7 +135,7 @@ class BuiltMarket:
         """What clearing proved, in the user's money, for a later call that holds its dispatch."""
         auction = self.auction
         found = {"total_cost": auction.dispatch.cost}
-        found["total_cost_lower_bound"] = min(auction.cost_bound, auction.least_cost)
+        found["total_cost_lower_bound"] = at_most(auction.cost_bound, auction.least_cost, "cost")
         if auction.cheapest is not None:
             found["cheapest_cost"] = auction.cheapest.cost
             found["clearing_lower_bound"] = auction.dispatch.lower_bound
@@ -178,24 +195,31 @@ def build_market(
     """With `held`, a solved network's own dispatch is to be priced, if it has a usable one."""
     if not isinstance(n, pypsa.Network):
         raise InputError(f"Expected a pypsa.Network, not {type(n).__name__}. Use read() for files.")
-    found = ensure_valid(n, options.ignore)
-    check_model_fits(found.network)
-    notices, held = found.warnings, held and n.is_solved
-    if held and (relaxed := partly_committed(n)):
+    n, notices = without_period(n)
+    held = held and n.is_solved
+    if held and not n.has_scenarios and (relaxed := partly_committed(n)):
         held = False
         notices.append(
             f"The solved network commits {listed(relaxed)} only in part, as a relaxation does. "
             "That is no dispatch, so the market is cleared afresh."
         )
-    notices += mend_initial_levels(found.network, held)
+    found = ensure_valid(n, options.ignore)
+    notices += found.warnings
+    work = found.network
+    if held:
+        work, cut = solved_part(work)
+        n, notices = (solved_part(n)[0] if cut else n), notices + cut
+        notices += spare_window_starts(work)
+    check_model_fits(work)
+    notices += mend_initial_levels(work, held)
     clock.share(1, "model").report("building")
-    lengthy = least_columns(found.network) > LENGTHY
+    lengthy = least_columns(work) > LENGTHY
 
     def check_time() -> None:
         if lengthy and overtime(0.0).expired:
             raise out_of_time("the model was built")
 
-    compiled = compile_market(formulate(found.network, options, check_time), extra)
+    compiled = compile_market(formulate(work, options, check_time), extra)
     check_time()
     built = BuiltMarket(n, compiled, Auction(compiled.market), list(n.meta.get(NOTICES, [])), held)
     for notice in (*notices, *compiled.formulation.notices):

@@ -24,8 +24,14 @@ class InfeasibleError(RuntimeError):
     """No dispatch meets the market's constraints."""
 
 
+class NoScheduleError(InfeasibleError):
+    """A participant's own constraints conflict."""
+
+    participant = ""
+
+
 class SolverError(RuntimeError):
-    """HiGHS gave no answer that can be trusted."""
+    """A solver gave no answer that can be trusted."""
 
 
 class OutOfTimeError(SolverError):

@@ -20,8 +20,9 @@ from mchp_pypsa.plugin.hooks import Clearing, Rule
 from mchp_pypsa.plugin.prices import dual_prices
 from mchp_pypsa.readers.ftrs import read_portfolio
 from mchp_pypsa.settlement.optimum import wide_ranges
-from mchp_pypsa.settlement.ranges import WantedRanges, price_ranges, requested_rows
+from mchp_pypsa.settlement.ranges import WantedRanges, endless_prices, price_ranges, requested_rows
 from mchp_pypsa.settlement.result import Settlement
+from mchp_pypsa.settlement.unbounded import unbounded_notice
 from mchp_pypsa.solve.clock import Clock, note_cut_short, time_limited, watching_time
 from mchp_pypsa.solve.mip_solver import MipSolver, without_credentials
 from mchp_pypsa.solve.search import Goal
@@ -110,16 +111,19 @@ def _price(
     for notice in registry.rules().problems:
         built.notify(notice)
 
-    # market → dispatch
-    built.auction.check_units(clock.share(1, "model"))
-    if built.held:
-        built.hold(clock.share(CLEARING_SHARE), earlier.findings if earlier else {})
-    elif request.clear:
-        built.clear(request.clearing, request.mip_gap, request.solver, clock.share(CLEARING_SHARE))
-    origin = HELD if built.held else "cleared" if request.clear else "none"
+    with built.naming_conflicts():
+        # market → dispatch
+        built.auction.check_units(clock.share(1, "model"))
+        if built.held:
+            built.hold(clock.share(CLEARING_SHARE), earlier.findings if earlier else {})
+        elif request.clear:
+            built.clear(
+                request.clearing, request.mip_gap, request.solver, clock.share(CLEARING_SHARE)
+            )
+        origin = HELD if built.held else "cleared" if request.clear else "none"
 
-    # dispatch → rule → settlement
-    failures = _settle_rules(built, settlement, request, clock)
+        # dispatch → rule → settlement
+        failures = _settle_rules(built, settlement, request, clock)
     _add_ranges_and_notices(built, settlement, ranges, clock)
     if cut_short.is_set():
         built.notify(CUT_SHORT)
@@ -142,7 +146,9 @@ def _settlement(built: BuiltMarket, request: Request) -> Settlement:
     labels, rights = built.auction.market.labels, request.ftrs
     if not isinstance(rights, Portfolio | None):
         tables = request.ftrs, request.hubs
-        rights = read_portfolio(*tables, labels.buses, labels.snapshots, request.spelling)
+        rights = read_portfolio(
+            *tables, labels.buses, labels.snapshots, request.spelling, request.model.ignore
+        )
     return Settlement(built.compiled.formulation, built.auction, rights, request.reference_bus)
 
 
@@ -178,6 +184,8 @@ def _add_ranges_and_notices(
             ranges, missing = price_ranges(built.auction.market, prices, rows, clock.share(1, name))
             values.update(ranges)
             notices += missing
+        endless = endless_prices(built.auction.market, prices, values, clock)
+        notices += unbounded_notice(built.network, built.auction.market, name, endless)
         if not values["converged"]:
             notices.append("stopped before its bounds met, so its prices are the best found")
         for notice in notices:

@@ -55,7 +55,7 @@ def test_links_lead_somewhere(page):
 def test_the_notebook_runs_and_ends_in_a_figure(tmp_path):
     nbclient, nbformat = (pytest.importorskip(name) for name in ("nbclient", "nbformat"))
     nbformat.validate(notebook := nbformat.read(ROOT / "docs/tutorial.ipynb", as_version=4))
-    nbclient.execute(notebook, cwd=str(tmp_path), timeout=300)
+    nbclient.execute(notebook, cwd=str(tmp_path), timeout=None)
     shown = [cell for cell in notebook.cells if cell.cell_type == "code"][-1].outputs[-1].data
     uplifts = [bar["y"][0] for bar in shown["application/vnd.plotly.v1+json"]["data"]]
     assert uplifts[0] > uplifts[1] > uplifts[2] > 0

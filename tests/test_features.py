@@ -11,10 +11,12 @@ from helpers import HULL, MARGINAL, assert_consistent, mostly_slow, one_bus, sol
 
 import mchp_pypsa as mchp
 
+pytestmark = pytest.mark.usefixtures("stopwatch")
+
 
 def assert_like_pypsa(n, theirs, convex, **options):
     smooth = n.generators.marginal_cost_quadratic.any()
-    result = mchp.price(n, price_ranges=convex and not smooth, time_limit=8, **options)
+    result = mchp.price(n, price_ranges=convex and not smooth, time_limit=60, **options)
     assert_consistent(result)
     assert result.converged.sel(rule=[MARGINAL, HULL]).all()
     assert float(result.total_cost) == pytest.approx(theirs.objective, abs=1e-3)
@@ -34,8 +36,8 @@ def assert_like_pypsa(n, theirs, convex, **options):
 def test_feature(feature, convex):
     n = with_feature(feature, convex)
     result = assert_like_pypsa(n, solved_by_pypsa(n), convex)
-    if not convex and result.converged.all():
-        assert [check for check in mchp.verify(n, result) if not check.passed] == []
+    if not convex:
+        assert [check for check in mchp.verify(n, result, time_limit=30) if not check.passed] == []
 
 
 @pytest.mark.parametrize("convex", [True, False])

@@ -4,6 +4,7 @@ import mixtures
 import numpy as np
 import pytest
 from helpers import mostly_slow
+from mixtures.meeting import meeting
 
 
 @pytest.mark.slow
@@ -18,3 +19,8 @@ def test_our_rows_give_pypsas_least_cost(batch):
 @pytest.mark.parametrize("number", mostly_slow(range(6), 2))
 def test_a_mixture_is_priced_at_pypsas_cost(number):
     assert mixtures.whole(number) != "no reference"
+
+
+@pytest.mark.parametrize("seed", mostly_slow(range(1, 25), 4))
+def test_features_that_meet_are_priced_at_the_cost_of_a_plain_milp(seed):
+    meeting(seed)

@@ -6,13 +6,14 @@ from dataclasses import replace
 import linopy
 import numpy as np
 import pytest
-from helpers import HULL, MARGINAL, one_bus, solved_by_pypsa, unit
+from helpers import HULL, MARGINAL, mostly_slow, one_bus, solved_by_pypsa, unit
 from test_clearing import with_fleets
 from typer.testing import CliRunner
 
 import mchp_pypsa as mchp
 from mchp_pypsa import built_market
 from mchp_pypsa.cli import app
+from mchp_pypsa.market.market import Scale
 from mchp_pypsa.market.program import Program
 from mchp_pypsa.solve import clearing
 from mchp_pypsa.solve.highs import Status
@@ -77,7 +78,7 @@ def test_flags_and_studies_pass_its_options_on(solver, tmp_path):
 
 def test_a_limit_that_leaves_no_dispatch_is_not_called_infeasibility():
     pytest.importorskip("pyscipopt")
-    with pytest.raises(mchp.SolverError, match="before it had found a dispatch"):
+    with pytest.raises(mchp.SolverError, match="'scip' stopped before it had found a dispatch"):
         mchp.price(with_fleets(1), HULL, solver_name="scip", solver_options={"limits/nodes": 0})
 
 
@@ -149,3 +150,120 @@ def test_gurobi_without_a_licence_or_beyond_its_size(tmp_path, monkeypatch):
     monkeypatch.setattr(built_market, "formulate", None)
     with pytest.raises(mchp.InputError, match=r"'gurobi' failed.*(?i:licen)"):
         mchp.price(n, solver_name="gurobi")
+
+
+def fleet(size=8, money=1.0):
+    """So many units and hours. Eight cost 158,094.43 at best, and four 35,924.17."""
+    rng = np.random.default_rng(0)
+    mw = rng.uniform(40, 200, size)
+    share = 0.45 + 0.25 * np.sin(np.arange(size) / 2) + rng.uniform(0, 0.05, size)
+    n, terms = one_bus(size, mw.sum() * share), {"p_min_pu": rng.uniform(0.6, 0.95, size)}
+    terms["marginal_cost"] = money * rng.uniform(20, 40, size)
+    terms["start_up_cost"] = money * rng.uniform(500, 3000, size)
+    terms["stand_by_cost"] = money * rng.uniform(100, 400, size)
+    terms |= {"min_up_time": rng.integers(1, 4, size), "up_time_before": 0}
+    n.add("Generator", range(size), bus="node", p_nom=mw, committable=True, **terms)
+    return n
+
+
+def needs(name):
+    if name not in linopy.available_solvers:
+        pytest.skip(f"{name} is not installed")
+    return name
+
+
+LEAST = 158_094.42996
+
+
+@pytest.mark.parametrize(
+    ("name", "option"),
+    mostly_slow(
+        [
+            ("highs", "mip_abs_gap"),
+            ("cplex", "mip.tolerances.objdifference"),
+            ("cplex", "mip.tolerances.absmipgap"),
+            ("gurobi", "MIPGapAbs"),
+            ("scip", "limits/absgap"),
+        ],
+        2,
+    ),
+)
+@pytest.mark.parametrize(("money", "gap"), [(1000, 10_000), (1, 20_000)])
+def test_options_are_in_the_users_money_and_bounds_are_proved(name, option, money, gap):
+    solver = {"solver_name": needs(name), "solver_options": {option: gap}}
+    result = mchp.price(fleet(money=money), MARGINAL, **solver)
+    assert result.total_cost_lower_bound <= (LEAST + 0.01) * money
+    assert result.total_cost <= min(LEAST * money, result.total_cost_lower_bound) + gap + 1
+
+
+@pytest.mark.parametrize(
+    ("name", "option"),
+    mostly_slow(
+        [
+            ("highs", "objective_bound"),
+            ("gurobi", "Cutoff"),
+            ("cplex", "mip.tolerances.uppercutoff"),
+        ]
+    ),
+)
+def test_a_cutoff_is_no_infeasibility(name, option):
+    def cleared(cutoff):
+        solver = {"solver_name": needs(name), "solver_options": {option: cutoff}}
+        return mchp.price(fleet(money=1000), MARGINAL, **solver)
+
+    assert cleared(1.01e3 * LEAST).total_cost.item() == pytest.approx(1e3 * LEAST)
+    try:  # A solver may come across a dearer dispatch, of which it has then proved nothing.
+        assert cleared(0.5e3 * LEAST).total_cost_lower_bound <= 1e3 * LEAST
+    except mchp.SolverError as error:
+        assert f"'{name}' stopped before it had found" in str(error)
+
+
+def test_tolerances_are_in_the_users_mw():
+    solver = MipSolver("gurobi", {"FeasibilityTol": 1e-4, "Seed": 3}, Scale(power=1000))
+    assert solver._passed_on() == {"FeasibilityTol": pytest.approx(1e-7), "Seed": 3}
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    mostly_slow(
+        [
+            ("cplex", {"mip.limits.solutions": 1}),
+            ("gurobi", {"SolutionLimit": 1}),
+            ("gurobi", {"WorkLimit": 0.005}),
+            ("scip", {"limits/solutions": 1}),
+        ]
+    ),
+)
+def test_a_limit_that_ends_with_a_dispatch_keeps_it(name, options):
+    result = mchp.price(fleet(), MARGINAL, solver_name=needs(name), solver_options=options)
+    assert result.total_cost_lower_bound - 0.01 <= LEAST <= result.total_cost + 0.01
+
+
+def test_a_limit_that_cplex_ends_without_one_is_no_infeasibility():
+    """linopy says that it is. The limit is in CPLEX's ticks, which no clock bears on."""
+    solver = {"solver_name": needs("cplex"), "solver_options": {"dettimelimit": 1e-6}}
+    with pytest.raises(mchp.SolverError, match=r"Time ran out before|'cplex' stopped before"):
+        mchp.price(fleet(), MARGINAL, **solver)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"), [("glpk", {}), ("cplex", {}), ("gurobi", {"io_api": "direct"})]
+)
+def test_it_proves_the_optimum_in_silence_and_knows_infeasibility(name, options, capfd):
+    solver = {"solver_name": needs(name), "solver_options": options}
+    result = mchp.price(fleet(4), MARGINAL, **solver)
+    for cost in (result.total_cost, result.total_cost_lower_bound):
+        assert cost.item() == pytest.approx(35_924.17, abs=0.01)
+    assert result.attrs["notices"] == "" and capfd.readouterr().out == ""
+    with pytest.raises(mchp.InfeasibleError):
+        mchp.price(one_bus(1, 150, a=unit(100, 10, least=90), b=unit(100, 9, least=90)), **solver)
+
+
+@pytest.mark.slow
+def test_cplex_beyond_its_size():
+    n = one_bus(1, 50, plant=unit(100, 10, 5))
+    n.add("Generator", [f"bid {k}" for k in range(1100)], bus="node", sign=-1, p_nom=1)
+    try:
+        assert mchp.price(n, HULL, solver_name=needs("cplex")).total_cost == 505  # a full licence
+    except mchp.InputError as error:
+        assert "'cplex' failed" in str(error) and "licen" in str(error).lower()

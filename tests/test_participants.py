@@ -78,7 +78,7 @@ def test_a_unit_behind_its_own_link_is_priced_as_the_unit():
 @pytest.mark.parametrize("loads", mostly_slow([[30, 50, 75], [35, 90, 20, 130]]), ids=str)
 def test_pumped_storage_under_every_rule(loads):
     n = with_combined_cycle(with_pumped_storage(market(loads)))
-    result = mchp.price(n, time_limit=20)
+    result = mchp.price(n)
     assert_consistent(result)
     assert result.converged.all() and failed(n, result) == []
     both = result.component_status.sel(component=["Link:pump", "Link:turbine"])

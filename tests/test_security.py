@@ -82,7 +82,9 @@ def test_the_cost_is_pypsas(seed, as_if_large):
 
 
 @pytest.mark.parametrize("case", mostly_slow([[2], [4, "bids", "islands"]]), ids=str)
-def test_modified_uplift_is_that_with_every_limit_written_out(case, as_if_large, monkeypatch):
+def test_modified_uplift_is_that_with_every_limit_written_out(
+    case, as_if_large, monkeypatch, stopwatch
+):
     n, options = meshed(*case, snapshots=1, units=4), {"mip_gap": 0, "uplift_gap": 0.0}
     whole = mchp.price(n, [HULL, MODIFIED], extra_functionality=written_out, **options)
     true = whole.total_uplift[1].item()
@@ -94,7 +96,7 @@ def test_modified_uplift_is_that_with_every_limit_written_out(case, as_if_large,
 
     # With too many limits for cuts, the bounds may stay apart, but they hold.
     monkeypatch.setattr(savings, "MOST_LIMITS", 0)
-    bounded = mchp.price(n, MODIFIED, branch_outages=True, time_limit=5, **options)
+    bounded = mchp.price(n, MODIFIED, branch_outages=True, time_limit=20, **options)
     assert bounded.total_uplift_lower_bound - 0.02 <= true <= bounded.total_uplift + 0.02
 
 

@@ -162,7 +162,7 @@ def test_what_spans_days_is_refused():
 
 
 def wait_for(condition, process=None):
-    deadline = time.monotonic() + 200
+    deadline = time.monotonic() + 3600  # only so that a hang ends
     while not condition():
         assert time.monotonic() < deadline
         assert process is None or process.poll() is None

@@ -172,9 +172,11 @@ def test_penalties_are_per_step_and_have_defaults(
     assert cost(two_buses(tmp_path, minutes, parameters, line, reserves)) == expected
 
 
-def test_a_negative_penalty_for_an_overflow_is_refused(tmp_path):
-    with pytest.raises(mchp.InputError, match=r"Flow limit penalty.*cannot be negative"):
-        mchp.read(two_buses(tmp_path, 60, {}, {"Flow limit penalty ($/MW)": -1}, spinning(5)))
+def test_a_negative_penalty_makes_a_limit_hard(tmp_path):
+    hard, dear = {"Flow limit penalty ($/MW)": -1}, {"Power balance penalty ($/MW)": 9000}
+    assert cost(two_buses(tmp_path, 60, dear, hard, spinning(5))) == 60 * 20 + 20 * 9000
+    with pytest.raises(mchp.InfeasibleError):
+        cost(two_buses(tmp_path, 60, {"Power balance penalty ($/MW)": -1}, hard, spinning(5)))
 
 
 def test_unit_commitment_jl_costs_are_per_step():

@@ -10,7 +10,8 @@ from mchp_pypsa.formulation.quiet import quiet_pypsa
 from mchp_pypsa.pipeline import BUILT_IN, Request
 from mchp_pypsa.plugin import options, registry
 from mchp_pypsa.plugin.hooks import Clearing, Rule
-from mchp_pypsa.solve.mip_solver import HIGHS, MipSolver
+from mchp_pypsa.solve.mip_solver import MipSolver
+from mchp_pypsa.solve.solver_words import HIGHS
 from mchp_pypsa.tables.cells import Spelling
 
 DEFAULT_SECONDS = 300.0

@@ -221,7 +221,8 @@ def opportunities(
             built.notify("The solved network's dispatch is not feasible, so it is cleared afresh.")
     if built.auction.cleared is None:
         gap = ROUGH_GAP if mip_gap is None and not as_cleared else mip_gap
-        built.auction.clear(gap, clock.share(1, "clearing"))
+        with built.naming_conflicts():
+            built.auction.clear(gap, clock.share(1, "clearing"))
     return Opportunities(built, block, seconds, penalties)
 
 

@@ -76,7 +76,7 @@ def price(
         The price at which any load may be shed. Without it, only loads with an attribute of that
         name may be, and any other shortage is infeasible.
     ignore : list of str
-        Columns and series to price without, although they look like misspellings.
+        Columns and series, also of `ftrs`, to price without although they seem to matter.
     clearing : str or Clearing, optional
         A plugin's way to choose the dispatch, in place of the cheapest or the network's own.
     solver_name : str, optional

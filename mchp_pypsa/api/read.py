@@ -30,7 +30,7 @@ def read(source: str | os.PathLike[str], **options: Any) -> pypsa.Network:
         case; RTS-GMLC's tables; a table of offers; an order book; or a name from `mchp examples`.
     **options
         The format's own: `encoding`, `decimal` and `day_first` for text and tables, `ignore` for
-        stray tables and columns, `commit` for MATPOWER, and `start` and `end` for RTS-GMLC.
+        what a reader refuses, `commit` for MATPOWER, and `start` and `end` for RTS-GMLC.
 
     Returns
     -------

@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import pandas as pd
 import pypsa
 import xarray as xr
 
 from mchp_pypsa.api.price import price
 from mchp_pypsa.formulation.groups import priced_buses
+from mchp_pypsa.formulation.horizon import solved_part, without_period
 from mchp_pypsa.market.tables import aligned
 from mchp_pypsa.plugin.hooks import Rule
 from mchp_pypsa.plugin.prices import Prices, Table
@@ -50,7 +52,20 @@ def settle(
     >>> round(mchp.settle(mchp.read("borokhov-8"), [[15.1, 10]])["total_uplift"].item(), 2)
     515.0
     """
-    if isinstance(n, pypsa.Network):  # before any time goes into clearing
-        aligned(prices, "The prices", snapshot=n.snapshots, bus=priced_buses(n))
+    if isinstance(n, pypsa.Network):
+        market = without_period(n)[0]
+        if options.get("clear", True) is True and not options.get("clearing"):
+            market = solved_part(market)[0]
+        prices, reserve_price = (_in_market(each, n, market) for each in (prices, reserve_price))
+        # Checked before any time goes into clearing.
+        aligned(prices, "The prices", snapshot=market.snapshots, bus=priced_buses(market))
     given = Prices(prices, reserve_price, constraint_price)
     return price(n, [Rule("given", lambda market: given)], **options)
+
+
+def _in_market(table: Any, n: pypsa.Network, market: pypsa.Network) -> Any:
+    """One of the network's own tables, in the snapshots that are priced."""
+    ours = isinstance(table, pd.DataFrame | pd.Series) and table.index.equals(n.snapshots)
+    if market is n or not ours:
+        return table
+    return table.set_axis(n.snapshots.get_level_values(-1)).loc[market.snapshots]

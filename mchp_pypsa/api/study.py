@@ -21,6 +21,7 @@ from mchp_pypsa.api.price import KEYWORDS
 from mchp_pypsa.errors import InfeasibleError, InputError, MarketWarning, SolverError, within_memory
 from mchp_pypsa.formulation.fingerprint import fingerprint
 from mchp_pypsa.formulation.groups import priced_buses
+from mchp_pypsa.formulation.horizon import without_period
 from mchp_pypsa.market.portfolio import Portfolio
 from mchp_pypsa.pipeline import BUILT_IN
 from mchp_pypsa.plugin.hooks import Rule
@@ -112,7 +113,8 @@ def study(
         raise InputError("A study does not take clear. It clears each day.")
     others = {name: options[name] for name in options if name not in KEYWORDS}
     request = checked_request(rules, KEYWORDS | options, others)
-    notices = list(n.meta.get(NOTICES, []))
+    n, notices = without_period(n)
+    notices += n.meta.get(NOTICES, [])
     for rule, chosen in request.rules:
         if rule.name == BUILT_IN[-1] and "penalties" in chosen:
             if "penalties" not in others and lacks(Path(out), "penalties"):
@@ -130,10 +132,12 @@ def study(
         if request.ftrs is None:
             return None
         buses = priced_buses(changed)
-        return read_portfolio(request.ftrs, request.hubs, buses, n.snapshots, request.spelling)
+        return read_portfolio(
+            request.ftrs, request.hubs, buses, n.snapshots, request.spelling, request.model.ignore
+        )
 
     def days_of(name: str) -> Days:
-        changed = scenario_changes.applied(n, name, changes[name])
+        changed = without_period(scenario_changes.applied(n, name, changes[name]))[0]
         if prints.setdefault(name, found := fingerprint(changed)) != found:
             raise InputError(f"Scenario '{name}' differs each time that it is made. Seed it.")
         if not changed.snapshots.equals(n.snapshots):

@@ -43,6 +43,8 @@ SUMS = (
     *("constraint_uplift", "total_uplift", "dual_value", "load_payment"),
     *("price_energy", "price_congestion", "statement"),
 )
+# How far a stored schedule may move, and HiGHS's options.
+MIX_TRIES = ((1e-7, {"mip_rel_gap": 0.0}), (1e-7, EXACT), (2e-6, EXACT))
 NEAR = 100 * MARGIN  # a set includes its edge, which witnesses only come close to
 
 
@@ -247,7 +249,9 @@ class _Auditor:
         if rule not in (HULL, MODIFIED, *np.ravel(self.result.get("mix_rule", []))):
             return Check("the lower bound is its total uplift", bool(np.isclose(bound, total)))
         subject = "the stored mix proves the lower bound"
-        if bound > self.slack and bound > cost - self._mix_cost(rule, sets) + self.slack:
+        # A mix's schedules are rounded, and HiGHS may take so narrow a program for infeasible.
+        tries = (self._mix_cost(rule, sets, room, options) for room, options in MIX_TRIES)
+        if bound > self.slack and not any(bound <= cost - mix + self.slack for mix in tries):
             return Check(subject, False, "it proves less")
         allowed = CONVERGED * traded_size(cost - total)
         if rule == MODIFIED:
@@ -257,7 +261,7 @@ class _Auditor:
             subject, bound <= total + self.slack and met, "the bounds do not meet as claimed"
         )
 
-    def _mix_cost(self, rule: str, sets: ExactSets | None) -> float:
+    def _mix_cost(self, rule: str, sets: ExactSets | None, room: float, options: dict) -> float:
         market = self.market
         if "mix" not in self.result.dims:
             return np.inf
@@ -272,9 +276,7 @@ class _Auditor:
         tables = {name: mix[f"mix_{name}"].values for name in READINGS if f"mix_{name}" in mix}
         programs = []
         for k, block in enumerate(blocks):
-            held = held_block(
-                market, block, {name: table[k] for name, table in tables.items()}, 1e-7
-            )
+            held = held_block(market, block, {name: tables[name][k] for name in tables}, room)
             if (part := held if sets is None else _within_set(sets, block, held)) is None:
                 return np.inf
             programs.append(replace(part, cost=weights[k] * part.cost))
@@ -284,7 +286,7 @@ class _Auditor:
             for i, w in zip([*blocks, market.grid], [*weights, 1])
         ]
         together = _side_by_side([*programs, market.block(market.grid)])
-        return solve(market.coupled(together, sparse.hstack(shares))).value
+        return solve(market.coupled(together, sparse.hstack(shares)), **options).value
 
 
 def _within_set(sets: ExactSets, block: int, held: Program) -> Program | None:

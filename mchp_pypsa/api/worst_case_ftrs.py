@@ -12,6 +12,9 @@ from mchp_pypsa.market.arrays import Matrix
 def worst_case_ftrs(result: xr.Dataset, rule: str) -> pd.DataFrame:
     """Find a feasible portfolio of rights whose shortfall is a rule's `ftr_uplift`.
 
+    Where lines may overflow, this is the portfolio of the flows that earn the grid most. Its
+    shortfall is then `ftr_uplift` less `total_overflow_cost`, if those flows keep to the ratings.
+
     Parameters
     ----------
     result : xarray.Dataset

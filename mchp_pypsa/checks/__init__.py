@@ -12,6 +12,7 @@ import pypsa
 from mchp_pypsa.checks import commitment, grid, groups, names, scope, spelling, values
 from mchp_pypsa.checks.findings import Findings
 from mchp_pypsa.errors import InputError
+from mchp_pypsa.formulation.horizon import without_period
 from mchp_pypsa.formulation.prepare import network_copy
 from mchp_pypsa.formulation.quiet import quiet_pypsa
 
@@ -19,7 +20,7 @@ from mchp_pypsa.formulation.quiet import quiet_pypsa
 @quiet_pypsa()
 def check(n: pypsa.Network, ignore: Collection[str] = ()) -> Findings:
     """The findings hold a copy of the network, rid of what pricing would trip over and not use."""
-    found = Findings(n := network_copy(n))
+    found = Findings(n := network_copy(without_period(n)[0]))
     if scope.can_be_examined(n, found) and names.are_unique(n, found):
         spelling.check(n, found, ignore)
         connected = names.check_buses(n, found)

@@ -30,7 +30,23 @@ def check(n: pypsa.Network, found: Findings) -> None:
     found.error("Bus", buses.index, rated & ~(buses.v_nom > 0), "v_nom is not positive")
     if len(found.errors) == before and any(n.c[kind].static.active.any() for kind in PASSIVE):
         n.calculate_dependent_values()
+        _open_missing_circuits(n, found)
         _check_loops(n, found)
+
+
+def _open_missing_circuits(n: pypsa.Network, found: Findings) -> None:
+    """A branch with no circuit has an infinite impedance, so in a loop it carries nothing."""
+    tables = {kind: attributes.active(n, kind) for kind in PASSIVE}
+    missing = np.concatenate([(t.type != "") & (t.num_parallel == 0) for t in tables.values()])
+    if not missing.any():
+        return
+    branches = passive_branches(n)
+    opened = branches.index[missing & (abs(cycles(branches)).sum(axis=0) > 0)]
+    for kind in PASSIVE:
+        static = n.c[kind].static
+        absent = attributes.labelled(kind, static.index).isin(opened)
+        found.warn(kind, static.index, absent, "num_parallel is 0, so it is left out")
+        static.loc[absent, "active"] = False
 
 
 def _check_loops(n: pypsa.Network, found: Findings) -> None:

@@ -43,6 +43,9 @@ def _check_orders(n: pypsa.Network, found: Findings) -> None:
     ratio = attributes.dense(n, "Generator", "min_ratio", names)
     parent, orders = attributes.text(static, "parent"), orders_of(n)
     blocks = orders.names[orders.block]
+    reserving = (
+        attributes.flag(static, "spinning_reserve") & attributes.reserve_requirement(n).any()
+    )
     for bad, cause in (
         (~np.isin(kind, ["", "block", "complex"]), "order must be block, complex or empty"),
         (
@@ -55,6 +58,10 @@ def _check_orders(n: pypsa.Network, found: Findings) -> None:
             "an order needs a fixed size",
         ),
         (is_order & ((ratio < 0) | (ratio > 1)), "min_ratio must be from 0 to 1"),
+        (
+            (kind == "block") & reserving,
+            "a block order keeps one ratio in all its snapshots, so it has no spinning_reserve",
+        ),
         ((parent != "") & (kind == "complex"), "only a block order can have a parent"),
         (
             strange := (parent != "") & (kind == "block") & ~np.isin(parent, blocks),

@@ -24,7 +24,7 @@ def can_be_examined(n: pypsa.Network, found: Findings) -> bool:
         )
     if n.has_periods:
         found.errors.append(
-            "The network has investment periods, which are not one market. "
+            "The network has several investment periods, which are not one market. "
             "Price each period as a network of its own."
         )
     if n.c["Bus"].static.empty:

@@ -30,11 +30,25 @@ def write_network(n: pypsa.Network, path: Path) -> None:
         numbers = component.static.select_dtypes("number").columns
         for name in component.static.columns.intersection(TEXTS).difference(numbers):
             component.static[name] = text(component.static, name)
+    if path.suffix.lower() == ".xlsx":
+        _check_characters(n, path)
     exporters = {".nc": n.export_to_netcdf, ".h5": n.export_to_hdf5, ".xlsx": n.export_to_excel}
     with files.replacing(path) as scratch:
         exporters.get(path.suffix.lower(), n.export_to_csv_folder)(scratch)
         if path.suffix.lower() == ".xlsx":
             _formulas_to_text(scratch)
+
+
+def _check_characters(n: pypsa.Network, path: Path) -> None:
+    """Replacing them, as in a result, could make two components one."""
+    for component in n.components:
+        words = component.static.select_dtypes(exclude=["number", bool]).to_numpy().ravel()
+        for word in (*component.static.index, *component.static.columns, *words):
+            if files.NOT_XML.search(str(word)):
+                raise InputError(
+                    f"{path}: a workbook cannot hold a character in {word!r}, of a "
+                    f"{component.name}. Save it as .nc."
+                )
 
 
 def _formulas_to_text(path: Path) -> None:

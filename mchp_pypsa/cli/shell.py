@@ -52,7 +52,7 @@ Options = Annotated[
 ]
 Ignore = Annotated[
     list[str] | None,
-    typer.Option(metavar="NAME", help="A column, series or table that is no misspelling."),
+    typer.Option(metavar="NAME", help="A column, table or section to price without."),
 ]
 Plugins = Annotated[
     list[Path] | None, typer.Option("--plugin", help="A Python file with a rule or reader.")

@@ -7,6 +7,7 @@ import linopy
 import numpy as np
 import pandas as pd
 import pypsa
+from linopy.constants import PWL_ORDER_BINARY_SUFFIX, PWL_SEGMENT_BINARY_SUFFIX
 
 from mchp_pypsa.formulation import (
     attributes,
@@ -31,6 +32,8 @@ from mchp_pypsa.market.reduce import rows_as_bounds
 from mchp_pypsa.market.units import Units
 
 GLOBAL = "GlobalConstraint-"
+# How the names of the binaries of piecewise curves end: linopy's, and ours in `costs`.
+SEGMENTS = (PWL_ORDER_BINARY_SUFFIX, PWL_SEGMENT_BINARY_SUFFIX, "-passed")
 
 
 @dataclass(frozen=True)
@@ -117,6 +120,9 @@ def _compile(source: Formulation) -> CompiledModel:
         hours=n.snapshot_weightings.objective.to_numpy(float),
         snapshot=columns.snapshot[order],
         is_status=columns.named(*READINGS["status"], orders.ACCEPTED)[order],
+        is_segment=np.array([name.endswith(SEGMENTS) for name in columns.families])[
+            columns.family[order]
+        ],
         is_loss=columns.named("Line-loss", "Transformer-loss")[order],
         is_overflow=columns.named(*overflow.VARIABLES)[order],
         defines_loss=_marked(arrays, lambda name: "-loss_" in name)[own],

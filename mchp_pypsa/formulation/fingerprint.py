@@ -8,6 +8,7 @@ import pypsa
 
 from mchp_pypsa.formulation import attributes
 from mchp_pypsa.formulation.attributes import CONTROLLABLE, PASSIVE, TRADERS
+from mchp_pypsa.formulation.horizon import without_period
 
 COMPONENTS = ("Bus", "Carrier", "Load", "GlobalConstraint", *TRADERS, *PASSIVE, *CONTROLLABLE)
 WORDS = ("type", "sense", "carrier_attribute")
@@ -16,7 +17,7 @@ DERIVED = ("x", "r", "g", "b", "s_nom", "tap_ratio", "tap_side", "phase_shift") 
 
 def fingerprint(n: pypsa.Network) -> str:
     """Attributes at their defaults are left out, so that new ones do not change it."""
-    digest = hashlib.sha256()
+    n, digest = without_period(n)[0], hashlib.sha256()
 
     def add(label: str, values: np.ndarray) -> None:
         if values.dtype.kind == "f":  # to single precision: spreadsheets drop the last digits

@@ -7,6 +7,7 @@ import xarray as xr
 
 from mchp_pypsa.formulation import attributes
 from mchp_pypsa.formulation.compile import CompiledModel
+from mchp_pypsa.formulation.horizon import on_snapshots
 from mchp_pypsa.formulation.orders import orders_of
 from mchp_pypsa.formulation.quiet import quiet_pypsa
 from mchp_pypsa.market.arrays import Array
@@ -94,14 +95,16 @@ def write_solution(n: pypsa.Network, compiled: CompiledModel, x: Array, prices: 
     work.optimize.assign_solution()
     weighted = prices * market.hours[:, None]
     work.c["Bus"].dynamic["marginal_price"] = pd.DataFrame(
-        weighted, n.snapshots, market.labels.buses
+        weighted, work.snapshots, market.labels.buses
     ).reindex(columns=work.c["Bus"].static.index)
     work.optimize.post_processing()
     _copy_outputs(work, n)
     _set_average_costs(n, compiled)
     if market.has_reserve:
         reserve = work.c["Generator"].dynamic["reserve"]
-        n.c["Generator"].dynamic["reserve"] = reserve.filter(n.c["Generator"].static.index)
+        n.c["Generator"].dynamic["reserve"] = on_snapshots(
+            reserve.filter(n.c["Generator"].static.index), n
+        )
     n._objective, n._objective_constant, n._linearized_uc = work.objective, 0.0, 0
 
 
@@ -112,7 +115,7 @@ def _copy_outputs(work: pypsa.Network, n: pypsa.Network) -> None:
         for attribute in outputs.index[outputs.varying]:
             series = solved.dynamic[attribute]
             ours = series.columns.isin(component.static.index) & (not attribute.startswith("mu_"))
-            component.dynamic[attribute] = series.loc[:, ours].copy()
+            component.dynamic[attribute] = on_snapshots(series.loc[:, ours], n).copy()
         for attribute in outputs.index[outputs.index.str.endswith("_nom_opt")]:
             static, nominal = component.static, attribute.removesuffix("_opt")
             pinned = static[attribute] if n.is_solved else static[f"{nominal}_set"]
@@ -130,8 +133,8 @@ def _set_average_costs(n: pypsa.Network, compiled: CompiledModel) -> None:
     cost = curves.slope * output + np.nansum(curves.rises[:, None] * beyond.clip(min=0), axis=0)
     average = np.divide(cost, output, out=np.zeros_like(cost), where=output != 0)
     generators = n.c["Generator"]
-    average -= attributes.dense(n, "Generator", "marginal_cost", curves.names)  # which it adds
-    table = pd.DataFrame(average, n.snapshots, curves.names)
+    table = on_snapshots(pd.DataFrame(average, compiled.market.labels.snapshots, curves.names), n)
+    table -= attributes.dense(n, "Generator", "marginal_cost", curves.names)  # which it adds
     table = table.combine_first(generators.dynamic["marginal_cost_piecewise_opt"])
     generators.dynamic["marginal_cost_piecewise_opt"] = table.reindex(
         columns=generators.static.index, fill_value=0.0

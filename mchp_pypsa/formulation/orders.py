@@ -74,7 +74,9 @@ def _add_orders(n: pypsa.Network, orders: Orders) -> None:
         "Generator-order-ratio", [(1, p), (-size, ratio[order])], "=", 0, block & (size > 0)
     )
     stepped = ~block & decides[order] & (size > 0)
-    table.add_rows("Generator-order-upper", [(1, p), (-size, accepted[order])], "<=", 0, stepped)
+    # A rejected order has no headroom to offer as reserve.
+    ceiling: list[Term] = [(1, p), (1, table.labels("Generator-reserve")), (-size, accepted[order])]
+    table.add_rows("Generator-order-upper", ceiling, "<=", 0, stepped)
     floor: list[Term] = [(1, p), (-least * size, accepted[order])]
     table.add_rows("Generator-order-lower", floor, ">=", 0, stepped & (least > 0))
 

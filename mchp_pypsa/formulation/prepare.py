@@ -42,10 +42,11 @@ def drop_idle(n: pypsa.Network) -> None:
             n.remove(kind, static.index)
 
 
-def fixed_demand(n: pypsa.Network) -> pd.DataFrame:
-    """Net fixed load by snapshot and bus."""
+def fixed_demand(n: pypsa.Network, net: bool = True) -> pd.DataFrame:
+    """Fixed load by snapshot and bus: `net` of the loads that inject, or else without them."""
     loads = attributes.active(n, "Load")
-    by_bus = pd.DataFrame(_taken(n, loads).T, loads.bus, n.snapshots).groupby(level=0).sum()
+    taken = _taken(n, loads) if net else _taken(n, loads).clip(min=0)
+    by_bus = pd.DataFrame(taken.T, loads.bus, n.snapshots).groupby(level=0).sum()
     return by_bus.reindex(n.c["Bus"].static.index, fill_value=0.0).T
 
 
@@ -68,7 +69,7 @@ def without_stranded_loads(n: pypsa.Network) -> Iterator[None]:
 def offer_lost_load(n: pypsa.Network, value: float | None) -> list[str]:
     """Let fixed load be shed, as a generator that costs the value of lost load. Returns notices.
 
-    With `value` that is each bus's net load, and else each load that has a value of its own.
+    With `value` that is all load, bus by bus, and else each load that has a value of its own.
     """
     loads = attributes.active(n, "Load")
     own = attributes.dense(n, "Load", "value_of_lost_load", loads.index)
@@ -76,7 +77,7 @@ def offer_lost_load(n: pypsa.Network, value: float | None) -> list[str]:
         demand = pd.DataFrame(_taken(n, loads) * np.isfinite(own), n.snapshots, loads.index)
         _add_lost_load(n, demand, loads.bus.to_numpy(), np.where(np.isfinite(own), own, 0.0))
         return []
-    demand = fixed_demand(n)
+    demand = fixed_demand(n, net=False)
     _add_lost_load(n, demand, demand.columns.to_numpy(), np.full(demand.shape, value))
     if (np.isfinite(own) & (own != value)).any():
         return [f"Load is shed at {value:g}, not at the loads' own value_of_lost_load."]

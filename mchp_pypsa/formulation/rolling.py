@@ -1,6 +1,7 @@
 """Storage in a network that PyPSA solved with a rolling horizon.
 
 Each window overwrites the initial levels, so that the network is left with the last window's.
+And PyPSA takes no standing loss from an initial level, so each window spares its first snapshot.
 """
 
 import numpy as np
@@ -27,7 +28,7 @@ def mend_initial_levels(n: pypsa.Network, held: bool) -> list[str]:
         later = np.isclose(_output(n, kind, level, names)[:-1], stated).all(axis=1).any()
         if names.empty or not later:
             continue
-        began = _level_before(n, kind, names)
+        began = _levels_before(n, kind, names)[0]
         moved = ~static[cyclic].to_numpy() & ~np.isclose(began, stated, rtol=1e-5, atol=1e-5)
         if not moved.any():
             continue
@@ -42,20 +43,46 @@ def mend_initial_levels(n: pypsa.Network, held: bool) -> list[str]:
     return notices
 
 
-def _level_before(n: pypsa.Network, kind: str, names: pd.Index) -> Array:
-    """From the first snapshot's energy balance."""
+def spare_window_starts(n: pypsa.Network) -> list[str]:
+    """Take no standing loss where the solved dispatch took none. Returns notices."""
+    losses, lost, spared = {}, np.zeros(len(n.snapshots), bool), np.zeros(len(n.snapshots), bool)
+    for kind, (level, _, _) in LEVELS.items():
+        names = attributes.active(n, kind).index
+        if not (loss := attributes.dense(n, kind, "standing_loss", names)).any():
+            continue
+        losses[kind] = pd.DataFrame(loss, n.snapshots, names)
+        last = _output(n, kind, level, names)[:-1]
+        due = last * (1 - (1 - loss[1:]) ** n.snapshot_weightings.stores.to_numpy()[1:, None])
+        taken, shows = last - _levels_before(n, kind, names)[1:], abs(due) > 1e-7
+        none_taken = abs(taken) < 0.01 * abs(due)
+        spared[1:] |= (shows & none_taken).any(axis=1)
+        lost[1:] |= (shows & ~none_taken).any(axis=1)
+    # A window spares all storage at once. Anything else is a fault, for the check of the dispatch.
+    if not (starts := spared & ~lost).any():
+        return []
+    for kind, table in losses.items():
+        table.loc[starts] = 0.0
+        n.c[kind].dynamic["standing_loss"] = table
+    return [
+        f"The dispatch has no standing loss at the snapshots {listed(n.snapshots[starts])}, as "
+        "where a rolling-horizon solve begins a window. It is priced so."
+    ]
 
-    def first(attribute: str) -> Array:
-        return _output(n, kind, attribute, names)[0]
+
+def _levels_before(n: pypsa.Network, kind: str, names: pd.Index) -> Array:
+    """By (snapshot, name): the level after any standing loss, from the energy balance."""
+
+    def solved(attribute: str) -> Array:
+        return _output(n, kind, attribute, names)
 
     def given(attribute: str) -> Array:
-        return attributes.dense(n, kind, attribute, names)[0]
+        return attributes.dense(n, kind, attribute, names)
 
-    drawn = first("p")
+    drawn = solved("p")
     if kind == "StorageUnit":
-        drawn = first("p_dispatch") / given("efficiency_dispatch") + first("spill")
-        drawn -= first("p_store") * given("efficiency_store") + given("inflow")
-    return first(LEVELS[kind][0]) + drawn * n.snapshot_weightings.stores.iloc[0]
+        drawn = solved("p_dispatch") / given("efficiency_dispatch") + solved("spill")
+        drawn -= solved("p_store") * given("efficiency_store") + given("inflow")
+    return solved(LEVELS[kind][0]) + drawn * n.snapshot_weightings.stores.to_numpy()[:, None]
 
 
 def _output(n: pypsa.Network, kind: str, attribute: str, names: pd.Index) -> Array:

@@ -67,8 +67,7 @@ def _outage_factors(branches: pd.DataFrame, loops: Matrix, rated: Array, lost: A
     An outage sends flow round the cycles until none is left on the lost branch.
     Unlike susceptances, that allows a zero impedance.
     """
-    # Here PyPSA takes the resistance on DC grids alone.
-    impedance = branches.x_pu_eff.where(branches.carrier != "DC", branches.r_pu_eff).to_numpy()
+    impedance = branches.impedance.to_numpy()  # as in the voltage law
     try:
         around = splu(sparse.csc_array(loops.multiply(impedance) @ loops.T))
     except RuntimeError:

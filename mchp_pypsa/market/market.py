@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from mchp_pypsa.errors import SolverError
 from mchp_pypsa.market.arrays import Array, Matrix, picking
 from mchp_pypsa.market.program import Program
 from mchp_pypsa.market.reduce import implied_bounds
@@ -66,6 +67,7 @@ class Market:
     hours: Array  # snapshot weightings
     snapshot: Array  # by column, -1 where it has none
     is_status: Array  # by column
+    is_segment: Array  # by column: a binary that says on which piece of a curve a volume lies
     is_loss: Array  # by column
     is_overflow: Array  # by column: flow beyond a rating, at a cost that the grid bears
     defines_loss: Array  # by own row
@@ -263,6 +265,17 @@ class Responses:
     x: Array
     best_profit: Array  # by block; never below the true best, and above it only if not exact
     exact: bool = True
+
+
+def at_most(lower: float, upper: float, what: str) -> float:
+    """The lower of two bounds on `what`, rid of rounding that puts it above the upper one.
+
+    A real excess means that one of them is false, so it raises SolverError.
+    """
+    if lower - upper > 0.05 + 1e-6 * traded_size(upper):
+        excess = (lower - upper) / money_size(upper)
+        raise SolverError(f"The bounds on {what} cross by {excess:.1e} of it, so one is false.")
+    return min(lower, upper)
 
 
 def money_size(cost: float) -> float:

@@ -30,7 +30,7 @@ from mchp_pypsa.plugin.prices import (
 from mchp_pypsa.solve.auction import NOT_NEAREST, Auction
 from mchp_pypsa.solve.clock import Clock
 from mchp_pypsa.solve.dual import Dual
-from mchp_pypsa.solve.fixed import LinearPrices
+from mchp_pypsa.solve.fixed import LinearPrices, at_decisions
 from mchp_pypsa.solve.narrowed import NarrowedSets
 
 
@@ -145,6 +145,7 @@ class ClearedMarket:
             mix=best.mix,
             dual_range=None if dual else (best.value, best.ceiling),
             extreme=extreme,
+            endless=dual.endless if dual else lambda _: auction.hull_endless,
             notices=[NOT_NEAREST] if best.converged and not best.nearest_zero else [],
         )
         prices = prices_of(market, best.duals)
@@ -162,6 +163,9 @@ class ClearedMarket:
         fixed = market.program.integer & ~np.isin(
             market.owner, self.participants.get_indexer(relaxed)
         )
+        if (fixed & market.is_segment).any():
+            program = at_decisions(market, self.auction.dispatch.x)
+            fixed &= program.lower == program.upper
         model = secured_copy(compiled.formulation)
         for name in [*model.binaries, *model.integers]:
             variable = model.variables[name]
@@ -197,9 +201,16 @@ class ClearedMarket:
             return price / self._market.price_scale[row]
 
         duals, notices = duals_of(self._market, prices)
-        return replace(
-            prices, solution=answered(self.auction.own, duals, extreme=extreme, notices=notices)
-        )
+
+        def endless(clock: Clock) -> Array:
+            """Of the balances and reserves, which come first in both markets."""
+            marks, shared = np.zeros((2, len(duals)), bool), self._market.reserve_rows.stop
+            if market.reserve_rows.stop == shared:
+                marks[:, :shared] = linear.endless(clock)[:, :shared]
+            return marks
+
+        facts = {"extreme": extreme, "endless": endless, "notices": notices}
+        return replace(prices, solution=answered(self.auction.own, duals, **facts))
 
     def _schedules(self, reading: str, x: Array) -> xr.DataArray:
         axes = [("snapshot", self.snapshots), ("participant", self.participants)]

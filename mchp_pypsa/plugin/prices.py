@@ -94,8 +94,8 @@ def dual_prices(auction: Auction, answer: Any) -> DualPrices:
     sets = auction.own if prices.sets is None else narrowed_sets(auction, prices.sets)
     if known is not None and known.sets == sets:
         return replace(known, converged=known.converged and bool(prices.converged))
-    extreme = None if known is None else known.extreme
-    return answered(sets, duals, converged=bool(prices.converged), notices=notices, extreme=extreme)
+    ranges = {} if known is None else {"extreme": known.extreme, "endless": known.endless}
+    return answered(sets, duals, converged=bool(prices.converged), notices=notices, **ranges)
 
 
 def answered(sets: OwnSets | NarrowedSets, duals: Array, **facts: Any) -> DualPrices:

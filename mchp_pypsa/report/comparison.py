@@ -12,7 +12,7 @@ LABELS = {
     "optimal_uplift_min": "At the optimum, at least",
     "optimal_uplift_max": "At the optimum, at most",
     "make_whole": "Make-whole payments",
-    "ftr_uplift": "FTR uplift (worst case)",
+    "ftr_uplift": "FTR uplift",
     "congestion_rent": "Congestion rent",
     "load_payment": "Load payment",
     "ftr_payout": "Owed to the given FTRs",
@@ -30,17 +30,17 @@ LABELS = {
 
 
 def comparison(result: xr.Dataset) -> pd.DataFrame:
-    """One row for each rule, and for each scenario of a study."""
+    """One row for each rule, and for each scenario of a study. A failed day makes totals NaN."""
     kept = [dim for dim in ("scenario", "rule") if dim in result.dims]
 
     def total(values: xr.DataArray) -> xr.DataArray:
-        return values.sum([dim for dim in values.dims if dim not in kept])
+        return known_total(result, values.sum([dim for dim in values.dims if dim not in kept]))
 
     series, hours = mean_price(result), _weights(result).sum("bus") * result["weighting"]
     figures = {name: total(result[name]) for name in LABELS if name in result}
     figures["mean_price"] = series.weighted(hours.fillna(0)).mean("snapshot")
     figures["price_volatility"] = series.weighted(result["weighting"].fillna(0)).std("snapshot")
-    figures["converged"] = total(result["converged"] != 1) == 0
+    figures["converged"] = (result["converged"] == 1).all(set(result["converged"].dims) - set(kept))
     if "month" in result.dims:
         claims = result["monthly_ftr_payout"].clip(min=0).sum("ftr")
         unpaid = total(claims * (1 - result["monthly_ftr_funding_ratio"]))
@@ -70,12 +70,26 @@ def mean_price(result: xr.Dataset) -> xr.DataArray:
     return result["price"].weighted(_weights(result)).mean("bus")
 
 
-def summed(values: xr.DataArray, dim: str) -> pd.DataFrame:
-    """By (dim, rule), summed over every other dimension."""
-    total = values.sum([each for each in values.dims if each not in (dim, "rule")])
-    return pd.DataFrame(
-        total.transpose(dim, "rule").values, values[dim].values, values["rule"].values
-    )
+def known_total(result: xr.Dataset, total: xr.DataArray) -> xr.DataArray:
+    """NaN where the sum is over a day that failed. Other NaNs are labels that a day lacks."""
+    if "day" not in result.dims or "day" in total.dims or "month" in total.dims:
+        return total
+    failed = result["dual_value"].isnull().reset_coords(drop=True)
+    if "rule" not in total.dims and "rule" in failed.dims:
+        failed = failed.all("rule")
+    failed = failed.any(set(failed.dims) - set(total.dims))
+    return total.where(~failed) if failed.any() else total
+
+
+def summed(result: xr.Dataset, name: str, dim: str) -> pd.DataFrame:
+    """A variable by (dim, rule), summed over every other dimension."""
+    others = [each for each in result[name].dims if each not in (dim, "rule")]
+    return by_rule(known_total(result, result[name].sum(others, skipna=dim != "month")), dim)
+
+
+def by_rule(values: xr.DataArray, dim: str) -> pd.DataFrame:
+    table = values.transpose(dim, "rule").values
+    return pd.DataFrame(table, values[dim].values, values["rule"].values)
 
 
 def shown(value: Any, name: str = "") -> str:

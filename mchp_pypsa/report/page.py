@@ -20,6 +20,7 @@ from mchp_pypsa.tables import files
 
 MOST_MAP_PRICES = 200_000  # over all snapshots that the map offers: some 6 MB of page
 MOST_BUSES = 8  # in the menu of price series
+NO_TOTALS = "A rule that has missed a day has no totals."
 MOST_LIMITS = 30
 POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data:"
 
@@ -102,7 +103,8 @@ def _market(page: "_Page", result: xr.Dataset) -> None:
     if result.sizes["branch"]:
         page.section(
             "Congestion and FTR funding",
-            "FTR uplift is what rent would fall short by under the worst feasible set of rights.",
+            "FTR uplift is the grid's lost profit. Unless a line overflows, that is what rent "
+            "would fall short by under the worst feasible set of rights.",
         )
         page.plot("", {"": figures.funding(result)})
         if len((limits := figures.congestion(result)).data[0].x):
@@ -111,10 +113,10 @@ def _market(page: "_Page", result: xr.Dataset) -> None:
     if "holder" in result.dims:
         page.add(
             "<p>Owed to each holder</p>"
-            + _table(summed(result["holder_payout"], "holder"), "Holder", True)
+            + _table(summed(result, "holder_payout", "holder"), "Holder", True)
         )
     page.section("Who pays and who is paid", "Receipts are positive. Each column sums to zero.")
-    page.add(_table(summed(result["statement"], "party"), ""))
+    page.add(_table(summed(result, "statement", "party"), ""))
 
 
 def _limits(page: "_Page", result: xr.Dataset) -> None:
@@ -148,12 +150,11 @@ def _map(page: "_Page", result: xr.Dataset) -> None:
 
 
 def _uplifts(page: "_Page", result: xr.Dataset) -> None:
-    uplift = summed(result["uplift"], "participant")
+    uplift = summed(result, "uplift", "participant")
     uplift = uplift.sort_values(list(uplift)[::-1], ascending=False)
     paid = int((uplift >= 0.005).any(axis=1).sum())
-    page.section(
-        "Uplift", f"{paid:,} of {len(uplift):,} participants are owed uplift under some rule."
-    )
+    said = f"{paid:,} of {len(uplift):,} participants are owed uplift under some rule."
+    page.section("Uplift", NO_TOTALS if uplift.isna().any(axis=None) else said)
     if paid:
         page.plot("", {"": figures.uplifts(result)})
     page.add('<input id="filter" type="search" placeholder="Find a name" aria-label="Find a name">')
@@ -171,11 +172,12 @@ def _study(page: "_Page", result: xr.Dataset) -> None:
     page.section("Price duration", "Of the mean price over buses, weighted by fixed load.")
     each(study_figures.price_duration)
     if result.sizes["rule"] > 1:
-        page.section("Who gains", "Profit and uplift by carrier, and what everyone else saves.")
+        said = "Profit and uplift by carrier, and what everyone else saves, on the days priced."
+        page.section("Who gains", said)
         each(study_figures.gains)
     if "month" in result.dims:
         page.section("FTR shortfall by month", "One day's spare rent covers another's shortfall.")
-        page.add(_table(summed(result["monthly_ftr_shortfall"], "month"), "Month"))
+        page.add(_table(summed(result, "monthly_ftr_shortfall", "month"), "Month"))
     if "binding" in result.dims:
         page.section("Congestion", "Over all days and scenarios.")
         _limits(page, result)

@@ -26,7 +26,8 @@ CHANGES = {
 def has_saving(result: xr.Dataset) -> bool:
     if "total_uplift" not in result or not {HULL, MODIFIED} <= set(result["rule"].values):
         return False
-    return _saved(result["total_uplift"]) >= CENT
+    whole = result["total_uplift"].sel(rule=[HULL, MODIFIED]).notnull().all()
+    return bool(whole) and _saved(result["total_uplift"]) >= CENT
 
 
 def where_it_goes(result: xr.Dataset) -> str:
@@ -39,7 +40,7 @@ def where_it_goes(result: xr.Dataset) -> str:
         for who, name in parts.items()
         if abs(saved := _saved(result[name])) >= CENT
     ]
-    received = summed(result["statement"], "party")
+    received = summed(result, "statement", "party")
     gains = received[MODIFIED] - received[HULL]
     gains["congestion rent"] = -_saved(result["congestion_rent"])
     moved = [
@@ -70,7 +71,7 @@ def causes(result: xr.Dataset, rule: str) -> dict[str, str]:
 
 def owed_less(result: xr.Dataset) -> pd.DataFrame:
     """Those that the modified rule owes less or holds back: both uplifts, and why."""
-    uplift = summed(result["uplift"], "participant")[[HULL, MODIFIED]]
+    uplift = summed(result, "uplift", "participant")[[HULL, MODIFIED]]
     reasons = result["out_of_reach"].sel(rule=MODIFIED).fillna(0)
     reasons = reasons.max([dim for dim in reasons.dims if dim != "participant"]).to_series()
     saved, held = uplift[HULL] - uplift[MODIFIED], causes(result, MODIFIED)

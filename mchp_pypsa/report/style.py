@@ -9,7 +9,7 @@ import plotly.graph_objects as go
 import xarray as xr
 
 from mchp_pypsa.errors import unknown
-from mchp_pypsa.report.comparison import summed
+from mchp_pypsa.report import comparison
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Dashes repeat the cue.
 COLOURS = ("#E69F00", "#0072B2", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
@@ -88,7 +88,7 @@ def bars(table: pd.DataFrame, title: str, names: list[str]) -> go.Figure:
 
 
 def largest(values: xr.DataArray, dim: str) -> pd.DataFrame:
-    """By (dim, rule), summed over time: the few rows that matter most."""
-    table = summed(values, dim)
+    """By (dim, rule), summed over the time that was priced: the few rows that matter most."""
+    table = comparison.by_rule(values.sum(set(values.dims) - {dim, "rule"}), dim)
     size = table.abs().max(axis=1)
     return table.loc[size[size >= 0.005].nlargest(MOST_BARS).index]

@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -15,8 +16,8 @@ MEANINGS = {
     "total_uplift": "the profit lost by following the dispatch, which the operator makes good",
     BOUND: "no prices leave less uplift under this rule",
     MOST: "total uplift if clearing had left no gap; ∞ where the prices depend on the dispatch",
-    "make_whole": "the part of uplift that covers outright losses",
-    "ftr_uplift": "the part that transmission rights could claim beyond the congestion rent",
+    "make_whole": "outright losses. Those that a unit could not avoid are no part of uplift",
+    "ftr_uplift": "the grid's lost profit, which without overflows transmission rights could claim",
     "paradoxically_accepted": "participants that trade at a loss",
     "paradoxically_rejected": "participants left out, though they could have made a profit",
     "dual_value": "total cost less total uplift",
@@ -52,7 +53,10 @@ def finding(result: xr.Dataset) -> str:
             for rule, price in table.mean_price.mean().items()
         ]
         found = f"The mean price per MWh is {_and(means)}."
-    elif ((totals := table.total_uplift.sum()) < CENT).all():
+    elif (totals := table.total_uplift.agg(lambda each: each.sum(skipna=False))).isna().any():
+        failed = list(map(str, totals.index[totals.isna()]))
+        return f"Days are missing under {_and(failed)}, so uplift has no total. See it by day."
+    elif (totals < CENT).all():
         found = "The prices alone support the dispatch: no uplift is owed."
     else:
         parts = [
@@ -64,8 +68,7 @@ def finding(result: xr.Dataset) -> str:
         found = f"{overall} uplift owed on top of prices is {_and(parts)}."
     finished = table.converged.all()
     if stopped := list(map(str, finished.index[~finished])):
-        cause = "missed a day or stopped early" if "day" in result.dims else "stopped early"
-        found += f" {_and(stopped)} {cause}, so these figures are not final."
+        found += f" {_and(stopped)} stopped early, so these figures are not final."
     return found
 
 
@@ -89,7 +92,8 @@ def _cost(result: xr.Dataset) -> str:
     bound = float(result["total_cost_lower_bound"].sum())
     if "total_cost" not in result:
         return f"Not cleared. No dispatch costs less than {shown(bound)}."
-    cost = float(result["total_cost"].sum())
+    if np.isnan(cost := float(result["total_cost"].sum(skipna=False))):
+        return "Some days have no dispatch, so cost has no total."
     excess = cost - bound
     total = "Total cost" + " over all scenarios" * ("scenario" in result.dims)
     if "cost_above_optimum" in result:

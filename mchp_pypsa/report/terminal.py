@@ -73,7 +73,7 @@ def _side_by_side(result: xr.Dataset, figures: pd.DataFrame) -> Table:
             "Range of optimal prices" + " (the first)" * (ends[0].sizes["at"] > MOST_ROWS), spans
         )
     if "uplift" in result:
-        uplift = summed(result["uplift"], "participant")
+        uplift = summed(result, "uplift", "participant")
         paid = uplift[uplift.max(axis=1) >= 0.005]
         leaders = {
             name
@@ -85,11 +85,11 @@ def _side_by_side(result: xr.Dataset, figures: pd.DataFrame) -> Table:
         if len(order):
             section("Paid the most uplift", zip(order.index, order.to_numpy()))
     if "holder_payout" in result:
-        owed = summed(result["holder_payout"], "holder")
+        owed = summed(result, "holder_payout", "holder")
         owed = owed.loc[owed.abs().max(axis=1).nlargest(PAID_MOST).index]
         section("Owed to FTR holders", zip(owed.index, owed.to_numpy()))
     if "statement" in result:
-        flows = summed(result["statement"], "party")
+        flows = summed(result, "statement", "party")
         flows = flows[(flows.abs() >= 0.005).any(axis=1)]
         section("Received (+) and paid (-)", zip(flows.index, flows.to_numpy()))
     return table

@@ -14,7 +14,9 @@ NOTHING = 1e-9  # a share of an order below this is rounding
 def accepted_ratio(market: Market, x: Array) -> Array:
     """By order: the share of its MWh that x takes."""
     hours = market.hours[market.snapshot] * market.is_volume
-    size = _by_order(market, hours * np.where(market.order >= 0, market.program.upper, 0.0))
+    size = _by_order(
+        market, hours * np.where(market.is_volume & (market.order >= 0), market.program.upper, 0.0)
+    )
     ratio = _by_order(market, hours * x) / np.where(size > 0, size, 1.0)
     return np.where(ratio > NOTHING, ratio.round(9), 0.0)
 
@@ -33,7 +35,7 @@ def order_values(market: Market, duals: Array, x: Array, best: Array) -> dict[st
     wanted = (accepted_ratio(market, best) > 0) & (_by_order(market, gains) > 0)
     return {
         "order_profit": profit * market.scale.money,
-        "paradoxically_accepted": with_children < -CENT,
+        "paradoxically_accepted": (profit < -CENT) & (with_children < -CENT),
         "paradoxically_rejected": wanted & (ratio == 0),
     }
 

@@ -1,6 +1,7 @@
 """The least and greatest optimal price at the buses and snapshots that were asked for."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from mchp_pypsa.market.labels import position
 from mchp_pypsa.market.market import Market
 from mchp_pypsa.settlement.uplift import by_bus
 from mchp_pypsa.solve.auction import DualPrices
-from mchp_pypsa.solve.clock import Clock
+from mchp_pypsa.solve.clock import LEAST_SECONDS, Clock
 
 WantedRanges = bool | Mapping[str, Any]
 
@@ -54,3 +55,17 @@ def price_ranges(
     low, high = (by_bus(market, end * market.price_scale) for end in ends)
     notices = [f"{len(rows) - done} price ranges are NaN: {cause}"] if done < len(rows) else []
     return {"price_min": low, "price_max": high}, notices
+
+
+def endless_prices(
+    market: Market, outcome: DualPrices, values: dict[str, Any], clock: Clock
+) -> Array:
+    """By (side, coupling row): the prices that are known to have no lower end, and no upper."""
+    endless = np.zeros((2, len(market.demand)), bool)
+    if "price_min" in values:
+        ends = [values[name].ravel() for name in ("price_min", "price_max")]
+        endless[:, : market.balances] = np.isinf(ends)
+    if outcome.endless is not None and outcome.converged:
+        with suppress(TimeoutError, SolverError):
+            endless |= outcome.endless(Clock(max(clock.left, LEAST_SECONDS), clock.task))
+    return endless

@@ -14,6 +14,7 @@ from mchp_pypsa.settlement.variables import FORMAT_VERSION
 from mchp_pypsa.tables import files, netcdf
 
 SHEET_ROWS = 1_000_000
+SHEET_TITLE = 28  # of Excel's 31 characters, so that a long table's next sheet can have a number
 INDEX = "variables"  # the table that lists the others, and marks a folder as ours
 PROOFS = ("mix", "witness", "step")  # dimensions that only the netCDF file keeps
 
@@ -47,14 +48,14 @@ def write_result(result: xr.Dataset, path: Path) -> None:
         if path.suffix.lower() == ".nc":
             result.to_netcdf(scratch)
         elif path.suffix:
-            _write_workbook(tidy(result), scratch)
+            _write_workbook(tidy(result, SHEET_TITLE), scratch)
         else:
             scratch.mkdir()
             for name, table in tidy(result).items():
                 table.map(_inert).to_csv(scratch / f"{name}.csv", index=False)
 
 
-def tidy(result: xr.Dataset) -> dict[str, pd.DataFrame]:
+def tidy(result: xr.Dataset, longest_title: int = 255) -> dict[str, pd.DataFrame]:
     """One table for each set of dimensions, with a row for each combination of their labels."""
     groups: dict[tuple[str, ...], list[str]] = {}
     for name, variable in result.data_vars.items():
@@ -65,6 +66,8 @@ def tidy(result: xr.Dataset) -> dict[str, pd.DataFrame]:
         groups.items(), key=lambda group: (len(group[0]), group[0] != ("rule",))
     ):
         title, part = "_".join(dims) or "market", result[names]
+        if len(title) > longest_title:
+            title = "_".join(word[:6] for word in title.split("_"))
         if len(dims) > 1:
             part = part.reset_coords(drop=True)
         tables[title] = part.to_dataframe().reset_index() if dims else part.to_pandas().to_frame().T
@@ -99,22 +102,20 @@ def _inert(cell: Any) -> Any:
 def _write_workbook(tables: dict[str, pd.DataFrame], path: Path) -> None:
     from openpyxl import Workbook  # slow to import
     from openpyxl.cell import WriteOnlyCell
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
     def cell(value: Any) -> Any:
         if isinstance(value, float) and not np.isfinite(value):
             return None if np.isnan(value) else str(value)
         if not isinstance(value, str):
             return value
-        text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("�", value))
+        text = WriteOnlyCell(sheet, files.NOT_XML.sub("�", value))
         text.data_type = "s"  # never a formula
         return text
 
     book = Workbook(write_only=True)
     for name, table in tables.items():
         for part, first in enumerate(range(0, max(len(table), 1), SHEET_ROWS), start=1):
-            title = name if len(name) < 29 else "_".join(word[:6] for word in name.split("_"))
-            sheet = book.create_sheet(title if part == 1 else f"{title}_{part}")
+            sheet = book.create_sheet(name if part == 1 else f"{name}_{part}")
             sheet.freeze_panes = "A2"
             sheet.append(list(table.columns))
             for row in table.iloc[first : first + SHEET_ROWS].itertuples(index=False):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mchp_pypsa.market.arrays import Array
-from mchp_pypsa.market.market import Market, Responses
+from mchp_pypsa.market.market import Market, Responses, at_most
 from mchp_pypsa.settlement.orders import accepted_ratio, order_values
 from mchp_pypsa.solve.auction import Auction, DualPrices
 
@@ -34,7 +34,7 @@ def dispatch_values(auction: Auction) -> dict[str, Any]:
         "cost": market.by_block(market.program.cost * x)[:-1] * money,
         "sales": market.by_block(sold)[:-1] * market.scale.power,
         "total_cost": cost * money,
-        "total_cost_lower_bound": min(auction.cost_bound, cost) * money,
+        "total_cost_lower_bound": at_most(auction.cost_bound, cost, "cost") * money,
     }
 
 
@@ -42,7 +42,9 @@ def rule_values(auction: Auction, outcome: DualPrices, own: Responses | None) ->
     market, money, duals = auction.market, auction.market.scale.money, outcome.duals
     best = with_cleared(auction, duals, outcome.responses)
     dual_value = auction.dual_value(duals, best)
-    ceiling = dual_value if outcome.ceiling is None else max(outcome.ceiling, dual_value)
+    ceiling = dual_value if outcome.ceiling is None else outcome.ceiling
+    at_most(dual_value, ceiling, "the dual value")
+    ceiling = max(ceiling, dual_value)
     prices = duals * market.price_scale + 0.0
     values = {
         "price": by_bus(market, prices),
@@ -63,6 +65,9 @@ def rule_values(auction: Auction, outcome: DualPrices, own: Responses | None) ->
     x, cost = auction.dispatch.x, auction.dispatch.cost
     profit = market.profits(duals, x)
     uplift = best.best_profit - profit
+    if own is None and outcome.out_of_reach is None:  # own constraints hold the cleared schedule
+        short = (profit - outcome.responses.best_profit).max()
+        at_most(cost + short, cost, "a best profit")
     slack = np.where(market.sense != 0, market.coupling @ x - market.demand, 0.0)
     constraint_uplift = max(float(duals @ slack), 0.0)
     total = uplift.sum() + constraint_uplift

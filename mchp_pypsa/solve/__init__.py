@@ -8,8 +8,8 @@
 - Prices of a linear program: `fixed` finds them. `face` is the set of all optimal prices.
 - The dispatch: `clearing` finds one, with `pockets` first, and proves it within its `reach`. Its
   `search` states each MILP with `trajectories` and `fleets`, for the `mip_solver`, to which it
-  is `stated` in linopy. `given` completes a dispatch from tables, and `infeasible` says why there
-  is none.
+  is `stated` in linopy, with options in `solver_words`. `given` completes a dispatch from tables,
+  and `infeasible` says why there is none.
 - Any program goes to `solver`. One with a large or secure grid is `screened` against its limits,
   and `condensed` by `shift` factors.
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from mchp_pypsa.errors import InfeasibleError, InputError
+from mchp_pypsa.errors import InfeasibleError, InputError, SolverError
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Dispatch, Market, Responses
 from mchp_pypsa.market.reasons import HeldBack
@@ -61,6 +61,9 @@ class DualPrices:
         The least and greatest that the rule's dual value could be at the optimal dispatch.
     held_back : list of HeldBack
         The limits behind `out_of_reach`, for explanations.
+    endless : callable, optional
+        `endless(clock)` marks the rows whose optimal duals have no lower end, and below them those
+        that have no upper end. The result's notices name them. It may raise TimeoutError.
     """
 
     duals: Array
@@ -77,6 +80,7 @@ class DualPrices:
     limit_proved: bool | None = None
     dual_range: tuple[float, float] | None = None
     held_back: list[HeldBack] = field(default_factory=list)
+    endless: Callable[[Clock], Array] | None = None
 
 
 class Auction:
@@ -90,6 +94,7 @@ class Auction:
         self.proved_cost = -np.inf  # a rule has shown that no dispatch costs less
         self.found_cost = np.inf  # of the cheapest dispatch, if another was given
         self.hull_reused = 0.0  # seconds that the last caller of `hull` was spared
+        self.hull_endless = np.zeros((2, len(market.demand)), bool)  # as `DualPrices.endless`
         self._hull_seconds = 0.0
         self._hull: DualSolution | None = None
         self._dual: Dual | None = None
@@ -141,12 +146,12 @@ class Auction:
         self.own.respond(0 * self.market.demand, self.own.on_fast_path)
 
     def clear(self, gap: float | None, clock: Clock, solver: MipSolver | None = None) -> None:
-        solver = solver or MipSolver()
+        solver = replace(solver or MipSolver(), scale=self.market.scale)
         clock = Clock(min(clock.left, solver.seconds), clock.task)
         try:
             self.cleared = clearing.clear(self.own, self.hull, gap, solver, clock)
         except InfeasibleError:
-            raise diagnosis(self.own) from None
+            raise diagnosis(self.own, solver.name) from None
 
     def bound_cost(self, clock: Clock) -> None:
         """Find how far a given dispatch may be from the optimum."""
@@ -178,6 +183,9 @@ class Auction:
             found = self._dual.maximise(start if self._hull is None else self._hull.duals, clock)
         except InfeasibleError:
             raise diagnosis(self.own) from None
+        if found.converged:  # now, since the solver does not travel with its solution
+            with suppress(TimeoutError, SolverError):
+                self.hull_endless = self._dual.endless(clock)
         if "dual" in (likely := self.own.grid.likely):
             likely["hull"] = likely["dual"]
         self._hull_seconds += clock.elapsed

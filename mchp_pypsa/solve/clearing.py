@@ -45,13 +45,14 @@ def clear(
     clock: Clock,
 ) -> Dispatch:
     """Once time is up, the search goes on only until it has a feasible dispatch."""
-    search, reach = Search(own, Goal(given), solver, clock), None
+    goal = Goal(given, absolute=solver.absolute_gap)
+    search, reach = Search(own, goal, solver, clock), None
     if is_small(own):
         search.exhaust()
         return search.dispatch()
     with suppress(SolverError):  # the prices only speed the search up
         prices = hull(clock.share(HULL_SHARE))
-        search.goal, search.bound = Goal(given, prices.value), prices.value
+        search.goal, search.bound = replace(goal, hull=prices.value), prices.value
         reach = Reach(own, prices)
         _find(own, reach, search)
     try:

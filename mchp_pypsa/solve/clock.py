@@ -44,6 +44,10 @@ class Clock:
             note_cut_short()
         return over
 
+    def for_solver(self, least: float) -> float:
+        """The seconds to give a solver, which keeps time by itself."""
+        return max(self.left, least)
+
     def share(self, fraction: float, task: str = "") -> "Clock":
         """A clock for one step, with this fraction of the time left."""
         return Clock(self.left * fraction, task or self.task)

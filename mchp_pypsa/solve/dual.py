@@ -9,7 +9,7 @@ import numpy as np
 
 from mchp_pypsa.errors import InfeasibleError, InputError, SolverError
 from mchp_pypsa.market.arrays import Array
-from mchp_pypsa.market.market import Responses, traded_size
+from mchp_pypsa.market.market import Responses, at_most, traded_size
 from mchp_pypsa.solve.clock import LEAST_SECONDS, Clock
 from mchp_pypsa.solve.face import Face
 from mchp_pypsa.solve.grid import Grid
@@ -26,7 +26,6 @@ BOX = 0.03  # the box's first half-width as a share of the mean price: narrow, f
 # In a box of no width, a row's two slacks together cost nothing, and may pass for unbounded.
 LEAST_WIDTH = 1e-4
 WIDEST = 1e9  # prices beyond this mean that no mix of schedules balances
-UNBOUNDED_PRICE = 1e6  # and beyond this, that a price range has no end
 PATIENCE = 200  # rounds after which a converged dual stops seeking the last digits
 
 
@@ -68,7 +67,7 @@ class Dual:
 
     def seed(self, duals: Array) -> Responses:
         """Add the best responses to these duals."""
-        responses = self._respond(duals, self.master.count > 0)
+        responses, self._face = self._respond(duals, self.master.count > 0), None
         if not self.master.started:
             self.master.start(responses.x)
         self.master.add_from(responses.x, self.master.generated)
@@ -83,7 +82,6 @@ class Dual:
     def maximise(self, start: Array, clock: Clock, select: bool = True) -> DualSolution:
         """Marsten's boxstep method. With `select`, ties go to the prices nearest zero."""
         self.seed(start)
-        self._face = None
         centre, value, ceiling, proof = start, -math.inf, math.inf, None
         width, rounds = self._box(start), 0
         while True:
@@ -120,6 +118,7 @@ class Dual:
             value = float(start @ self.market.demand - best)
         if proof is None:
             return DualSolution(centre, value, math.inf, [], False)
+        at_most(value, ceiling, "the dual value")
         found = DualSolution(centre, value, max(ceiling, value), self.master.mix(proof), False)
         if select and found.converged:
             with suppress(SolverError):
@@ -169,23 +168,42 @@ class Dual:
         direction = np.zeros(self._couplings)
         direction[row] = side
         while not clock.expired:
-            face = self._face or self._optimal_face(clock)[0]
-            duals = face.farthest(direction, clock) if face else None
-            endless = duals is None
-            if face and endless:
-                face.confine(UNBOUNDED_PRICE)
-                duals = face.farthest(direction, clock)
-                face.confine(math.inf)
-            if duals is not None and not self._price(duals)[1]:
+            face, endless = self._known_face(clock), False
+            if (duals := face.farthest(direction, clock)) is None:
+                duals, runs = face.far_out(direction, clock)
+                endless = runs[row] == side
+            if not self._price(duals)[1]:
                 return duals[: self._couplings], endless
-            self._face = None
         raise TimeoutError
+
+    def endless(self, clock: Clock) -> Array:
+        """As `Face.endless`, once no further schedule ends a ray. Call `maximise` first."""
+        for _ in range(PATIENCE):
+            endless, far = self._known_face(clock).endless(clock)
+            self._face = None  # which is as large as the master
+            if not [duals for duals in far if self._price(duals)[1]]:
+                return endless
+        raise TimeoutError
+
+    def _known_face(self, clock: Clock) -> Face:
+        """The optimal duals over the schedules that are known."""
+        if self._face:
+            return self._face
+        face, point = self._optimal_face(clock)
+        if point.status is Status.STOPPED:
+            raise TimeoutError
+        if face is None:
+            raise SolverError("HiGHS found no mix of the known schedules that balances the market.")
+        return face
 
     def has_one_optimum(self, clock: Clock) -> bool:
         """Whether the known schedules already leave only one set of optimal prices."""
-        face = self._optimal_face(clock)[0]
         direction = np.random.default_rng(0).normal(size=self._couplings)
-        low, high = (face.farthest(side * direction, clock) if face else None for side in (-1, 1))
+        try:
+            face = self._known_face(clock)
+            low, high = (face.farthest(side * direction, clock) for side in (-1, 1))
+        except (TimeoutError, SolverError):
+            return False
         if low is None or high is None:
             return False
         return bool(abs(high - low)[: self._couplings].max() <= 1e-6)
@@ -216,6 +234,9 @@ class Dual:
             close = shortfall <= (ROUNDING if rounds < 30 else 0.1 * CONVERGED) * traded_size(value)
             if close or (not added and value >= found.value):
                 ceiling, mix = max(point.value, value), self.master.mix(point)
+                if not added:
+                    face.confine(math.inf)
+                    self._face = face
                 return DualSolution(duals[: self._couplings], value, ceiling, mix, reached)
             if not added or clock.expired:
                 break

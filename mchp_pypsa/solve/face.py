@@ -5,7 +5,10 @@ right-hand sides by d costs the greatest d·duals among the optimal duals, and i
 ones that attain it. So the extreme in any direction takes one warm-started solve.
 """
 
+import math
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -15,11 +18,12 @@ from scipy.sparse.csgraph import connected_components
 from mchp_pypsa.errors import SolverError
 from mchp_pypsa.market.arrays import Array, picking
 from mchp_pypsa.solve.clock import Clock
-from mchp_pypsa.solve.highs import Status
+from mchp_pypsa.solve.highs import Status, nothing
 from mchp_pypsa.solve.solver import Solver
 
 MOST_CORNERS = 300  # each takes a solve; past this the prices are optimal, but not the nearest zero
 SAME = 1e-9  # duals this close differ by rounding
+FAR_PRICE = 1e6  # stands for a price without end, in a market whose typical price is 30
 CHECKS = (12, 24, 48, 96)  # corners after which it is worth asking whether to go on
 
 
@@ -41,12 +45,57 @@ class Face:
         )
 
     def farthest(self, direction: Array, clock: Clock | None = None) -> Array | None:
-        """All the program's duals where direction·prices is greatest. None if there is no end."""
+        """All the program's duals where direction·prices is greatest. None if there is no end.
+
+        Raises TimeoutError if the clock runs out.
+        """
         move = direction / self._hours
         move /= abs(move).max()
         self._cone.model.set_row_bounds(self._rows, self._bounds[0] + move, self._bounds[1] + move)
-        found = self._cone.solve(clock)
-        return found.duals if found.status is Status.OPTIMAL else None
+        found = nothing(Status.UNBOUNDED)
+        with suppress(SolverError):
+            found = self._cone.solve(clock)
+        if found.status is Status.UNBOUNDED:
+            # No move from an optimum gains anything. This is rounding, in shift factors or in a
+            # basis of schedules that differ by little, so a solve from scratch goes without both.
+            found = Solver(self._cone.model.program()).solve(clock)
+            found = replace(found, duals=found.duals[: self._cone.model.shape[0]])
+        if found.status is Status.STOPPED:
+            raise TimeoutError
+        if found.status is Status.UNBOUNDED:
+            raise SolverError("HiGHS could not tell the optimal prices from rounding error.")
+        return found.duals if found.optimal else None
+
+    def far_out(self, direction: Array, clock: Clock | None = None) -> tuple[Array, Array]:
+        """Optimal duals far along a direction that has no end, and by row which way they run.
+
+        That is +1 or -1 for the prices that follow when the confinement is doubled, and else 0.
+        """
+        ends = []
+        for limit in (FAR_PRICE, 2 * FAR_PRICE):
+            self.confine(limit)
+            try:
+                ends.append(self.farthest(direction, clock))
+            finally:
+                self.confine(math.inf)
+        if ends[0] is None or ends[1] is None:
+            raise SolverError("HiGHS found no optimal prices within limits that hold some.")
+        moved = self._prices(ends[1]) - self._prices(ends[0])
+        return ends[0], np.sign(moved) * (abs(moved) > 1e-3 * FAR_PRICE)
+
+    def endless(self, clock: Clock | None = None) -> tuple[Array, list[Array]]:
+        """By (side, row): whether a price has no lower end, and no upper. Also duals that show it.
+
+        A ray of optimal prices runs along a random direction, or else along its opposite.
+        """
+        direction = np.random.default_rng(0).normal(size=len(self._rows))
+        endless, far = np.zeros((2, len(self._rows)), bool), []
+        for side in (1, -1):
+            if self.farthest(side * direction, clock) is None:
+                duals, runs = self.far_out(side * direction, clock)
+                endless |= [runs < 0, runs > 0]
+                far.append(duals)
+        return endless, far
 
     def nearest_zero(
         self, duals: Array, clock: Clock, spoilt: Callable[[Array], bool] = lambda duals: False
@@ -65,7 +114,7 @@ class Face:
                 return duals, True
             try:
                 corner = self.farthest(-prices, clock)
-            except SolverError:
+            except (SolverError, TimeoutError):
                 break
             if corner is None:
                 break

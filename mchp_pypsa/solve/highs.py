@@ -258,7 +258,7 @@ class Highs:
             highs.setSolution(len(start), np.arange(len(start)), start)
         # A linear program's limit counts all its earlier runs; a MILP's does not.
         spent = 0.0 if self._integer else highs.getRunTime()
-        self.set_options(time_limit=spent + max(clock.left, 1e-3))
+        self.set_options(time_limit=spent + clock.for_solver(1e-3))
         # HiGHS refuses to run with another thread count than its last run in this thread had,
         # so neither the user's runs nor ours may leave one behind.
         highs.resetThreadScheduler(True)

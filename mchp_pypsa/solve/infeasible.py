@@ -17,8 +17,11 @@ SECONDS = 20.0  # the diagnosis is a courtesy, and must not hold the error up fo
 LINES = 10  # of imbalances in the message
 
 
-def diagnosis(own: OwnSets) -> InfeasibleError:
-    """The error that names the least imbalance with which the market would clear."""
+def diagnosis(own: OwnSets, solver: str = "highs") -> InfeasibleError | SolverError:
+    """The error that names the least imbalance with which the market would clear.
+
+    If it needs none, the fault is that of the `solver` that called it infeasible.
+    """
     market, whole = own.market, own.market.whole
     own.respond(np.zeros(len(market.demand)))  # names a participant that has no schedule
     count, rows = len(market.demand), len(whole.row_lower)
@@ -35,6 +38,11 @@ def diagnosis(own: OwnSets) -> InfeasibleError:
         return InfeasibleError("The market is infeasible, and no cause was found.")
     short = -np.diff(found.x[whole.size :].reshape(2, -1), axis=0)[0]
     missed = np.flatnonzero(abs(short) > 1e-7)
+    if not len(missed):
+        return SolverError(
+            f"The solver '{solver}' called the market infeasible, but it has a dispatch. "
+            "Check any solver_options, or try another solver."
+        )
     worst = np.sort(missed[np.argsort(-abs(short[missed]), kind="stable")[:LINES]])
     lines = [_describe(market, row, short[row] * market.row_scale[row]) for row in worst]
     if len(missed) > LINES:

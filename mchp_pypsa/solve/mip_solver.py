@@ -6,57 +6,36 @@ import re
 import tempfile
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import linopy
 import numpy as np
 
 from mchp_pypsa.errors import InputError, SolverError, listed, unknown
 from mchp_pypsa.market.arrays import Array
+from mchp_pypsa.market.market import Scale
 from mchp_pypsa.market.program import FEASIBLE, Program
-from mchp_pypsa.solve.clock import LEAST_SECONDS, Clock, note_cut_short
+from mchp_pypsa.solve.clock import LEAST_SECONDS, Clock, note_cut_short, overtime
 from mchp_pypsa.solve.highs import Highs, Solution, Status, nothing
-from mchp_pypsa.solve.stated import solution_by_label, stated
+from mchp_pypsa.solve.solver_words import (
+    HIGHS,
+    HIGHS_MONEY,
+    WORDS,
+    Words,
+    ending_of,
+    proved_bound,
+    values_of,
+)
+from mchp_pypsa.solve.stated import stated
 
-HIGHS = "highs"
 # linopy reads a solution even where a limit left none. That ends in an IndexError, or in these.
 NO_SOLUTION = re.compile("Without a solution|Unable to retrieve")
 NO_LIMIT = 2**31 - 1  # HiGHS's, on a count
+LEAST_TOLERANCE = 1e-9  # that every solver accepts
 LINOPYS = inspect.signature(linopy.Model.solve).parameters  # may be among a solver's options too
 SECRET = re.compile("secret|password|token|accessid|licen[cs]e|apikey|^env$")
-
-
-class Words(NamedTuple):
-    """A solver's package, and its names for the options that clearing sets."""
-
-    package: str = ""
-    gap: str = ""
-    absolute_gap: str = ""
-    seconds: str = ""
-    nodes: str = ""
-    quiet: Mapping[str, Any] = {}
-
-
-WORDS = {
-    HIGHS: Words("highspy", "mip_rel_gap", "mip_abs_gap", "time_limit"),
-    "gurobi": Words("gurobipy", "MIPGap", "MIPGapAbs", "TimeLimit", "NodeLimit"),
-    "scip": Words(
-        *("pyscipopt", "limits/gap", "limits/absgap", "limits/time", "limits/nodes"),
-        quiet={"display/verblevel": 0},
-    ),
-    "cplex": Words("cplex", "mip.tolerances.mipgap", "mip.tolerances.absmipgap", "timelimit"),
-    "copt": Words("coptpy", "RelGap", "AbsGap", "TimeLimit", quiet={"Logging": 0}),
-}
-ENDINGS = {
-    "optimal": Status.OPTIMAL,
-    "infeasible": Status.INFEASIBLE,
-    "infeasible_or_unbounded": Status.INFEASIBLE,  # the diagnosis then tells which
-    "unbounded": Status.UNBOUNDED,
-    **dict.fromkeys(
-        ("time_limit", "iteration_limit", "terminated_by_limit", "suboptimal"), Status.STOPPED
-    ),
-}
 
 
 @dataclass(frozen=True)
@@ -65,6 +44,9 @@ class MipSolver:
 
     name: str = HIGHS
     options: Mapping[str, Any] = field(default_factory=dict)
+    scale: Scale = field(
+        default_factory=Scale
+    )  # of the market. The options are in the user's units.
 
     @property
     def is_highs(self) -> bool:
@@ -78,6 +60,11 @@ class MipSolver:
     def gap(self) -> float | None:
         """The relative gap that the options ask for."""
         return self._option(self.words.gap)
+
+    @property
+    def absolute_gap(self) -> float:
+        """The absolute gap that the options ask for, in the market's scaled money."""
+        return float(self._option(self.words.absolute_gap) or 0.0) / self.scale.money
 
     @property
     def seconds(self) -> float:
@@ -110,43 +97,65 @@ class MipSolver:
 
     def search(self, model: Highs, clock: Clock, start: Array | None) -> Solution:
         """Solve the MILP that `model` holds."""
+        if self.is_highs:
+            model.set_options(**_for_highs(self._passed_on()))
+            found = model.run_itself(clock, start)
+        else:
+            found = self._through_linopy(model, clock, start)
+        if (cutoff := self._option(self.words.cutoff)) is None:
+            return found
+        # Nothing has been proved about the solutions that cost more.
+        cutoff /= self.scale.money
+        if found.status is Status.INFEASIBLE:
+            return nothing(Status.STOPPED, min(cutoff, model.option("objective_bound")))
+        return replace(found, bound=min(found.bound, cutoff))
+
+    def _passed_on(self) -> dict[str, Any]:
+        """The user's options, in the units of the program that the solver is given."""
         # Clearing shares out the gap and the time over its searches.
         shared = _key(self.words.gap), _key(self.words.seconds)
-        theirs = {name: each for name, each in self.options.items() if _key(name) not in shared}
-        if self.is_highs:
-            model.set_options(**_for_highs(theirs))
-            return model.run_itself(clock, start)
-        given = ["", *map(_key, theirs)]
-        ours = {name: each for name, each in self._limits(model, clock) if _key(name) not in given}
-        program = replace(model.program(), integer=model.integer)
-        return self._through_linopy(program, model.offset, ours | theirs, clock, start)
+        options = {name: each for name, each in self.options.items() if _key(name) not in shared}
+        for name, value in options.items():
+            if not isinstance(value, Real):
+                continue
+            if self.is_highs and name in HIGHS_MONEY:
+                options[name] = value / self.scale.money
+            elif _key(name) in map(_key, self.words.tolerances):
+                # Scaling takes it neither below what solvers accept, nor above what we do.
+                least, most = min(float(value), LEAST_TOLERANCE), max(float(value), FEASIBLE)
+                options[name] = min(max(float(value) / self.scale.power, least), most)
+        return options
 
-    def _limits(self, model: Highs, clock: Clock) -> Iterator[tuple[str, Any]]:
+    def _limits(self, model: Highs, clock: Clock, money: float) -> Iterator[tuple[str, Any]]:
         """What clearing has asked of `model`, in this solver's words."""
         words = self.words
         yield from words.quiet.items()
         yield words.gap, model.option("mip_rel_gap")
-        yield words.absolute_gap, model.option("mip_abs_gap")
-        if clock.left < math.inf:
-            yield words.seconds, max(clock.left, LEAST_SECONDS)
+        yield words.absolute_gap, model.option("mip_abs_gap") * money
+        if (seconds := clock.for_solver(LEAST_SECONDS)) < math.inf:
+            yield words.seconds, math.ceil(seconds) if self.name == "glpk" else seconds
         if (nodes := model.option("mip_max_nodes")) < NO_LIMIT:
             yield words.nodes, nodes
 
-    def _through_linopy(
-        self,
-        program: Program,
-        offset: float,
-        options: dict[str, Any],
-        clock: Clock,
-        start: Array | None,
-    ) -> Solution:
+    def _through_linopy(self, held: Highs, clock: Clock, start: Array | None) -> Solution:
+        program = replace(held.program(), integer=held.integer)
         empty = np.diff(program.matrix.indptr) == 0
         if (np.maximum(program.row_lower, -program.row_upper)[empty] > FEASIBLE).any():
             return nothing(Status.INFEASIBLE)
-        model, labels = stated(program, offset)
+        # Any of the user's options may be an amount of money, so costs go back to that money.
+        theirs = self._passed_on()
+        money, given = self.scale.money if theirs else 1.0, ["", *map(_key, theirs)]
+        limits = self._limits(held, clock, money)
+        ours = {name: each for name, each in limits if _key(name) not in given}
+        model, labels = stated(replace(program, cost=program.cost * money), held.offset * money)
         try:
-            ending = self._solve(model, options, labels, start)
-            bound = _bound(model)
+            self._solve(model, ours | theirs, labels, start)
+            ending, x = ending_of(self.name, model), None
+            if ending.status in (Status.OPTIMAL, Status.STOPPED):
+                x = values_of(self.name, model, labels)
+            x = None if x is None else _polished(program, x)
+            value = math.inf if x is None else float(program.cost @ x) + held.offset
+            bound = proved_bound(self.name, model, value * money) / money
         except MemoryError:
             raise
         except Exception as error:  # each solver has errors of its own
@@ -155,25 +164,23 @@ class MipSolver:
             raise InputError(f"The solver '{self.name}' failed: {error}") from error
         finally:
             model.solver = None  # which gives its licence back
-        if ending not in ENDINGS:
-            raise SolverError(f"The solver '{self.name}' ended with: {ending}.")
-        if ending == "time_limit":
+        if ending.status is None:
+            hint = " Its licence may not allow this size." * ("unknown" in ending.words)
+            raise InputError(f"The solver '{self.name}' failed: it ended {ending.words}.{hint}")
+        if ending.timed_out or (ending.status is Status.STOPPED and clock.expired):
             note_cut_short()
-        try:
-            x = solution_by_label(model)[labels]
-        except AttributeError:
-            x = np.full(program.size, np.nan)
-        if np.isnan(x).any():
-            return nothing(ENDINGS[ending], bound)
-        value, words = float(program.cost @ x) + offset, self.words
-        if bound == -math.inf and ending == "optimal" and words.absolute_gap in options:
-            bound = value - max(options[words.gap] * abs(value), options[words.absolute_gap])
-        return Solution(ENDINGS[ending], x, value, min(bound, value), np.empty(0))
+        if x is None and ending.status is Status.OPTIMAL:
+            raise SolverError(f"The solver '{self.name}' gave a solution that breaks the limits.")
+        if x is None:
+            return nothing(ending.status, bound)
+        return Solution(ending.status, x, value, min(bound, value), np.empty(0))
 
     def _solve(
         self, model: linopy.Model, options: dict[str, Any], labels: Array, start: Array | None
-    ) -> str:
+    ) -> None:
         with tempfile.TemporaryDirectory(prefix="mchp-solver-") as scratch:
+            if self.name == "cplex":  # which else prints its log
+                options = {"log_fn": Path(scratch, "log")} | options
             if self.name == "gurobi":
                 options = _for_gurobi(options)
                 if start is not None:
@@ -182,7 +189,16 @@ class MipSolver:
                     )
                     (path := Path(scratch, "start.mst")).write_text("".join(lines))
                     options["warmstart_fn"] = path
-            return str(model.solve(self.name, **{"progress": False} | options)[1])
+            model.solve(self.name, **{"progress": False} | options)
+
+
+def _polished(program: Program, x: Array) -> Array | None:
+    """Some solvers print few digits. Their integers then stand, and HiGHS finds the rest again."""
+    if program.violation(x) <= FEASIBLE:
+        return x
+    fixed = program.fixing(program.integer, x[program.integer].round()).relaxed()
+    found = Highs(fixed).run(overtime())
+    return found.x if found.optimal else None
 
 
 def without_credentials(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -212,14 +228,3 @@ def _for_gurobi(options: dict[str, Any]) -> dict[str, Any]:
     own = {name: each for name, each in options.items() if name not in LINOPYS}
     env = {"OutputFlag": int(logs), **options.get("env", {}), **own}
     return {name: each for name, each in options.items() if name in LINOPYS} | {"env": env}
-
-
-def _bound(model: linopy.Model) -> float:
-    """Not every solver's bound is in linopy's report."""
-    report = model.solver.report
-    if report is not None and report.dual_bound is not None:
-        return float(report.dual_bound)
-    if hasattr(model.solver_model, "getDualbound"):
-        bound = model.solver_model.getDualbound()
-        return -math.inf if model.solver_model.isInfinity(-bound) else float(bound)
-    return -math.inf

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from mchp_pypsa.errors import InfeasibleError
+from mchp_pypsa.errors import NoScheduleError
 from mchp_pypsa.market.arrays import Array, marked
 from mchp_pypsa.market.market import Market, Responses
 from mchp_pypsa.market.program import FEASIBLE, Program, uncrossed
@@ -53,10 +53,12 @@ class OwnSets:
             return known
         best = self.best(self.market.margins(duals), blocks)
         for block in marked(best.best_profit == -np.inf):
-            raise InfeasibleError(
-                f"The market is infeasible: no schedule meets the limits of "
-                f"{self.market.name(block)}. Check its initial state, ramps and fixed values."
+            name = self.market.name(block)
+            error = NoScheduleError(
+                f"The market is infeasible: no schedule meets the limits of {name}."
             )
+            error.participant = name
+            raise error
         if blocks is None:
             self._latest = dict([*self._latest.items(), (duals.tobytes(), best)][-REMEMBERED:])
         return best

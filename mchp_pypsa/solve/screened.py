@@ -52,6 +52,10 @@ class Screened:
     def shape(self) -> tuple[int, int]:
         return len(self._shown), self._lp.shape[1]
 
+    def program(self) -> Program:
+        """With its flows and their laws, and with the rows that do not show."""
+        return self._lp.program()
+
     def option(self, name: str) -> Any:
         return self._options.get(name, self._lp.highs.option(name))
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from mchp_pypsa.errors import InfeasibleError, InputError, OutOfTimeError, SolverError
 from mchp_pypsa.market.arrays import Matrix
-from mchp_pypsa.market.market import Dispatch, traded_size
+from mchp_pypsa.market.market import Dispatch, at_most, traded_size
 from mchp_pypsa.market.program import Program
 from mchp_pypsa.market.units import START, STOP
 from mchp_pypsa.solve.clock import Clock, out_of_time, overtime
@@ -34,6 +34,7 @@ class Goal:
 
     given: float | None
     hull: float = -math.inf  # its dual value
+    absolute: float = 0.0  # a gap that is close enough in any case, from the solver's options
 
     @property
     def gap(self) -> float:
@@ -43,9 +44,9 @@ class Goal:
     def allowed(self, value: float, bound: float) -> float:
         """By how much a dispatch that costs `value` may lie above this bound."""
         if self.given is not None or self.hull == -math.inf:
-            return self.gap * abs(value)
+            return max(self.gap * abs(value), self.absolute)
         beside_uplift = min(UPLIFT_SHARE * (bound - self.hull), DEFAULT_GAP * abs(value))
-        return max(beside_uplift, CONVERGED * traded_size(value))
+        return max(beside_uplift, CONVERGED * traded_size(value), self.absolute)
 
     def met(self, value: float, bound: float) -> bool:
         rounding = 1e-5 + 1e-10 * traded_size(value)
@@ -179,12 +180,14 @@ class Search:
     def dispatch(self) -> Dispatch:
         """The best commitment with its cheapest outputs, free of the MILP's tolerances."""
         if self.best is None:
-            raise SolverError("The solver stopped at a limit before it had found a dispatch.")
+            name = self._solver.name
+            raise SolverError(f"The solver '{name}' stopped before it had found a dispatch.")
         whole, best = self.market.whole, self.best
         with suppress(SolverError):
             if best is not self.rounded:
                 exact = solve(whole.fixing(whole.integer, best.x[whole.integer]).relaxed())
                 best = exact if exact.optimal else best
         if whole.violation(best.x) > BROKEN:
-            raise SolverError("The solver's dispatch breaks the market's constraints.")
-        return Dispatch(best.x, best.value, min(self.bound, best.value))
+            name = self._solver.name
+            raise SolverError(f"The solver '{name}' gave a dispatch that breaks the limits.")
+        return Dispatch(best.x, best.value, at_most(self.bound, best.value, "cost"))

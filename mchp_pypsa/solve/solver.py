@@ -166,4 +166,5 @@ def solve(
             x = program.completed(np.where(program.integer, x.round(), x))
             value = float(program.cost @ x)
             return Solution(found.status, x, value, min(found.bound, value), np.empty(0))
-    raise SolverError("HiGHS twice returned a solution that breaks the constraints.")
+    name = getattr(options.get("mip_solver"), "name", "highs")
+    raise SolverError(f"The solver '{name}' twice gave a solution that breaks the constraints.")

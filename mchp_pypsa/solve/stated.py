@@ -13,7 +13,8 @@ def stated(program: Program, offset: float) -> tuple[linopy.Model, Array]:
     """The program as a linopy model, and its columns' labels there. Empty rows are left out."""
     model, labels = linopy.Model(), np.empty(program.size, int)
     for name, integer in (("continuous", False), ("integer", True)):
-        if len(at := pd.Index(np.flatnonzero(program.integer == integer), name=name)):
+        # linopy overlooks the integers of a variable that has the name of its dimension.
+        if len(at := pd.Index(np.flatnonzero(program.integer == integer), name=f"{name}_column")):
             lower, upper = (pd.Series(end[at], at) for end in (program.lower, program.upper))
             labels[at] = model.add_variables(lower, upper, name=name, integer=integer).labels
 

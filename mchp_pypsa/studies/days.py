@@ -15,9 +15,10 @@ from mchp_pypsa.formulation.attributes import CONTROLLABLE
 from mchp_pypsa.formulation.expansion import OPERATIONAL_LIMITS, pin_capacities
 from mchp_pypsa.formulation.groups import members
 from mchp_pypsa.formulation.held import hold, of_kind
-from mchp_pypsa.formulation.orders import orders_of
+from mchp_pypsa.formulation.orders import Orders, orders_of
 from mchp_pypsa.formulation.quiet import quiet_pypsa
 from mchp_pypsa.formulation.rolling import mend_initial_levels
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.portfolio import Portfolio
 
 UNITS = ("Generator", *CONTROLLABLE)
@@ -48,6 +49,7 @@ class Days:
         pin_capacities(n)
         self.count = -(-len(n.snapshots) // horizon)
         n._objective = None
+        self._paid_at = _paid_orders(n)
         if self.count > 1:
             _refuse_what_spans_days(n, horizon)
             self._open_cycles()
@@ -79,6 +81,8 @@ class Days:
             return
         for kind in UNITS:
             static = self._n.c[kind].static
+            if "reserve_init" in static:  # A day without a requirement has no reserve to carry.
+                static["reserve_init"] = np.nan
             if cleared is None:
                 static["p_init"] = np.nan
                 static["up_time_before"] += self._horizon * _was_on(static)
@@ -93,6 +97,10 @@ class Days:
     def _cut(self, day: int, length: int) -> pypsa.Network:
         n, first = prepare.network_copy(self._n), day * self._horizon
         n.set_snapshots(n.snapshots[first : first + length])
+        # An order that pays to be accepted would else be so on every day, with or without MW.
+        elsewhere = self._paid_at.index[~self._paid_at.between(first, first + length - 1)]
+        if len(elsewhere):
+            n.c["Generator"].static.loc[elsewhere, "acceptance_cost"] = 0.0
         return n
 
     def _start_from(self, kind: str, levels: pd.Series, t: int) -> None:
@@ -144,12 +152,31 @@ def _fix_last_level(n: pypsa.Network, kind: str, levels: pd.Series) -> None:
     n.c[kind].dynamic[attribute] = pd.concat([others, ours], axis=1)
 
 
+def _families(n: pypsa.Network, orders: Orders) -> Array:
+    """By the orders' generator: a number that it shares with all that it is tied to."""
+    labels = attributes.labelled("Generator", orders.generators)
+    family = members(n).tie.reindex(labels).to_numpy(float)
+    return np.where(np.isnan(family), -1 - orders.order, family)
+
+
+def _paid_orders(n: pypsa.Network) -> pd.Series:
+    """By generator of an order with a negative acceptance_cost: its family's first snapshot."""
+    orders = orders_of(n)
+    cost = attributes.optional(n.c["Generator"].static, "acceptance_cost", errors="coerce")
+    cost = np.nan_to_num(cost[n.c["Generator"].static.index.get_indexer(orders.generators)])
+    has_mw = attributes.output_range(n, orders.generators)[1] != 0
+    first = pd.Series(
+        np.where(has_mw.any(axis=0), has_mw.argmax(axis=0), np.nan), orders.generators
+    )
+    first = first.groupby(_families(n, orders)).transform("min").fillna(0)
+    return first[np.isin(orders.order, orders.order[cost < 0])]
+
+
 def _orders_across_days(n: pypsa.Network, horizon: int) -> pd.Index:
     """Those with MW in several days, by themselves or with the orders that they are tied to."""
-    orders, tie = orders_of(n), members(n).tie
+    orders = orders_of(n)
+    family = _families(n, orders)
     t, k = np.nonzero(attributes.output_range(n, orders.generators)[1])
-    family = tie.reindex(attributes.labelled("Generator", orders.generators)).to_numpy(float)
-    family = np.where(np.isnan(family), -1 - orders.order, family)
     days = pd.Series(t // horizon).groupby(family[k]).transform("nunique").to_numpy()
     return orders.names[np.unique(orders.order[k[days > 1]])]
 

@@ -9,7 +9,10 @@ from mchp_pypsa.settlement.variables import VARIABLES, text
 
 
 def monthly_funding(study: xr.Dataset) -> xr.Dataset:
-    """A day is in the month in which it begins. Without dates, the study is one month."""
+    """A day is in the month in which it begins. Without dates, the study is one month.
+
+    A month with a failed day is NaN.
+    """
     days = study.indexes["day"]
     months = days.strftime("%Y-%m") if isinstance(days, pd.DatetimeIndex) else ["all"] * len(days)
     month = xr.DataArray(text(months), dims="day", name="month")
@@ -23,10 +26,13 @@ def monthly_funding(study: xr.Dataset) -> xr.Dataset:
     settled = [
         payouts(owed.values[at], holder, rent.values[at].item()) for at in np.ndindex(rent.shape)
     ]
+    missing = study["dual_value"].isnull().reset_coords(drop=True).groupby(month).any()
+    failed = missing.transpose(*outer).values
     variables = {}
     for name in settled[0]:
         dims, units, meaning = VARIABLES[name]
         values = np.reshape([each[name] for each in settled], rent.shape + (-1,) * len(dims))
+        values = np.where(failed.reshape(failed.shape + (1,) * len(dims)), np.nan, values)
         about = {"units": units, "long_name": f"{meaning}, over a month"}
         variables[f"monthly_{name}"] = ((*outer, *dims), values, about)
     return xr.Dataset(variables, {"month": text(owed["month"].values)})

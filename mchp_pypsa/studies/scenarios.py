@@ -15,6 +15,7 @@ import pypsa
 
 from mchp_pypsa.errors import InputError, check_number, unknown
 from mchp_pypsa.formulation import attributes
+from mchp_pypsa.formulation.groups import priced_buses
 from mchp_pypsa.formulation.prepare import network_copy
 from mchp_pypsa.formulation.quiet import quiet_pypsa
 from mchp_pypsa.tables import files
@@ -23,7 +24,12 @@ Change = Callable[[pypsa.Network], pypsa.Network | None]
 
 BASE = "base"
 MOST = 10_000
-FUEL_COSTS = ("marginal_cost", "marginal_cost_quadratic", "stand_by_cost", "start_up_cost")
+FUEL_COSTS = (
+    *("marginal_cost", "marginal_cost_quadratic"),
+    *("stand_by_cost", "fixed_cost"),  # no-load costs
+    *("start_up_cost", "acceptance_cost"),  # the second is an order's start-up cost
+)
+ENDS = ("min", "max")
 SETTINGS = ("load", "line_rating", "fuel_cost", "bid_share", "bid_price", "set", "scale")
 
 
@@ -124,7 +130,8 @@ def _apply(n: pypsa.Network, settings: dict[str, Any]) -> None:
 def _scale(n: pypsa.Network, kind: str, attribute: str, names: pd.Index, factor: float) -> None:
     component = n.c[kind]
     if attribute in component.static:
-        column = component.static[attribute].astype(float)
+        static = component.static
+        column = pd.Series(attributes.optional(static, attribute, errors="coerce"), static.index)
         component.static[attribute] = column.mask(column.index.isin(names), column * factor)
     if (series := component.dynamic.get(attribute)) is not None:
         component.dynamic[attribute] = series * np.where(series.columns.isin(names), factor, 1.0)
@@ -137,7 +144,10 @@ def _scale(n: pypsa.Network, kind: str, attribute: str, names: pd.Index, factor:
 
 def _scale_fuel(n: pypsa.Network, carrier: str, factor: float) -> None:
     static = n.c["Generator"].static
-    producers = static[(static.sign > 0) & (static.p_min_pu >= 0)]
+    least, most = (attributes.dense(n, "Generator", f"p_{end}_pu", static.index) for end in ENDS)
+    # One that can also buy, as an interconnector does, burns no fuel.
+    sells = np.array([least, most]) * static.sign.to_numpy()
+    producers = static[(sells >= 0).all(axis=(0, 1))]
     if carrier and carrier not in set(producers.carrier):
         raise unknown("carrier in fuel_cost", carrier, sorted(set(producers.carrier)))
     names = producers.index[(producers.carrier == carrier) | (not carrier)]
@@ -183,6 +193,7 @@ def _let_load_bid(n: pypsa.Network, share: float, prices: Any) -> None:
     loads = attributes.active(n, "Load")
     taken = attributes.dense(n, "Load", "p_set", loads.index) * -loads.sign.to_numpy()
     bidding = (taken.min(axis=0) >= 0) & (taken.max(axis=0) > 0)
+    bidding &= loads.bus.isin(priced_buses(n)).to_numpy()  # others are a participant's own affair
     loads, taken = loads[bidding], taken[:, bidding]
     names, peak = loads.index + " bid", taken.max(axis=0)
     n.add(

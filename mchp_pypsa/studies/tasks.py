@@ -33,7 +33,8 @@ class Job:
         with self._running(), time_limited(request.seconds) as clock, watching_time() as cut_short:
             built = build_market(n, request.model, request.extra_functionality, clock)
             before = len(built.notices)
-            built.clear(request.clearing, request.mip_gap, request.solver, clock)
+            with built.naming_conflicts():
+                built.clear(request.clearing, request.mip_gap, request.solver, clock)
             values, labels = dispatch_values(built.auction), built.auction.market.labels
         built.notices, notices = built.notices[:before], built.notices[before:]
         tables = dataset({name: values[name] for name in TABLES if name in values})

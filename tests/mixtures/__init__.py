@@ -3,7 +3,8 @@
 From `tests`, `python -m mixtures whole 0 100` prices a hundred of them, solved and unsolved.
 Building a model takes seconds whatever its size, so `python -m mixtures rows 0 100` builds a
 hundred batches of forty markets side by side, and compares each market's least cost under both
-sets of rows.
+sets of rows. `python -m mixtures meeting 0 100` draws markets that PyPSA cannot state, compares
+them with a MILP of their own, and audits them or prices them as studies.
 """
 
 import copy

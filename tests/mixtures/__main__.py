@@ -5,21 +5,24 @@ import traceback
 import warnings
 
 import numpy as np
+import pytest
 
 import mixtures
+from mixtures.meeting import meeting
 
 warnings.simplefilter("ignore")
+warnings.simplefilter("error", RuntimeWarning)
 logging.disable(logging.CRITICAL)
 gc.set_threshold(200_000)
 for number in range(*map(int, sys.argv[2:])):
     try:
-        if sys.argv[1] == "whole":
-            print(number, mixtures.whole(number), flush=True)
+        if compare := {"whole": mixtures.whole, "meeting": meeting}.get(sys.argv[1]):
+            print(number, compare(number), flush=True)
             continue
         for seed, (theirs, ours) in mixtures.rows(number).items():
             same = np.isclose(theirs, ours, rtol=1e-6, atol=0.01)
             verdict = "no reference" if np.isnan(theirs) else "same" if same else "WRONG"
             print(seed, verdict, theirs, ours, flush=True)
-    except Exception as error:
+    except (Exception, pytest.fail.Exception) as error:
         where = [frame.name for frame in traceback.extract_tb(error.__traceback__)[1:]]
         print(number, "FAILED", *where[:2], where[-1], *repr(error).split()[:45], flush=True)

@@ -2,11 +2,15 @@
 
 import math
 
+import numpy as np
+
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.rules.modified.bounds import Bounds
-from mchp_pypsa.rules.modified.limit import EPSILON, limit_of
+from mchp_pypsa.rules.modified.limit import EPSILON, SMALL, limit_of
 from mchp_pypsa.rules.modified.proof import Proof
 from mchp_pypsa.solve.clock import Clock
+
+PROVED = 3  # prices that are tried for an unbounded range, unasked: each may take MILPs
 
 
 class Ranges:
@@ -28,10 +32,26 @@ class Ranges:
                 duals[row] - reported
             ):
                 return side * math.inf
-        while True:
+        while not clock.expired:
             limit = limit_of(bounds, duals, clock)
             if self._stands(limit, 0.0, clock):
                 return side * max(side * limit[row], side * reported)
+        raise TimeoutError
+
+    def endless(self, clock: Clock) -> Array:
+        """By (side, row): prices that have no lower end, and no upper, as far as is quick to show.
+
+        Those of the convex hull have none over narrower sets either. On a small market, some of
+        those that the witnessed schedules leave open are put to the proof.
+        """
+        bounds, endless = self._bounds, self._bounds.auction.hull_endless.copy()
+        if endless.any() or bounds.market.program.size > SMALL:
+            return endless
+        dual = bounds.dual(0.0)
+        dual.maximise(bounds.best.duals, clock, select=False)
+        for upper, row in np.argwhere(dual.endless(clock))[:PROVED]:
+            endless[upper, row] = math.isinf(self.extreme(row, 1 if upper else -1, clock))
+        return endless
 
     def _at(self, epsilon: float, row: int, side: int, clock: Clock) -> Array | None:
         """Optimal duals for this ε, at which the row's is extreme. None if it has no end."""

@@ -68,6 +68,7 @@ def modified_convex_hull(
         limit_proved=limit_proved,
         dual_range=optimum.dual_range,
         extreme=Ranges(bounds).extreme,
+        endless=Ranges(bounds).endless,
         choices=[partial(known.inner, epsilon=epsilon) for epsilon in (0.0, EPSILON)],
         out_of_reach=reasons,
         held_back=held_back,
