@@ -191,8 +191,12 @@ def build_market(
     extra: ExtraFunctionality | None,
     clock: Clock,
     held: bool = False,
+    ours: bool = False,
 ) -> BuiltMarket:
-    """With `held`, a solved network's own dispatch is to be priced, if it has a usable one."""
+    """With `held`, a solved network's own dispatch is to be priced, if it has a usable one.
+
+    One that is `ours` was put there by a study, and shows nothing of how PyPSA solves.
+    """
     if not isinstance(n, pypsa.Network):
         raise InputError(f"Expected a pypsa.Network, not {type(n).__name__}. Use read() for files.")
     n, notices = without_period(n)
@@ -206,7 +210,7 @@ def build_market(
     found = ensure_valid(n, options.ignore)
     notices += found.warnings
     work = found.network
-    if held:
+    if held and not ours:
         work, cut = solved_part(work)
         n, notices = (solved_part(n)[0] if cut else n), notices + cut
         notices += spare_window_starts(work)

@@ -77,7 +77,9 @@ class EarlierClearing:
         if self.built:
             built = self.built.holding(n)
         else:
-            built = build_market(n, request.model, request.extra_functionality, clock, held=True)
+            built = build_market(
+                n, request.model, request.extra_functionality, clock, held=True, ours=True
+            )
         built.notices += [notice for notice in self.notices if notice != CUT_SHORT]
         if CUT_SHORT in self.notices:
             note_cut_short()

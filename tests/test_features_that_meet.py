@@ -100,6 +100,11 @@ def test_a_study_carries_no_stale_reserve():
     assert daily_costs(n) == pytest.approx([400, 400, 1200])
 
 
+def test_a_study_keeps_a_snapshot_in_which_all_load_is_shed():
+    n = one_bus(4, 40, plant=CHEAP | {"p_max_pu": [1, 0, 1, 1]})
+    assert daily_costs(n, 2, lookahead=1, value_of_lost_load=100) == pytest.approx([4400, 800])
+
+
 def test_an_order_that_pays_to_be_accepted_does_so_on_its_own_day():
     order = {"order": "block", "p_max_pu": [0, 1, 0], "acceptance_cost": -100}
     n = one_bus(3, 40, plant=CHEAP, order={"p_nom": 10, "marginal_cost": 12, **order})

@@ -6,6 +6,10 @@ import pytest
 from helpers import mostly_slow
 from mixtures.meeting import meeting
 
+# A bid that stays out of the mix, a cut on an order's terms, components without a status, and the
+# ranges of prices at a bus without a participant, and where rounding passes for a gain.
+HARD = (194, 260, 396, 728, 739, 1248)
+
 
 @pytest.mark.slow
 @pytest.mark.parametrize("batch", range(4))
@@ -21,6 +25,6 @@ def test_a_mixture_is_priced_at_pypsas_cost(number):
     assert mixtures.whole(number) != "no reference"
 
 
-@pytest.mark.parametrize("seed", mostly_slow(range(1, 25), 4))
+@pytest.mark.parametrize("seed", mostly_slow([*range(1, 25), *HARD], 2))
 def test_features_that_meet_are_priced_at_the_cost_of_a_plain_milp(seed):
-    meeting(seed)
+    assert "out of time" not in meeting(seed)

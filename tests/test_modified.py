@@ -158,7 +158,9 @@ def test_the_result_says_whether_the_prices_are_the_limit(monkeypatch):
 
 @pytest.mark.parametrize(
     ("seed", "more"),
-    mostly_slow([(0, ""), (2, ""), (3, ""), (7, "curve"), (14, "square"), (21, "overflow")]),
+    mostly_slow(
+        [(0, ""), (2, ""), (3, ""), (7, "curve"), (14, "square"), (21, "overflow"), (21, "allowed")]
+    ),
 )
 def test_no_cut_excludes_a_witness(seed, more):
     """Cuts from random dispatches, against the capped re-dispatches of others."""
@@ -168,15 +170,19 @@ def test_no_cut_excludes_a_witness(seed, more):
         steps = {"marginal_cost": {0: 0, 0.5: 70, 1: 140}, "stand_by_cost": 200}
         n.add("Generator", "stepped", bus="port", **unit(30, 0, 300, least=10) | steps)
     n.generators.loc["unit 3", "marginal_cost_quadratic"] = 0.5 * (more == "square")
-    if more == "overflow":
+    if more in ("overflow", "allowed"):
         n.lines[["s_nom", "overflow_cost"]] = 40.0, 35.0
     auction = build_market(n, model_options(), None, Clock()).auction
     auction.clear(0, Clock())
     market, rng = auction.market, np.random.default_rng(seed)
-    sets = ExactSets(auction.own, auction.dispatch.x, False, np.zeros(market.grid + 1, bool))
+    kept, penalties = (
+        np.zeros(market.grid + 1, bool),
+        "allowed" if more == "allowed" else "as_cleared",
+    )
+    sets = ExactSets(auction.own, auction.dispatch.x, False, kept, penalties)
     for _ in range(20):
         cost = rng.normal(-0.2, 1, market.program.size) * market.is_volume
-        z = solve(replace(market.whole, cost=cost), mip_rel_gap=0.5).x
+        z = solve(replace(sets.redispatch.market.whole, cost=cost), mip_rel_gap=0.5).x
         sets.pool.add(sets.redispatch.witness(z, Clock()))
         block = rng.integers(market.grid)
         sets.prover.learn(sets.prover.reach(block, z[market.columns(block)], 0, Clock(), cost=cost))

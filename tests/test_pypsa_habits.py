@@ -111,7 +111,7 @@ def test_only_the_solved_snapshots_are_priced(solved):
     assert mchp.price(n, HULL, clear="afresh").sizes["snapshot"] == 5
 
 
-@pytest.mark.parametrize("overlap", mostly_slow([0, 1]))
+@pytest.mark.parametrize("overlap", mostly_slow([1, 0]))
 def test_a_rolling_horizon_with_standing_losses(overlap):
     n = town([10, 60, 10, 60, 70])
     n.add("StorageUnit", "s", bus="node", p_nom=10, max_hours=10, state_of_charge_initial=80)

@@ -277,7 +277,7 @@ class _Auditor:
         programs = []
         for k, block in enumerate(blocks):
             held = held_block(market, block, {name: tables[name][k] for name in tables}, room)
-            if (part := held if sets is None else _within_set(sets, block, held)) is None:
+            if (part := held if sets is None else _within_set(sets, block, held, room)) is None:
                 return np.inf
             programs.append(replace(part, cost=weights[k] * part.cost))
         coupling = sparse.csc_array(market.coupling)
@@ -289,7 +289,7 @@ class _Auditor:
         return solve(market.coupled(together, sparse.hstack(shares)), **options).value
 
 
-def _within_set(sets: ExactSets, block: int, held: Program) -> Program | None:
+def _within_set(sets: ExactSets, block: int, held: Program, room: float) -> Program | None:
     """A part of the held program whose cheapest schedule is in the block's set, if any.
 
     Several components can make up one dispatch in several ways, of which a witness has one.
@@ -298,9 +298,12 @@ def _within_set(sets: ExactSets, block: int, held: Program) -> Program | None:
     if sets.market.grouped[block]:
         volume = sets.market.is_volume[at]
         anchors = sets.pool.anchors[:, at][:, volume]
+        parts += [held.fixing(held.integer, sets.stay_out.example[at][held.integer])]
         parts += [held.bounding(volume, each - NEAR / 2, each + NEAR / 2) for each in anchors]
     for part in parts:
-        if (found := solve(part, **EXACT)).found and sets.holds(block, found.x, NEAR):
+        if not (found := solve(part, **EXACT)).found:
+            continue
+        if sets.holds(block, found.x, NEAR) or sets.stay_out.contains(block, found.x, room):
             return part
     return None
 

@@ -78,7 +78,7 @@ def _solved(n: pypsa.Network) -> Array:
         return np.ones(len(n.snapshots), bool)
     unserved = ~moves & (fixed_demand(n).sum(axis=1).abs() > 1e-6).to_numpy()
     served = n.c["Load"].dynamic["p"].reindex(n.snapshots).fillna(0)
-    unserved &= (served == 0).all(axis=1).to_numpy()  # else it was solved, and edited since
+    unserved &= (served == 0).all(axis=1).to_numpy()  # else it was solved, and its load was shed
     # A snapshot without load or output shows nothing, and counts unless one beside it is unserved.
     known = pd.Series(np.where(moves, 1.0, np.where(unserved, 0.0, np.nan)))
     return np.asarray((known.ffill() != 0) & (known.bfill() != 0))

@@ -125,19 +125,32 @@ class Dual:
                 return self._nearest_zero(found, clock)
         return found
 
-    def nearest(self, target: Array, pull: float, clock: Clock) -> Array:
+    def nearest(
+        self, target: Array, pull: float, clock: Clock, direction: Array | None = None
+    ) -> Array:
         """The optimal duals nearest `target`.
 
         Moving a dual away costs `pull` a unit, so it moves only where the dual value rises faster.
+        That holds only the boxed rows. The others, such as those of buses without a participant,
+        go as far as they can along `direction`, or else toward zero, as the target's did.
         """
         self.seed(target)
         for _ in range(PATIENCE):
             point = self.master.solve(target, 0.0, pull)
             if not point.optimal:
                 raise SolverError("HiGHS found no prices near those of the step before.")
-            if not self._price(point.duals)[1] or clock.expired:
+            if not (added := self._price(point.duals)[1]) or clock.expired:
                 break
-        return point.duals[: self._couplings]
+        duals, rows = point.duals, np.arange(self._couplings)
+        strayed = np.delete(abs(duals[rows] - target), self.master.boxed) > 1e-6
+        if strayed.any() and not added:
+            face = Face(self.master.face_holding(duals), rows, self.market.row_hours)
+            face.confine(math.inf)
+            if direction is None:
+                duals = face.nearest_zero(duals, clock)[0]
+            elif (farthest := face.farthest(direction, clock)) is not None:
+                duals = farthest
+        return duals[rows]
 
     def at_level(self, centre: Array, level: float, clock: Clock) -> Array:
         """Duals in about the smallest box around `centre` in which the dual reaches `level`."""
@@ -181,7 +194,7 @@ class Dual:
         for _ in range(PATIENCE):
             endless, far = self._known_face(clock).endless(clock)
             self._face = None  # which is as large as the master
-            if not [duals for duals in far if self._price(duals)[1]]:
+            if not any(self._price(duals)[1] for duals in far):
                 return endless
         raise TimeoutError
 

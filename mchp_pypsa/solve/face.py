@@ -24,6 +24,7 @@ from mchp_pypsa.solve.solver import Solver
 MOST_CORNERS = 300  # each takes a solve; past this the prices are optimal, but not the nearest zero
 SAME = 1e-9  # duals this close differ by rounding
 FAR_PRICE = 1e6  # stands for a price without end, in a market whose typical price is 30
+FAR_MOVE = 1e6  # far beyond what any column must move for one more unit of a row
 CHECKS = (12, 24, 48, 96)  # corners after which it is worth asking whether to go on
 
 
@@ -56,14 +57,13 @@ class Face:
         with suppress(SolverError):
             found = self._cone.solve(clock)
         if found.status is Status.UNBOUNDED:
-            # No move from an optimum gains anything. This is rounding, in shift factors or in a
-            # basis of schedules that differ by little, so a solve from scratch goes without both.
-            found = Solver(self._cone.model.program()).solve(clock)
+            # No move from an optimum gains anything. This is rounding, in shift factors or among
+            # schedules that differ by little. So solve from scratch, with flows and finite moves.
+            program = self._cone.model.program().bounding(slice(None), -FAR_MOVE, FAR_MOVE)
+            found = Solver(program).solve(clock)
             found = replace(found, duals=found.duals[: self._cone.model.shape[0]])
         if found.status is Status.STOPPED:
             raise TimeoutError
-        if found.status is Status.UNBOUNDED:
-            raise SolverError("HiGHS could not tell the optimal prices from rounding error.")
         return found.duals if found.optimal else None
 
     def far_out(self, direction: Array, clock: Clock | None = None) -> tuple[Array, Array]:

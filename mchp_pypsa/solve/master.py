@@ -149,3 +149,10 @@ class Master:
         cone = self.solver.tangent_cone(USED)
         cone.model.set_bounds(self._slacks, 0.0, 0.0)
         return cone
+
+    def face_holding(self, duals: Array) -> Solver:
+        """The same, among the duals that keep these, the last solution's, on the boxed rows."""
+        cone, free = self.optimal_face(), self._slacks[: len(self.boxed)]
+        cone.model.set_costs(free, duals[self.boxed])
+        cone.model.set_bounds(free, -np.inf, np.inf)
+        return cone

@@ -130,7 +130,8 @@ def _was_on(static: pd.DataFrame) -> pd.Series:
 def _carry_units(static: pd.DataFrame, kind: str, cleared: xr.Dataset) -> None:
     output = of_kind(cleared, "dispatch", kind).iloc[-1]
     names = output.index.intersection(static.index)  # lost load is not in the network
-    on = of_kind(cleared, "status", kind)[names].to_numpy() > 0
+    # There is no table of components' statuses where none of them takes a decision.
+    on = of_kind(cleared, "status", kind).reindex(columns=names, fill_value=1).to_numpy() > 0
     units = static.loc[names]
     unbroken = (on == on[-1]).all(axis=0) & (on[-1] == _was_on(units))
     earlier = np.where(on[-1], units.up_time_before, units.down_time_before)

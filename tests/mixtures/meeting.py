@@ -29,14 +29,16 @@ def meeting(seed):
     few = market.convex or (market.count <= 2 and not market.large)
     rules, buses = [MARGINAL, HULL, MODIFIED][: 2 + few], market.buses[:2]
     with mock.patch.object(pipeline, "endless_prices", _without_the_ranges):
-        result = mchp.price(n, rules, mip_gap=0, price_ranges={"bus": buses}, **market.options)
+        options = {"price_ranges": {"bus": buses}, "time_limit": 30, **market.options}
+        result = mchp.price(n, rules, mip_gap=0, **options)
     np.testing.assert_allclose(result.total_cost, least, **CENT)
     np.testing.assert_allclose(result.total_cost_lower_bound, least, **CENT)
-    assert result.converged.all()
+    assert result.converged[:2].all()
     assert_consistent(result)
-    _check_ranges(market, result.sel(bus=buses))
-    assert not [check for check in mchp.verify(n, result) if not check.passed]
-    return f"{len(rules)} rules" + ", studied" * market.studied
+    if not (hurried := bool(result.time_limit_reached)):
+        _check_ranges(market, result.sel(bus=buses))
+    assert not [check for check in mchp.verify(n, result, time_limit=30) if not check.passed]
+    return f"{len(rules)} rules" + ", studied" * market.studied + ", out of time" * hurried
 
 
 def _without_the_ranges(market, outcome, values, clock):

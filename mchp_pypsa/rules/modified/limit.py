@@ -43,9 +43,12 @@ def to_the_limit(bounds: Bounds, clock: Clock) -> bool:
     return False
 
 
-def limit_of(bounds: Bounds, duals: Array, clock: Clock) -> Array:
-    """The prices that are optimal at ε = 0 and nearest to these, found at a small ε."""
-    return bounds.dual(0.0).nearest(duals, PULL, clock)
+def limit_of(bounds: Bounds, duals: Array, clock: Clock, direction: Array | None = None) -> Array:
+    """The prices that are optimal at ε = 0 and nearest to these, found at a small ε.
+
+    `direction` is that in which these are extreme, if they are.
+    """
+    return bounds.dual(0.0).nearest(duals, PULL, clock, direction)
 
 
 def _as_the_hull(bounds: Bounds) -> bool:

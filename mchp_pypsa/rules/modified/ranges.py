@@ -33,7 +33,7 @@ class Ranges:
             ):
                 return side * math.inf
         while not clock.expired:
-            limit = limit_of(bounds, duals, clock)
+            limit = limit_of(bounds, duals, clock, side * 1.0 * (np.arange(len(duals)) == row))
             if self._stands(limit, 0.0, clock):
                 return side * max(side * limit[row], side * reported)
         raise TimeoutError

@@ -139,7 +139,8 @@ class Savings:
         output, status, start, stop = map(market.unit_columns, (OUTPUT, STATUS, START, STOP))
         off, takes = moved[status], self._takes[output]
         if (off & takes).any():
-            dropped = np.bincount(market.snapshot[at], (abs(z - y) * self._takes)[at], count)
+            taken = at[self._takes[at] & (market.snapshot[at] >= 0)]  # an order's terms have none
+            dropped = np.bincount(market.snapshot[taken], abs(z - y)[taken], count)
             small = (units.limits[:, LEAST] <= dropped) & (off & takes).any(axis=0)
             off |= small & ~takes & (y[status] < 0.5)
         moved[output[off]] = moved[status[off]] = moved[start[off]] = moved[stop[off]] = True

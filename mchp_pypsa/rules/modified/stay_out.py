@@ -35,10 +35,11 @@ class StayOut:
         free_volumes = market.by_block(market.is_volume & (self._measures[-1] == 0))
         self.without_volume = (self._least[-1] == 0) & (free_volumes == 0)
 
-    def contains(self, block: int, x: Array) -> bool:
+    def contains(self, block: int, x: Array, within: float = 0.0) -> bool:
+        """`within` is how far each of x's values may have moved from such a schedule."""
         at = self.own.market.columns(block)
         return all(
-            measure[at] @ abs(x) <= least[block] * (1 + 1e-9) + 1e-7
+            measure[at] @ (abs(x) - within) <= least[block] * (1 + 1e-9) + 1e-7
             for measure, least in zip(self._measures, self._least)
         )
 
