@@ -22,28 +22,28 @@ from mchp_pypsa.errors import (
     SolverError,
     listed,
 )
-from mchp_pypsa.formulation.attributes import PASSIVE
-from mchp_pypsa.formulation.compile import CompiledModel, compile_market
-from mchp_pypsa.formulation.conflicts import conflict
-from mchp_pypsa.formulation.held import held_tables, partly_committed
-from mchp_pypsa.formulation.horizon import solved_part, without_period
+from mchp_pypsa.formulation.compile.compiler import CompiledModel, compile_market
+from mchp_pypsa.formulation.interop.conflicts import conflict
+from mchp_pypsa.formulation.interop.solved_network import held_tables, partly_committed
+from mchp_pypsa.formulation.interop.violations import broken_limits
 from mchp_pypsa.formulation.model import ExtraFunctionality, ModelOptions, formulate
-from mchp_pypsa.formulation.quiet import quiet_pypsa
-from mchp_pypsa.formulation.rolling import mend_initial_levels, spare_window_starts
-from mchp_pypsa.formulation.size import check_model_fits, least_columns
-from mchp_pypsa.formulation.violations import broken_limits
+from mchp_pypsa.formulation.network.attributes import PASSIVE
+from mchp_pypsa.formulation.network.horizon import solved_part, without_period
+from mchp_pypsa.formulation.network.memory_check import check_model_fits, least_columns
+from mchp_pypsa.formulation.network.quiet import quiet_pypsa
+from mchp_pypsa.formulation.network.rolling_horizon import mend_initial_levels, spare_window_starts
+from mchp_pypsa.market.align import aligned
 from mchp_pypsa.market.market import Dispatch, at_most, money_size
-from mchp_pypsa.market.tables import aligned
 from mchp_pypsa.plugin.hooks import Clearing
 from mchp_pypsa.plugin.open_market import OpenMarket, dispatch_of
 from mchp_pypsa.plugin.registry import cause
 from mchp_pypsa.readers.draft import NOTICES
+from mchp_pypsa.runtime.clock import Clock, note_cut_short, out_of_time, overtime
 from mchp_pypsa.settlement.variables import TABLES, VARIABLES
 from mchp_pypsa.solve.auction import Auction
-from mchp_pypsa.solve.clock import Clock, note_cut_short, out_of_time, overtime
-from mchp_pypsa.solve.given import complete
-from mchp_pypsa.solve.mip_solver import MipSolver
-from mchp_pypsa.solve.search import LENGTHY, UPLIFT_SHARE, Goal
+from mchp_pypsa.solve.backend.external_solver import MilpSolver
+from mchp_pypsa.solve.clearing.complete_dispatch import complete
+from mchp_pypsa.solve.clearing.incumbent import LENGTHY, UPLIFT_SHARE, GapTarget
 
 HELD = "held by the network"
 
@@ -83,7 +83,7 @@ class BuiltMarket:
             raise InfeasibleError(f"{error} {cause or advice}") from None
 
     def clear(
-        self, clearing: Clearing | None, mip_gap: float | None, solver: MipSolver, clock: Clock
+        self, clearing: Clearing | None, mip_gap: float | None, solver: MilpSolver, clock: Clock
     ) -> None:
         """A plugin's clearing comes after the cheapest dispatch, with which it is compared."""
         self._clear(mip_gap, solver, clock.share(0.25 if clearing else 1.0, "clearing"))
@@ -105,7 +105,7 @@ class BuiltMarket:
                 "clearing_lower_bound and total_cost."
             )
 
-    def _clear(self, mip_gap: float | None, solver: MipSolver, clock: Clock) -> None:
+    def _clear(self, mip_gap: float | None, solver: MilpSolver, clock: Clock) -> None:
         auction = self.auction
         if not solver.is_highs and not auction.market.program.integer.any():
             self.notify(f"Nothing is to be committed, so HiGHS clears in place of '{solver.name}'.")
@@ -114,7 +114,7 @@ class BuiltMarket:
         with quiet_pypsa():
             auction.clear(mip_gap, clock, solver)
         cost, bound = auction.dispatch.cost, auction.cost_bound
-        goal = Goal(mip_gap, auction.hull_value)
+        goal = GapTarget(mip_gap, auction.hull_value)
         if (cost - bound) * auction.market.scale.money <= solver.absolute_gap:
             return
         if (gap := (cost - bound) / money_size(cost)) > goal.gap + 1e-7:

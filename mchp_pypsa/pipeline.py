@@ -10,23 +10,23 @@ import xarray as xr
 
 from mchp_pypsa.built_market import HELD, BuiltMarket, build_market
 from mchp_pypsa.errors import InfeasibleError, InputError, PluginError, SolverError, within_memory
-from mchp_pypsa.formulation.fingerprint import fingerprint
 from mchp_pypsa.formulation.model import ExtraFunctionality, ModelOptions
+from mchp_pypsa.formulation.network.fingerprint import fingerprint
 from mchp_pypsa.market.arrays import Array
-from mchp_pypsa.market.portfolio import Portfolio
+from mchp_pypsa.market.ftr_portfolio import Portfolio
 from mchp_pypsa.plugin import registry
 from mchp_pypsa.plugin.cleared_market import ClearedMarket
 from mchp_pypsa.plugin.hooks import Clearing, Rule
 from mchp_pypsa.plugin.prices import dual_prices
 from mchp_pypsa.readers.ftrs import read_portfolio
+from mchp_pypsa.runtime.clock import Clock, note_cut_short, time_limited, watching_time
+from mchp_pypsa.runtime.threads import repeatable_sums
 from mchp_pypsa.settlement.optimum import wide_ranges
 from mchp_pypsa.settlement.ranges import WantedRanges, endless_prices, price_ranges, requested_rows
 from mchp_pypsa.settlement.result import Settlement
 from mchp_pypsa.settlement.unbounded import unbounded_notice
-from mchp_pypsa.solve.clock import Clock, note_cut_short, time_limited, watching_time
-from mchp_pypsa.solve.mip_solver import MipSolver, without_credentials
-from mchp_pypsa.solve.search import Goal
-from mchp_pypsa.solve.threads import repeatable_sums
+from mchp_pypsa.solve.backend.external_solver import MilpSolver, without_credentials
+from mchp_pypsa.solve.clearing.incumbent import GapTarget
 from mchp_pypsa.tables.cells import Spelling
 
 BUILT_IN = ("marginal", "convex_hull", "modified_convex_hull")
@@ -46,7 +46,7 @@ class Request:
     clear: bool | Literal["afresh"]
     clearing: Clearing | None
     mip_gap: float | None
-    solver: MipSolver
+    solver: MilpSolver
     seconds: float
     price_ranges: WantedRanges
     reference_bus: str | None
@@ -57,7 +57,7 @@ class Request:
     def about_clearing(self) -> dict[str, Any]:
         """As results and studies record it."""
         return {
-            "mip_gap": Goal(self.mip_gap).gap,
+            "mip_gap": GapTarget(self.mip_gap).gap,
             "gap_beside_uplift": self.mip_gap is None,
             "clearing": self.clearing and self.clearing.name,
             "solver_name": self.solver.name,

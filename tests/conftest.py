@@ -6,7 +6,7 @@ import pypsa
 import pytest
 
 from mchp_pypsa.plugin import registry
-from mchp_pypsa.solve import clock
+from mchp_pypsa.runtime import clock
 
 pypsa.options.general.allow_network_requests = False
 logging.getLogger("pypsa").setLevel(logging.ERROR)

@@ -6,12 +6,12 @@ from typing import Any, Literal
 
 from mchp_pypsa.errors import InputError, check_number, unknown
 from mchp_pypsa.formulation.model import ModelOptions
-from mchp_pypsa.formulation.quiet import quiet_pypsa
+from mchp_pypsa.formulation.network.quiet import quiet_pypsa
 from mchp_pypsa.pipeline import BUILT_IN, Request
 from mchp_pypsa.plugin import options, registry
 from mchp_pypsa.plugin.hooks import Clearing, Rule
-from mchp_pypsa.solve.mip_solver import MipSolver
-from mchp_pypsa.solve.solver_words import HIGHS
+from mchp_pypsa.solve.backend.external_solver import MilpSolver
+from mchp_pypsa.solve.backend.solver_vocabulary import HIGHS
 from mchp_pypsa.tables.cells import Spelling
 
 DEFAULT_SECONDS = 300.0
@@ -58,10 +58,10 @@ def checked_request(
     )
 
 
-def _solver(name: Any, given: Any) -> MipSolver:
+def _solver(name: Any, given: Any) -> MilpSolver:
     if not isinstance(given, Mapping | None) or not all(isinstance(k, str) for k in given or ()):
         raise InputError(f"solver_options must be a dict by option name, not {given!r}.")
-    solver = MipSolver(HIGHS if name is None else str(name).lower(), dict(given or {}))
+    solver = MilpSolver(HIGHS if name is None else str(name).lower(), dict(given or {}))
     check_number(solver.words.seconds, solver.seconds, "a number of seconds", 0, math.inf)
     with quiet_pypsa():
         solver.check()

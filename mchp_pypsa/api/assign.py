@@ -5,10 +5,10 @@ import xarray as xr
 
 from mchp_pypsa.built_market import rebuild_market
 from mchp_pypsa.errors import unknown, within_memory
-from mchp_pypsa.formulation.held import write_solution
+from mchp_pypsa.formulation.interop.solved_network import write_solution
 from mchp_pypsa.formulation.model import ExtraFunctionality
-from mchp_pypsa.market.tables import aligned
-from mchp_pypsa.solve.clock import Clock
+from mchp_pypsa.market.align import aligned
+from mchp_pypsa.runtime.clock import Clock
 
 
 @within_memory()

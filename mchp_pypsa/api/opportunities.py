@@ -13,22 +13,22 @@ from mchp_pypsa.api.arguments import check_gap, model_options, seconds_allowed
 from mchp_pypsa.built_market import BuiltMarket, build_market
 from mchp_pypsa.errors import InputError, within_memory
 from mchp_pypsa.formulation.model import ExtraFunctionality
+from mchp_pypsa.market.align import aligned
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.labels import participant_number
 from mchp_pypsa.market.market import Market
 from mchp_pypsa.market.reasons import IN_WORDS, in_words
-from mchp_pypsa.market.tables import aligned
 from mchp_pypsa.plugin.options import chosen
-from mchp_pypsa.rules.modified.finder import sparing_cost
+from mchp_pypsa.rules.modified.definition.witness import SAME
 from mchp_pypsa.rules.modified.held_back import held_back
 from mchp_pypsa.rules.modified.rule import modified_convex_hull
-from mchp_pypsa.rules.modified.sets import ExactSets
-from mchp_pypsa.rules.modified.witness import SAME
+from mchp_pypsa.rules.modified.sets.modified_sets import ExactSets
+from mchp_pypsa.rules.modified.witness_search.lp_rounding import sparing_cost
+from mchp_pypsa.runtime.clock import Clock
 from mchp_pypsa.settlement.variables import dataset
-from mchp_pypsa.solve.clock import Clock
-from mchp_pypsa.solve.given import held_block
-from mchp_pypsa.solve.highs import EXACT
-from mchp_pypsa.solve.solver import solve
+from mchp_pypsa.solve.backend.highs import EXACT
+from mchp_pypsa.solve.backend.solver import solve
+from mchp_pypsa.solve.clearing.complete_dispatch import held_block
 
 ROUGH_GAP = 0.01  # for a dispatch that only starts the search
 
@@ -51,7 +51,7 @@ class Opportunities:
     def __init__(self, built: BuiltMarket, block: int, seconds: float, penalties: str) -> None:
         auction = built.auction
         self._market, self._block, self._seconds = auction.market, block, seconds
-        kept = np.arange(auction.market.grid + 1) != block
+        kept = np.arange(auction.market.block_count) != block
         self._sets = ExactSets(auction.own, auction.dispatch.x, False, kept, penalties)
         self._at = auction.market.columns(block)
         self.participant: str = auction.market.name(block)
@@ -80,7 +80,9 @@ class Opportunities:
         """`least` and `most`, and how far witnesses were found to go."""
         market, clock = self._market, Clock(self._seconds, self.participant)
         count, ends = len(market.hours), np.empty((2, 2, len(market.hours)))
-        reading = market.readings["dispatch"][self._block :: market.grid][:, self._at].toarray()
+        reading = market.readings["dispatch"][self._block :: market.participant_count][
+            :, self._at
+        ].toarray()
         probes = [(k, t) for t in range(count) for k in (0, 1)]
         for done, (k, t) in enumerate(probes):
             side, share = 2 * k - 1, clock.share(min(3 / (len(probes) - done), 1), self.participant)
@@ -149,7 +151,7 @@ class Opportunities:
         sets, block, at = self._sets, self._block, self._at
         margins = np.zeros(self._market.program.size)
         margins[at] = probe
-        own = sets.own.best(margins, np.arange(self._market.grid + 1) == block)
+        own = sets.own.best(margins, np.arange(self._market.block_count) == block)
         bound = float(own.best_profit[block])
         if sets.pool.most(block, probe) < bound - SAME:
             sets.finder.seek([(block, own.x[at])], clock.share(0.3), thorough=True)

@@ -12,7 +12,7 @@ from typing import Any
 import pypsa
 
 from mchp_pypsa.errors import InputError, MarketWarning, PluginError, unknown, within_memory
-from mchp_pypsa.formulation.quiet import quiet_pypsa
+from mchp_pypsa.formulation.network.quiet import quiet_pypsa
 from mchp_pypsa.plugin import options as declared
 from mchp_pypsa.plugin import registry
 from mchp_pypsa.plugin.hooks import Reader

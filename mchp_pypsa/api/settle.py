@@ -7,9 +7,9 @@ import pypsa
 import xarray as xr
 
 from mchp_pypsa.api.price import price
-from mchp_pypsa.formulation.groups import priced_buses
-from mchp_pypsa.formulation.horizon import solved_part, without_period
-from mchp_pypsa.market.tables import aligned
+from mchp_pypsa.formulation.network.horizon import solved_part, without_period
+from mchp_pypsa.formulation.network.participant_groups import priced_buses
+from mchp_pypsa.market.align import aligned
 from mchp_pypsa.plugin.hooks import Rule
 from mchp_pypsa.plugin.prices import Prices, Table
 

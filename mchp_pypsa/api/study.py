@@ -19,10 +19,10 @@ import xarray as xr
 from mchp_pypsa.api.arguments import checked_request
 from mchp_pypsa.api.price import KEYWORDS
 from mchp_pypsa.errors import InfeasibleError, InputError, MarketWarning, SolverError, within_memory
-from mchp_pypsa.formulation.fingerprint import fingerprint
-from mchp_pypsa.formulation.groups import priced_buses
-from mchp_pypsa.formulation.horizon import without_period
-from mchp_pypsa.market.portfolio import Portfolio
+from mchp_pypsa.formulation.network.fingerprint import fingerprint
+from mchp_pypsa.formulation.network.horizon import without_period
+from mchp_pypsa.formulation.network.participant_groups import priced_buses
+from mchp_pypsa.market.ftr_portfolio import Portfolio
 from mchp_pypsa.pipeline import BUILT_IN
 from mchp_pypsa.plugin.hooks import Rule
 from mchp_pypsa.readers.draft import NOTICES

@@ -13,29 +13,29 @@ from scipy import sparse
 from mchp_pypsa.api.arguments import seconds_allowed
 from mchp_pypsa.built_market import BuiltMarket, rebuild_market
 from mchp_pypsa.errors import InputError, listed, within_memory
-from mchp_pypsa.formulation.fingerprint import fingerprint
 from mchp_pypsa.formulation.model import ExtraFunctionality
+from mchp_pypsa.formulation.network.fingerprint import fingerprint
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Responses, traded_size
 from mchp_pypsa.market.program import Program
 from mchp_pypsa.market.units import Units
 from mchp_pypsa.plugin.prices import Prices, duals_of
-from mchp_pypsa.rules.modified.bounds import rounding
-from mchp_pypsa.rules.modified.cuts import MARGIN
-from mchp_pypsa.rules.modified.proof import Proof
+from mchp_pypsa.rules.modified.dual.dual_bounds import rounding
 from mchp_pypsa.rules.modified.rule import modified_sets
-from mchp_pypsa.rules.modified.sets import ExactSets
+from mchp_pypsa.rules.modified.sets.modified_sets import ExactSets
+from mchp_pypsa.rules.modified.sets.profit_bounds import Proof
+from mchp_pypsa.rules.modified.witness_search.disjunctive_cuts import MARGIN
+from mchp_pypsa.runtime.clock import Clock
 from mchp_pypsa.settlement.penalties import penalty_values
 from mchp_pypsa.settlement.result import Settlement
 from mchp_pypsa.settlement.statement import statement
 from mchp_pypsa.settlement.uplift import dispatch_values, with_cleared
 from mchp_pypsa.settlement.variables import READINGS, TABLES
 from mchp_pypsa.solve.auction import Auction, DualPrices
-from mchp_pypsa.solve.clock import Clock
-from mchp_pypsa.solve.dual import CONVERGED
-from mchp_pypsa.solve.given import complete, held_block
-from mchp_pypsa.solve.highs import EXACT
-from mchp_pypsa.solve.solver import solve
+from mchp_pypsa.solve.backend.highs import EXACT
+from mchp_pypsa.solve.backend.solver import solve
+from mchp_pypsa.solve.clearing.complete_dispatch import complete, held_block
+from mchp_pypsa.solve.dual.column_generation import CONVERGED
 
 HULL, MODIFIED = "convex_hull", "modified_convex_hull"
 SUMS = (
@@ -208,11 +208,14 @@ class _Auditor:
         """Duals are optimal for a linear program when its dual value there is its least cost."""
         market, x = self.market, self.auction.dispatch.x
         fixed = market.whole.fixing(market.whole.integer, x[market.whole.integer]).relaxed()
-        participants, margins = np.arange(market.grid + 1) < market.grid, market.margins(duals)
-        apart = replace(fixed, cost=-margins).part(
-            participants[market.owner], slice(market.row_starts[market.grid])
+        participants, margins = (
+            np.arange(market.block_count) < market.grid_block,
+            market.margins(duals),
         )
-        best = self.auction.own.respond(duals).best_profit[market.grid] - solve(apart).value
+        apart = replace(fixed, cost=-margins).part(
+            participants[market.owner], slice(market.row_starts[market.grid_block])
+        )
+        best = self.auction.own.respond(duals).best_profit[market.grid_block] - solve(apart).value
         gap = solve(fixed).value - duals @ market.demand + best
         return Check("the prices are duals at the cleared statuses", abs(gap) <= self.slack)
 
@@ -271,7 +274,9 @@ class _Auditor:
         weights = mix["mix_weight"].values
         if blocks.min(initial=0) < 0 or weights.min(initial=0) < 0:
             return np.inf
-        if not np.allclose(np.bincount(blocks, weights, market.grid), 1, rtol=0, atol=1e-7):
+        if not np.allclose(
+            np.bincount(blocks, weights, market.participant_count), 1, rtol=0, atol=1e-7
+        ):
             return np.inf
         tables = {name: mix[f"mix_{name}"].values for name in READINGS if f"mix_{name}" in mix}
         programs = []
@@ -283,9 +288,9 @@ class _Auditor:
         coupling = sparse.csc_array(market.coupling)
         shares = [
             coupling[:, market.columns(i)] * w
-            for i, w in zip([*blocks, market.grid], [*weights, 1])
+            for i, w in zip([*blocks, market.grid_block], [*weights, 1])
         ]
-        together = _side_by_side([*programs, market.block(market.grid)])
+        together = _side_by_side([*programs, market.block(market.grid_block)])
         return solve(market.coupled(together, sparse.hstack(shares)), **options).value
 
 

@@ -6,9 +6,9 @@ import pypsa
 
 from mchp_pypsa.checks import usage
 from mchp_pypsa.checks.findings import Findings
-from mchp_pypsa.formulation import attributes
-from mchp_pypsa.formulation.attributes import CONTROLLABLE
-from mchp_pypsa.formulation.limits import unit_limits
+from mchp_pypsa.formulation.constraints.unit_limits import unit_limits
+from mchp_pypsa.formulation.network import attributes
+from mchp_pypsa.formulation.network.attributes import CONTROLLABLE
 
 NEEDS_COMMITMENT = (
     *("start_up_cost", "shut_down_cost", "stand_by_cost", "min_up_time", "min_down_time"),
@@ -97,8 +97,8 @@ def _check_floors(n: pypsa.Network, static: pd.DataFrame, found: Findings) -> No
     limits = unit_limits(n, names[~static.p_nom_extendable[names]])
     slack = 1e-6 * static.p_nom[limits.names].to_numpy()
     for floor, above, switch, run in (
-        ("start", limits.start_least - limits.least, "shut_down", "down"),
-        ("stop", limits.stop_least[1:] - limits.least[:-1], "start_up", "up"),
+        ("start", limits.start_min - limits.least, "shut_down", "down"),
+        ("stop", limits.stop_min[1:] - limits.least[:-1], "start_up", "up"),
     ):
         cause = (
             f"PyPSA's ramp rows set a floor: it cannot {floor} at less than ramp_limit_{switch} "

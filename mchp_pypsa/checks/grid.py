@@ -4,9 +4,9 @@ import numpy as np
 import pypsa
 
 from mchp_pypsa.checks.findings import Findings
-from mchp_pypsa.formulation import attributes
-from mchp_pypsa.formulation.attributes import PASSIVE
-from mchp_pypsa.formulation.impedance import cycles, loop_count, passive_branches
+from mchp_pypsa.formulation.network import attributes
+from mchp_pypsa.formulation.network.attributes import PASSIVE
+from mchp_pypsa.formulation.network.topology import cycles, loop_count, passive_branches
 
 
 def check(n: pypsa.Network, found: Findings) -> None:

@@ -7,9 +7,9 @@ import pypsa
 
 from mchp_pypsa.checks.findings import Findings
 from mchp_pypsa.errors import listed
-from mchp_pypsa.formulation import attributes, groups
-from mchp_pypsa.formulation.attributes import CONTROLLABLE
-from mchp_pypsa.formulation.orders import orders_of
+from mchp_pypsa.formulation.constraints.block_orders import orders_of
+from mchp_pypsa.formulation.network import attributes, participant_groups
+from mchp_pypsa.formulation.network.attributes import CONTROLLABLE
 
 
 def check(n: pypsa.Network, found: Findings) -> None:
@@ -84,7 +84,7 @@ def cycle_of_parents(parents: dict[str, str]) -> list[str]:
 
 
 def _check_owners(n: pypsa.Network, found: Findings) -> None:
-    table = groups.members(n)
+    table = participant_groups.members(n)
     if table.empty:
         return
     named = table.participant != ""
@@ -98,7 +98,7 @@ def _check_owners(n: pypsa.Network, found: Findings) -> None:
     cause = "an exclusive group holds block orders or committable units, not both"
     found.error("Component", table.index, (is_block > 1) & (table.exclusive_group != ""), cause)
 
-    loads, buses = attributes.active(n, "Load"), groups.priced_buses(n)
+    loads, buses = attributes.active(n, "Load"), participant_groups.priced_buses(n)
     outside = (attributes.text(loads, "participant") != "") & loads.bus.isin(buses)
     cause = "its bus has a price, so it pays for itself, apart from its participant"
     found.warn("Load", loads.index, outside, cause)

@@ -6,8 +6,8 @@ from pypsa.descriptors import nominal_attrs
 
 from mchp_pypsa.checks.findings import Findings
 from mchp_pypsa.errors import listed
-from mchp_pypsa.formulation import attributes
-from mchp_pypsa.formulation.expansion import OPERATIONAL_LIMITS
+from mchp_pypsa.formulation.network import attributes
+from mchp_pypsa.formulation.network.fixed_capacities import OPERATIONAL_LIMITS
 
 CAPACITY_LIMITS = (
     "transmission_volume_expansion_limit",

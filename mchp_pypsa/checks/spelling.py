@@ -12,7 +12,7 @@ import pypsa
 from mchp_pypsa.checks import usage
 from mchp_pypsa.checks.findings import Findings
 from mchp_pypsa.errors import if_meant, listed
-from mchp_pypsa.formulation import attributes
+from mchp_pypsa.formulation.network import attributes
 from mchp_pypsa.market.arrays import Array
 
 VARYING = (

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pypsa
 
-from mchp_pypsa.formulation import attributes
+from mchp_pypsa.formulation.network import attributes
 from mchp_pypsa.market.arrays import Array
 
 PRICED = (

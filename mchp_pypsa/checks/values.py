@@ -9,7 +9,7 @@ from pypsa.descriptors import nominal_attrs
 from mchp_pypsa.checks import usage
 from mchp_pypsa.checks.findings import Findings
 from mchp_pypsa.errors import if_meant
-from mchp_pypsa.formulation import attributes
+from mchp_pypsa.formulation.network import attributes
 from mchp_pypsa.market.arrays import Array
 
 LARGEST = 1e15

@@ -5,9 +5,9 @@ from pathlib import Path
 import pypsa
 
 from mchp_pypsa.errors import InputError
-from mchp_pypsa.formulation.attributes import FLAGS, TEXTS, flag, text
-from mchp_pypsa.formulation.prepare import network_copy
-from mchp_pypsa.formulation.quiet import quiet_pypsa
+from mchp_pypsa.formulation.network.attributes import FLAGS, TEXTS, flag, text
+from mchp_pypsa.formulation.network.quiet import quiet_pypsa
+from mchp_pypsa.formulation.network.working_copy import network_copy
 from mchp_pypsa.tables import files
 
 

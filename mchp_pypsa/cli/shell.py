@@ -23,7 +23,7 @@ from mchp_pypsa.errors import (
     printable,
     within_memory,
 )
-from mchp_pypsa.solve.clock import progress
+from mchp_pypsa.runtime.clock import progress
 
 if TYPE_CHECKING:
     import pypsa

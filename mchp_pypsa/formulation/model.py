@@ -10,18 +10,18 @@ import pandas as pd
 import pypsa
 
 from mchp_pypsa.errors import InputError
-from mchp_pypsa.formulation import expansion, prepare
-from mchp_pypsa.formulation.commitment import commitment_rows
-from mchp_pypsa.formulation.costs import Curves, cost_curve_rows
-from mchp_pypsa.formulation.kirchhoff import voltage_law_rows
-from mchp_pypsa.formulation.limits import UnitLimits
-from mchp_pypsa.formulation.orders import Orders, order_rows
-from mchp_pypsa.formulation.overflow import overflow_rows
-from mchp_pypsa.formulation.quiet import quiet_pypsa
-from mchp_pypsa.formulation.reserves import reserve_rows
-from mchp_pypsa.formulation.security import security_limits
-from mchp_pypsa.formulation.statuses import status_variables
-from mchp_pypsa.market.security import Security
+from mchp_pypsa.formulation.constraints.block_orders import Orders, order_rows
+from mchp_pypsa.formulation.constraints.commitment import commitment_rows
+from mchp_pypsa.formulation.constraints.commitment_variables import status_variables
+from mchp_pypsa.formulation.constraints.contingencies import contingency_limits
+from mchp_pypsa.formulation.constraints.cost_curves import Curves, cost_curve_rows
+from mchp_pypsa.formulation.constraints.kirchhoff import voltage_law_rows
+from mchp_pypsa.formulation.constraints.reserves import reserve_rows
+from mchp_pypsa.formulation.constraints.soft_ratings import overflow_rows
+from mchp_pypsa.formulation.constraints.unit_limits import UnitLimits
+from mchp_pypsa.formulation.network import fixed_capacities, working_copy
+from mchp_pypsa.formulation.network.quiet import quiet_pypsa
+from mchp_pypsa.market.contingency_limits import ContingencyLimits
 
 ExtraFunctionality = Callable[[pypsa.Network, pd.Index], object]
 
@@ -42,7 +42,7 @@ class Formulation:
     limits: UnitLimits
     curves: Curves
     orders: Orders
-    security: Security | None
+    contingencies: ContingencyLimits | None
     notices: list[str]
 
     @property
@@ -55,9 +55,9 @@ def formulate(
     n: pypsa.Network, options: ModelOptions, between_steps: Callable[[], None] = lambda: None
 ) -> Formulation:
     """Takes `n` for its own, as the working copy. `between_steps` may raise, to end the work."""
-    prepare.drop_idle(n)
-    reach, notices = expansion.fix_capacities(n)
-    notices += prepare.offer_lost_load(n, options.value_of_lost_load)
+    working_copy.drop_idle(n)
+    reach, notices = fixed_capacities.fix_capacities(n)
+    notices += working_copy.offer_lost_load(n, options.value_of_lost_load)
 
     # Each family of rows hides from PyPSA what it replaces, in this order. PyPSA then builds the
     # rest, and the families add their rows in reverse, so each may use the variables of later ones.
@@ -69,8 +69,10 @@ def formulate(
         "reserves": reserve_rows(n),
         "voltage law": voltage_law_rows(n),
         "statuses": status_variables(n),
-        "stranded loads": prepare.without_stranded_loads(n),
-        "losses": expansion.losses_as_solved(n, reach if options.transmission_losses else {}),
+        "stranded loads": working_copy.without_stranded_loads(n),
+        "losses": fixed_capacities.losses_as_solved(
+            n, reach if options.transmission_losses else {}
+        ),
     }
     with ExitStack() as stack:
         made = {}
@@ -79,10 +81,10 @@ def formulate(
             made[name] = stack.enter_context(family)
         between_steps()
         _build_with_pypsa(n, options)
-    security = security_limits(n, options.branch_outages)
+    contingencies = contingency_limits(n, options.branch_outages)
     between_steps()
     return Formulation(
-        n, made["commitment"], made["cost curves"], made["orders"], security, notices
+        n, made["commitment"], made["cost curves"], made["orders"], contingencies, notices
     )
 
 

@@ -8,9 +8,9 @@ import pandas as pd
 
 from mchp_pypsa.errors import SolverError
 from mchp_pypsa.market.arrays import Array, Matrix, picking
+from mchp_pypsa.market.presolve import implied_bounds
 from mchp_pypsa.market.program import Program
-from mchp_pypsa.market.reduce import implied_bounds
-from mchp_pypsa.market.units import LEAST, MOST, OUTPUT, Units
+from mchp_pypsa.market.units import OUTPUT, P_MAX, P_MIN, Units
 
 LOST_LOAD = "lost load"  # the carrier of the participants that stand for shedding load
 RESERVE_SHORTFALL = "Variable:reserve-shortfall"  # and the one that stands for missing reserve
@@ -82,9 +82,17 @@ class Market:
     row_scale: Array  # the same by coupling row
 
     @property
-    def grid(self) -> int:
-        """The grid's block number, which is also the number of participants."""
+    def participant_count(self) -> int:
         return len(self.labels.participants)
+
+    @property
+    def grid_block(self) -> int:
+        """The number of the grid's block, which comes after all participants'."""
+        return self.participant_count
+
+    @property
+    def block_count(self) -> int:
+        return self.participant_count + 1
 
     @property
     def balances(self) -> int:
@@ -113,16 +121,16 @@ class Market:
 
     @cached_property
     def owner(self) -> Array:
-        return np.repeat(np.arange(self.grid + 1), np.diff(self.column_starts))
+        return np.repeat(np.arange(self.block_count), np.diff(self.column_starts))
 
     @cached_property
     def ownership(self) -> Matrix:
         """Sums a row of values by column into one by block."""
-        return picking(self.owner, self.grid + 1)
+        return picking(self.owner, self.block_count)
 
     @cached_property
     def row_owner(self) -> Array:
-        return np.repeat(np.arange(self.grid + 1), np.diff(self.row_starts))
+        return np.repeat(np.arange(self.block_count), np.diff(self.row_starts))
 
     @cached_property
     def convex(self) -> Array:
@@ -134,7 +142,7 @@ class Market:
         """By column: whether a participant buys or sells it."""
         in_balance = np.zeros(self.program.size, bool)
         in_balance[self.coupling[: self.balances].indices] = True
-        return in_balance & (self.owner < self.grid) & ~self.program.integer
+        return in_balance & (self.owner < self.grid_block) & ~self.program.integer
 
     @cached_property
     def is_penalty(self) -> Array:
@@ -157,8 +165,8 @@ class Market:
     def plain_bounds(self) -> tuple[Array, Array]:
         """The bounds by column, with each unit's output between its limits or zero."""
         lower, upper = np.full(self.program.size, -np.inf), np.full(self.program.size, np.inf)
-        lower[self.unit_outputs] = self.units.limits[:, LEAST].clip(max=0)
-        upper[self.unit_outputs] = self.units.limits[:, MOST].clip(min=0)
+        lower[self.unit_outputs] = self.units.limits[:, P_MIN].clip(max=0)
+        upper[self.unit_outputs] = self.units.limits[:, P_MAX].clip(min=0)
         return np.maximum(lower, self.program.lower), np.minimum(upper, self.program.upper)
 
     @cached_property
@@ -185,11 +193,14 @@ class Market:
     def coupled(self, program: Program, entries: Matrix, rest: Array | float = 0.0) -> Program:
         """The program with the coupling rows added. `rest` is what others put into them."""
         lower, upper = self.coupling_bounds
-        joined, wiring = program.with_rows(entries, lower - rest, upper - rest), program.wiring
-        if wiring is None:
+        joined, grid_index = (
+            program.with_rows(entries, lower - rest, upper - rest),
+            program.grid_index,
+        )
+        if grid_index is None:
             return joined
         rows = len(program.row_lower) + np.arange(self.balances).reshape(len(self.hours), -1)
-        return replace(joined, wiring=wiring.balanced_by(rows[:, wiring.buses]))
+        return replace(joined, grid_index=grid_index.balanced_by(rows[:, grid_index.buses]))
 
     def columns(self, block: int) -> slice:
         return slice(*self.column_starts[block : block + 2])
@@ -207,10 +218,10 @@ class Market:
         return self.program.part(chosen[self.owner], chosen[self.row_owner])
 
     def name(self, block: int) -> str:
-        return "the grid" if block == self.grid else self.labels.participants[block]
+        return "the grid" if block == self.grid_block else self.labels.participants[block]
 
     def by_block(self, values: Array) -> Array:
-        return np.bincount(self.owner, values, self.grid + 1)
+        return np.bincount(self.owner, values, self.block_count)
 
     def margins(self, duals: Array) -> Array:
         """By column: the profit on one unit at these duals."""
@@ -237,16 +248,16 @@ class Market:
     @cached_property
     def statuses_on(self) -> Matrix:
         """From x to how many of each participant's several components are on, by snapshot."""
-        cells = np.arange(len(self.hours))[:, None] * self.grid + self.labels.owners
+        cells = np.arange(len(self.hours))[:, None] * self.participant_count + self.labels.owners
         return Matrix(
-            picking(cells.ravel(), len(self.hours) * self.grid).T
+            picking(cells.ravel(), len(self.hours) * self.participant_count).T
             @ self.readings["component_status"]
         )
 
     @cached_property
     def grouped(self) -> Array:
         """By block: whether it is a participant of several components."""
-        return np.bincount(self.labels.owners, minlength=self.grid + 1) > 0
+        return np.bincount(self.labels.owners, minlength=self.block_count) > 0
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from mchp_pypsa.market.arrays import Array, Matrix, picking
-from mchp_pypsa.market.security import Security
-from mchp_pypsa.market.wiring import Wiring
+from mchp_pypsa.market.contingency_limits import ContingencyLimits
+from mchp_pypsa.market.grid_index import GridIndex
 
 FEASIBLE = 1e-6  # how far a row or bound may be missed
 
@@ -28,7 +28,7 @@ class Program:
     row_lower: Array
     row_upper: Array
     squares: Matrix
-    wiring: Wiring | None = None
+    grid_index: GridIndex | None = None
 
     @classmethod
     def linear(
@@ -53,8 +53,8 @@ class Program:
         return np.diff(self.squares.indptr) > 0
 
     @property
-    def security(self) -> Security | None:
-        return None if self.wiring is None else self.wiring.security
+    def contingencies(self) -> ContingencyLimits | None:
+        return None if self.grid_index is None else self.grid_index.contingencies
 
     def part(self, columns: Array | slice, rows: Array | slice) -> "Program":
         return Program(
@@ -66,7 +66,7 @@ class Program:
             self.row_lower[rows],
             self.row_upper[rows],
             self.squares[columns][:, columns],
-            self.wiring and self.wiring.part(columns, rows, self.matrix.shape),
+            self.grid_index and self.grid_index.part(columns, rows, self.matrix.shape),
         )
 
     def with_rows(self, matrix: Matrix, lower: Array | float, upper: Array | float) -> "Program":
@@ -103,7 +103,7 @@ class Program:
             np.r_[self.row_lower, other.row_lower],
             np.r_[self.row_upper, other.row_upper],
             _diagonal(self.squares, other.squares),
-            self.wiring or (other.wiring and other.wiring.behind(self.matrix.shape)),
+            self.grid_index or (other.grid_index and other.grid_index.behind(self.matrix.shape)),
         )
 
     def fixing(self, columns: Array | slice, values: Array | float) -> "Program":
@@ -130,13 +130,15 @@ class Program:
 
     def written_out(self) -> "Program":
         """The same program, with every limit after an outage as a row, after its own."""
-        if self.wiring is None or self.wiring.security is None:
+        if self.grid_index is None or self.grid_index.contingencies is None:
             return self
-        rows, level = self.wiring.limit_rows(self.wiring.security.every(), self.size)
-        return self.unsecured().with_rows(rows, -np.inf, level)
+        rows, level = self.grid_index.limit_rows(self.grid_index.contingencies.every(), self.size)
+        return self.without_contingencies().with_rows(rows, -np.inf, level)
 
-    def unsecured(self) -> "Program":
-        return replace(self, wiring=self.wiring and replace(self.wiring, security=None))
+    def without_contingencies(self) -> "Program":
+        return replace(
+            self, grid_index=self.grid_index and replace(self.grid_index, contingencies=None)
+        )
 
     def completed(self, x: Array) -> Array:
         """x with each quadratic cost at its true value."""
@@ -151,7 +153,7 @@ class Program:
             self.row_lower - activity,
             activity - self.row_upper,
             np.abs(x - x.round())[self.integer],
-            self.wiring.broken(x, 0.0)[1] if self.wiring else np.empty(0),
+            self.grid_index.broken(x, 0.0)[1] if self.grid_index else np.empty(0),
         )
         return max(float(miss.max(initial=0.0)) for miss in misses)
 

@@ -10,8 +10,8 @@ from mchp_pypsa.market.arrays import Array
 OUTPUT, STATUS, START, STOP, RESERVE, SQUARE, STEP, COLD = range(8)
 
 # A unit's limits in each snapshot, in MW and finite. Those on a stop bound the snapshot before.
-LEAST, MOST, RAMP_UP, RAMP_DOWN = range(4)
-START_LEAST, START_MOST, STOP_LEAST, STOP_MOST, STOP_ROOM = range(4, 9)
+P_MIN, P_MAX, RAMP_UP, RAMP_DOWN = range(4)
+START_MIN, START_MAX, STOP_MIN, STOP_MAX, STOP_ROOM = range(4, 9)
 
 
 class Units(NamedTuple):

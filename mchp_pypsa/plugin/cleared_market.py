@@ -13,9 +13,9 @@ import pypsa
 import xarray as xr
 
 from mchp_pypsa.errors import InputError, unknown
-from mchp_pypsa.formulation import prepare
-from mchp_pypsa.formulation.compile import CompiledModel, compile_market
-from mchp_pypsa.formulation.secured import left_out, secured_copy
+from mchp_pypsa.formulation.compile.compiler import CompiledModel, compile_market
+from mchp_pypsa.formulation.interop.secure_model_copy import left_out, secured_copy
+from mchp_pypsa.formulation.network import working_copy
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.plugin.prices import (
     OpportunitySets,
@@ -24,14 +24,14 @@ from mchp_pypsa.plugin.prices import (
     answered,
     dual_prices,
     duals_of,
-    narrowed_sets,
     prices_of,
+    restricted_sets,
 )
+from mchp_pypsa.runtime.clock import Clock
 from mchp_pypsa.solve.auction import NOT_NEAREST, Auction
-from mchp_pypsa.solve.clock import Clock
-from mchp_pypsa.solve.dual import Dual
-from mchp_pypsa.solve.fixed import LinearPrices, at_decisions
-from mchp_pypsa.solve.narrowed import NarrowedSets
+from mchp_pypsa.solve.backend.lp_duals import LinearPrices, at_decisions
+from mchp_pypsa.solve.dual.column_generation import Dual
+from mchp_pypsa.solve.subproblems.restricted_sets import RestrictedSets
 
 
 class ClearedMarket:
@@ -49,7 +49,7 @@ class ClearedMarket:
     @cached_property
     def network(self) -> pypsa.Network:
         """A copy of the network, free to change."""
-        return prepare.network_copy(self._n)
+        return working_copy.network_copy(self._n)
 
     @property
     def snapshots(self) -> pd.Index:
@@ -101,7 +101,7 @@ class ClearedMarket:
         """Columns `participant`, `snapshot`, `bus` and `mwh`. Purchases are negative."""
         market = self._market
         sold = (market.coupling[: market.balances] * self.auction.dispatch.x) @ market.ownership
-        sold = sold[:, : market.grid].tocoo()
+        sold = sold[:, : market.participant_count].tocoo()
         t, bus = np.divmod(sold.row, len(self.buses))
         return pd.DataFrame(
             {
@@ -127,8 +127,8 @@ class ClearedMarket:
     def minimise_uplift(self, sets: OpportunitySets | None = None) -> Prices:
         """The prices that minimise total uplift over `sets`. Without them, convex hull prices."""
         auction, market, best = self.auction, self._market, self.auction.hull(self.clock)
-        within, dual = (auction.own if sets is None else narrowed_sets(auction, sets)), None
-        if isinstance(within, NarrowedSets):
+        within, dual = (auction.own if sets is None else restricted_sets(auction, sets)), None
+        if isinstance(within, RestrictedSets):
             dual = Dual(auction.own.grid, within.respond, market.convex & ~within.narrowed)
             dual.master.add_from(auction.dispatch.x, dual.master.generated)
             best = dual.maximise(best.duals, self.clock)
@@ -185,7 +185,7 @@ class ClearedMarket:
         source = self._compiled.formulation
         work = copy.copy(source.network)
         work._model = model
-        source = replace(source, network=work, security=left_out(source.security))
+        source = replace(source, network=work, contingencies=left_out(source.contingencies))
         market = compile_market(source).market
         if market.program.integer.any():
             raise InputError("a model with integer variables has no shadow prices")

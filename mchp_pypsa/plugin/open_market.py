@@ -12,27 +12,27 @@ import pypsa
 import xarray as xr
 
 from mchp_pypsa.errors import InputError, unknown
-from mchp_pypsa.formulation import prepare
-from mchp_pypsa.formulation.compile import CompiledModel
-from mchp_pypsa.formulation.secured import secured_copy
+from mchp_pypsa.formulation.compile.compiler import CompiledModel
+from mchp_pypsa.formulation.interop.secure_model_copy import secured_copy
+from mchp_pypsa.formulation.network import working_copy
 from mchp_pypsa.market.market import Dispatch
-from mchp_pypsa.solve.clock import Clock
-from mchp_pypsa.solve.given import complete_columns
-from mchp_pypsa.solve.mip_solver import MipSolver
+from mchp_pypsa.runtime.clock import Clock
+from mchp_pypsa.solve.backend.external_solver import MilpSolver
+from mchp_pypsa.solve.clearing.complete_dispatch import complete_columns
 
 
 class OpenMarket:
     """A market that has yet to be cleared. Every clearing is given one."""
 
     def __init__(
-        self, n: pypsa.Network, compiled: CompiledModel, solver: MipSolver, clock: Clock
+        self, n: pypsa.Network, compiled: CompiledModel, solver: MilpSolver, clock: Clock
     ) -> None:
         self._n, self._compiled, self._solver, self._clock = n, compiled, solver, clock
 
     @cached_property
     def network(self) -> pypsa.Network:
         """A copy of the network, free to change."""
-        return prepare.network_copy(self._n)
+        return working_copy.network_copy(self._n)
 
     @property
     def time_left(self) -> float:

@@ -8,12 +8,12 @@ import pandas as pd
 import xarray as xr
 
 from mchp_pypsa.errors import InputError
+from mchp_pypsa.market.align import aligned
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Market
-from mchp_pypsa.market.tables import aligned
 from mchp_pypsa.solve.auction import Auction, DualPrices
-from mchp_pypsa.solve.narrowed import NarrowedSets
-from mchp_pypsa.solve.responses import OwnSets
+from mchp_pypsa.solve.subproblems.best_response import Subproblems
+from mchp_pypsa.solve.subproblems.restricted_sets import RestrictedSets
 
 Table: TypeAlias = xr.DataArray | pd.DataFrame | pd.Series | Array
 
@@ -91,16 +91,18 @@ def dual_prices(auction: Auction, answer: Any) -> DualPrices:
     known = prices.solution
     if known is not None and not np.allclose(known.duals, duals, rtol=1e-12, atol=1e-12):
         known = None
-    sets = auction.own if prices.sets is None else narrowed_sets(auction, prices.sets)
+    sets = auction.own if prices.sets is None else restricted_sets(auction, prices.sets)
     if known is not None and known.sets == sets:
         return replace(known, converged=known.converged and bool(prices.converged))
     ranges = {} if known is None else {"extreme": known.extreme, "endless": known.endless}
     return answered(sets, duals, converged=bool(prices.converged), notices=notices, **ranges)
 
 
-def answered(sets: OwnSets | NarrowedSets, duals: Array, **facts: Any) -> DualPrices:
+def answered(sets: Subproblems | RestrictedSets, duals: Array, **facts: Any) -> DualPrices:
     """These duals, with the best responses within the sets."""
-    reasons = None if isinstance(sets, OwnSets) else np.zeros(sets.market.grid, np.int32)
+    reasons = (
+        None if isinstance(sets, Subproblems) else np.zeros(sets.market.participant_count, np.int32)
+    )
     responses = sets.respond(duals)
     return DualPrices(
         duals, responses, sets=sets, choices=[sets.respond], out_of_reach=reasons, **facts
@@ -131,7 +133,7 @@ def duals_of(market: Market, prices: Prices) -> tuple[Array, list[str]]:
     return duals, notices
 
 
-def narrowed_sets(auction: Auction, sets: OpportunitySets) -> NarrowedSets:
+def restricted_sets(auction: Auction, sets: OpportunitySets) -> RestrictedSets:
     labels = auction.market.labels
     axes = {"snapshot": labels.snapshots, "participant": labels.participants}
 
@@ -148,4 +150,4 @@ def narrowed_sets(auction: Auction, sets: OpportunitySets) -> NarrowedSets:
     for name, (least, most) in limits.items():
         if (least > most).any():
             raise InputError(f"The opportunity sets put {name}_min above {name}_max.")
-    return NarrowedSets(auction.own, auction.dispatch.x, limits, sets.as_committed)
+    return RestrictedSets(auction.own, auction.dispatch.x, limits, sets.as_committed)

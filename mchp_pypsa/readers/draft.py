@@ -11,7 +11,7 @@ import pandas as pd
 import pypsa
 
 from mchp_pypsa.errors import InputError, if_meant, listed
-from mchp_pypsa.formulation.attributes import FLAGS, TEXTS, flag, text
+from mchp_pypsa.formulation.network.attributes import FLAGS, TEXTS, flag, text
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.tables import files
 from mchp_pypsa.tables.cells import key

@@ -11,7 +11,7 @@ import pandas as pd
 
 from mchp_pypsa.errors import InputError, if_meant, listed
 from mchp_pypsa.market.arrays import Array, Matrix
-from mchp_pypsa.market.portfolio import Portfolio
+from mchp_pypsa.market.ftr_portfolio import Portfolio
 from mchp_pypsa.readers.ftr_hours import CLASSES, TIMES_OF_USE, Hours, Terms, kinds_of_hour
 from mchp_pypsa.tables import sheets
 from mchp_pypsa.tables.cells import Spelling, key, near_miss

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from mchp_pypsa.formulation.attributes import STOP_ROOM
+from mchp_pypsa.formulation.network.attributes import STOP_ROOM
 from mchp_pypsa.readers.draft import Draft, cost_curve, start_costs
 from mchp_pypsa.tables.records import Record
 

@@ -16,7 +16,7 @@ from pypsa.network.io import _get_safe_excel_sheet_name
 
 from mchp_pypsa.checks import usage
 from mchp_pypsa.errors import InputError, if_meant, listed
-from mchp_pypsa.formulation import attributes
+from mchp_pypsa.formulation.network import attributes
 from mchp_pypsa.readers import gaps
 from mchp_pypsa.readers.draft import note
 from mchp_pypsa.readers.pypsa_version import version_notices

@@ -1,9 +1,9 @@
 """Marginal pricing."""
 
 from mchp_pypsa.plugin.cleared_market import ClearedMarket
+from mchp_pypsa.runtime.clock import LEAST_SECONDS, Clock, time_limited
 from mchp_pypsa.solve.auction import NOT_NEAREST, DualPrices
-from mchp_pypsa.solve.clock import LEAST_SECONDS, Clock, time_limited
-from mchp_pypsa.solve.fixed import LinearPrices, at_decisions
+from mchp_pypsa.solve.backend.lp_duals import LinearPrices, at_decisions
 
 
 def marginal(cleared: ClearedMarket) -> DualPrices:

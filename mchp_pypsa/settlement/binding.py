@@ -6,12 +6,12 @@ import xarray as xr
 
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.settlement.variables import dataset, text
-from mchp_pypsa.solve.grid import Grid, Rent
+from mchp_pypsa.solve.subproblems.network import GridSubproblem, MaximumRent
 
 BINDS = 1e-6  # a shadow price below this is rounding
 
 
-def binding_limits(grid: Grid, rent: Rent) -> pd.DataFrame:
+def binding_limits(grid: GridSubproblem, rent: MaximumRent) -> pd.DataFrame:
     """Snapshots and branches are numbers here."""
     market, limits, price = grid.market, rent.limits, grid.shadow_prices(rent)
     at = (abs(price) > BINDS * market.scale.price) & (market.branch[grid.at][limits.column] >= 0)

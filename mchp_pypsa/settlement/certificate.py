@@ -15,7 +15,7 @@ def certificate(market: Market, outcomes: dict[str, DualPrices]) -> xr.Dataset:
         (rule, share)
         for rule, outcome in outcomes.items()
         for share in outcome.mix
-        if share.block < market.grid
+        if share.block < market.grid_block
     ]
     if not shares:
         return xr.Dataset()
@@ -23,7 +23,7 @@ def certificate(market: Market, outcomes: dict[str, DualPrices]) -> xr.Dataset:
     blocks = np.array([share.block for _, share in shares])
 
     # Each layer holds one schedule of every block, so that whole tables can be read at once.
-    layer, seen = np.zeros(len(shares), int), np.zeros(market.grid, int)
+    layer, seen = np.zeros(len(shares), int), np.zeros(market.participant_count, int)
     for k, block in enumerate(blocks):
         layer[k], seen[block] = seen[block], seen[block] + 1
     values: dict[str, Any] = {"mix_weight": [share.weight for _, share in shares]}

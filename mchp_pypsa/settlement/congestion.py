@@ -9,11 +9,11 @@ from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.labels import position
 from mchp_pypsa.settlement.topology import Topology
 from mchp_pypsa.settlement.uplift import by_branch, by_bus
-from mchp_pypsa.solve.grid import Grid, Limits, Rent
+from mchp_pypsa.solve.subproblems.network import FlowLimits, GridSubproblem, MaximumRent
 
 
 class Congestion:
-    def __init__(self, n: pypsa.Network, grid: Grid, reference_bus: str | None) -> None:
+    def __init__(self, n: pypsa.Network, grid: GridSubproblem, reference_bus: str | None) -> None:
         """Without a reference bus, a zone's energy price is its average weighted by fixed load."""
         market = self.market = grid.market
         self.grid, self.topology = grid, Topology(n, market.labels)
@@ -31,12 +31,14 @@ class Congestion:
         np.minimum.at(most, self.grid.at.start + limits.column[own], limits.level[own])
         return market.read("flow", most)
 
-    def rule_values(self, duals: Array, best: Rent | None, cleared: Array | None) -> dict[str, Any]:
+    def rule_values(
+        self, duals: Array, best: MaximumRent | None, cleared: Array | None
+    ) -> dict[str, Any]:
         """`best` is the answer of `Grid.most_rent`. What depends on it is NaN where it has none."""
         market, at = self.market, self.grid.at
         if best is None:
             limits = self.grid.limits + self.grid.with_flow_unmoved()
-            best = Rent(np.full(at.stop - at.start, np.nan), limits, np.nan * limits.level)
+            best = MaximumRent(np.full(at.stop - at.start, np.nan), limits, np.nan * limits.level)
         x, limits = np.zeros(market.program.size), best.limits
         x[at] = best.flows
         prices = by_bus(market, duals * market.price_scale)
@@ -51,7 +53,7 @@ class Congestion:
             values["ftr_uplift_by_branch"] = self._by_branch(limits, unused) * market.scale.money
         return values
 
-    def _by_branch(self, limits: Limits, values: Array) -> Array:
+    def _by_branch(self, limits: FlowLimits, values: Array) -> Array:
         """Sum values by limit into a (snapshot, branch) table."""
         columns = self.grid.at.start + limits.column
         return by_branch(self.market, np.bincount(columns, values, self.market.program.size))

@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from mchp_pypsa.formulation import attributes
 from mchp_pypsa.formulation.model import Formulation
+from mchp_pypsa.formulation.network import attributes
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.settlement.variables import dataset
 

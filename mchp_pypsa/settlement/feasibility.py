@@ -8,11 +8,11 @@ from scipy import sparse
 
 from mchp_pypsa.errors import listed
 from mchp_pypsa.market.arrays import Array, Matrix, picking
-from mchp_pypsa.market.portfolio import Portfolio
+from mchp_pypsa.market.ftr_portfolio import Portfolio
 from mchp_pypsa.market.program import Program
 from mchp_pypsa.settlement.congestion import Congestion
-from mchp_pypsa.solve.grid import Grid, Limits
-from mchp_pypsa.solve.solver import Solver
+from mchp_pypsa.solve.backend.solver import Solver
+from mchp_pypsa.solve.subproblems.network import FlowLimits, GridSubproblem
 
 PATHS_AT_ONCE = 2000
 OVERLOAD = 1e-5
@@ -56,7 +56,7 @@ class _Options:
         self._grid, self._topology, used = congestion.grid, congestion.topology, mw.any(axis=0)
         self._ends, self._mw = ends[used], mw[:, used]
 
-    def loading(self, limits: Limits) -> Array:
+    def loading(self, limits: FlowLimits) -> Array:
         market, at = self._grid.market, self._grid.at
         loading, snapshot = np.zeros(len(limits.level)), market.snapshot[at][limits.column]
         on_flows, branches = (
@@ -74,35 +74,35 @@ class _Options:
 
     def worst_after_outages(self, x: Array) -> tuple[Array, Array]:
         """For flows x, the limit that each branch passes most in each snapshot, and its excess."""
-        market, wiring = self._grid.market, self._grid.program.wiring
-        if wiring is None or wiring.security is None:
+        market, grid_index = self._grid.market, self._grid.program.grid_index
+        if grid_index is None or grid_index.contingencies is None:
             return np.empty(0, int), np.empty(0)
-        security, flows = wiring.security, x[wiring.flows]
+        contingencies, flows = grid_index.contingencies, x[grid_index.flows]
         if not self._mw.size:
-            return security.broken(flows, 0 * flows)
-        branches = market.branch[self._grid.at][wiring.flows[0]]
+            return contingencies.broken(flows, 0 * flows)
+        branches = market.branch[self._grid.at][grid_index.flows[0]]
         paths = self._topology.flows(self._ends.T.toarray())[branches]
         most = abs(flows) + self._mw @ abs(paths).T
-        room = (security.rating - most[:, security.rated]).min(axis=0)
+        room = (contingencies.rating - most[:, contingencies.rated]).min(axis=0)
         limits, excesses = [np.empty(0, int)], [np.empty(0)]
-        for k, outages in security.at_risk(most.max(axis=0), room):
+        for k, outages in contingencies.at_risk(most.max(axis=0), room):
             own, lost, factors = (
-                security.rated[k],
-                security.lost[outages],
-                security.factors[k, outages],
+                contingencies.rated[k],
+                contingencies.lost[outages],
+                contingencies.factors[k, outages],
             )
             firm = flows[:, own, None] + flows[:, lost] * factors
             shares = paths[own] + paths[lost] * factors[:, None]
             both = [side * firm + self._mw @ (side * shares).clip(min=0).T for side in (1, -1)]
-            excess = np.hstack(both) - security.rating[:, k, None]
+            excess = np.hstack(both) - contingencies.rating[:, k, None]
             t = np.flatnonzero(excess.max(axis=1) > 0)
             back, at = np.divmod(excess[t].argmax(axis=1), len(outages))
-            limits.append(security.numbers(t, k, outages[at], back))
+            limits.append(contingencies.numbers(t, k, outages[at], back))
             excesses.append(excess[t].max(axis=1))
         return np.concatenate(limits), np.concatenate(excesses)
 
 
-def _overloads(grid: Grid, injection: Array, options: _Options) -> Array | None:
+def _overloads(grid: GridSubproblem, injection: Array, options: _Options) -> Array | None:
     """By the grid's column: the least excess with which it carries the injections, free of losses.
 
     None if no flows can balance them.
@@ -111,8 +111,8 @@ def _overloads(grid: Grid, injection: Array, options: _Options) -> Array | None:
     solver = Solver(_physics(grid, injection).with_columns(np.ones(size), 0.0, np.inf))
     known, level = np.empty(0, int), limits.level - options.loading(limits)
     # Links and phase shifters can steer flows round an overload. Without them, flows are given.
-    wiring = grid.program.wiring
-    steered = wiring is None or grid.flows.sum() > wiring.flows.size
+    grid_index = grid.program.grid_index
+    steered = grid_index is None or grid.flows.sum() > grid_index.flows.size
     waiting = np.ones(len(level), bool)
     while (found := solver.solve()).found:
         x, allowed = np.split(found.x, 2)
@@ -132,10 +132,10 @@ def _overloads(grid: Grid, injection: Array, options: _Options) -> Array | None:
     return None
 
 
-def _physics(grid: Grid, injection: Array) -> Program:
+def _physics(grid: GridSubproblem, injection: Array) -> Program:
     """The flows, with no limit, loss or cost, that carry the injections."""
     market, free = grid.market, np.where(grid.flows, np.inf, 0.0)
-    laws = grid.program.unsecured().part(slice(None), grid.laws)
+    laws = grid.program.without_contingencies().part(slice(None), grid.laws)
     laws = replace(laws, cost=0 * laws.cost, lower=-free, upper=free)
     rest = market.demand + np.r_[injection, np.zeros(len(market.demand) - market.balances)]
     coupled = market.coupled(laws, market.coupling[:, grid.at], rest)

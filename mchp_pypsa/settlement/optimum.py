@@ -6,7 +6,7 @@ from typing import Any
 from mchp_pypsa.errors import listed
 from mchp_pypsa.market.market import traded_size
 from mchp_pypsa.solve.auction import Auction, DualPrices
-from mchp_pypsa.solve.dual import CONVERGED
+from mchp_pypsa.solve.dual.column_generation import CONVERGED
 
 WIDE = 0.05  # of an uplift: a gap that is larger gets a notice
 

@@ -11,9 +11,9 @@ from mchp_pypsa.errors import InputError, SolverError
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.labels import position
 from mchp_pypsa.market.market import Market
+from mchp_pypsa.runtime.clock import LEAST_SECONDS, Clock
 from mchp_pypsa.settlement.uplift import by_bus
 from mchp_pypsa.solve.auction import DualPrices
-from mchp_pypsa.solve.clock import LEAST_SECONDS, Clock
 
 WantedRanges = bool | Mapping[str, Any]
 

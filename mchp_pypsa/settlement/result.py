@@ -13,8 +13,8 @@ import xarray as xr
 
 from mchp_pypsa.errors import SolverError
 from mchp_pypsa.formulation.model import Formulation
+from mchp_pypsa.market.ftr_portfolio import Portfolio
 from mchp_pypsa.market.market import Market, Responses
-from mchp_pypsa.market.portfolio import Portfolio
 from mchp_pypsa.settlement.binding import binding_limits, binding_list
 from mchp_pypsa.settlement.certificate import certificate
 from mchp_pypsa.settlement.congestion import Congestion
@@ -63,7 +63,7 @@ class Settlement:
         x = None if auction.cleared is None else auction.cleared.x
         values, most_rent = rule_values(auction, outcome, own), None
         with self._optional(f"{rule}: the branches' shadow prices are NaN"):
-            most_rent = self._congestion.grid.most_rent(outcome.duals)
+            most_rent = self._congestion.grid.maximum_rent(outcome.duals)
         if most_rent is not None:
             self._binding[rule] = binding_limits(self._congestion.grid, most_rent)
         values |= self._congestion.rule_values(outcome.duals, most_rent, x)
@@ -163,7 +163,9 @@ def _coordinates(n: pypsa.Network, market: Market) -> dict[str, Any]:
         attribute(labels.participants, "bus", "bus0"),
     )
     cells = market.coupling[: market.balances].tocoo()
-    first = np.full(market.grid + 1, len(buses))  # of several components, the first bus traded at
+    first = np.full(
+        market.block_count, len(buses)
+    )  # of several components, the first bus traded at
     np.minimum.at(first, market.owner[cells.col], cells.row % len(buses))
     place = np.where(market.grouped[:-1], text([*labels.buses, ""])[first[:-1]], place)
     return {

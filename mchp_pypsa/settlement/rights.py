@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mchp_pypsa.market.arrays import Array
-from mchp_pypsa.market.portfolio import Portfolio
+from mchp_pypsa.market.ftr_portfolio import Portfolio
 
 
 def settled_rights(rights: Portfolio, prices: Array, hours: Array, rent: float) -> dict[str, Any]:

@@ -8,8 +8,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from mchp_pypsa.formulation import attributes
-from mchp_pypsa.formulation.impedance import passive_branches
+from mchp_pypsa.formulation.network import attributes
+from mchp_pypsa.formulation.network.topology import passive_branches
 from mchp_pypsa.market.arrays import Array, Matrix
 from mchp_pypsa.market.market import Labels
 

@@ -4,7 +4,7 @@ import numpy as np
 import pypsa
 
 from mchp_pypsa.errors import listed
-from mchp_pypsa.formulation import attributes
+from mchp_pypsa.formulation.network import attributes
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Market
 

@@ -76,7 +76,9 @@ def rule_values(auction: Auction, outcome: DualPrices, own: Responses | None) ->
     own = own or best
     least = total if outcome.ceiling is None else np.clip(cost - ceiling, 0, total)
     reasons = (
-        np.zeros(market.grid, np.int32) if outcome.out_of_reach is None else outcome.out_of_reach
+        np.zeros(market.participant_count, np.int32)
+        if outcome.out_of_reach is None
+        else outcome.out_of_reach
     )
     return {
         **values,
@@ -99,8 +101,8 @@ def rule_values(auction: Auction, outcome: DualPrices, own: Responses | None) ->
 
 def indifferent(market: Market, outcome: DualPrices) -> Array:
     """By snapshot and participant: whose choice changes when prices move a little."""
-    changes = np.zeros((len(market.hours), market.grid), bool)
-    participants = np.arange(market.grid + 1) < market.grid
+    changes = np.zeros((len(market.hours), market.participant_count), bool)
+    participants = np.arange(market.block_count) < market.grid_block
     # Uneven, so that a gain in one snapshot or bus does not cancel a loss in another.
     nudge = NUDGE * market.row_hours * np.random.default_rng(0).uniform(1, 2, len(market.demand))
     for respond in outcome.choices:

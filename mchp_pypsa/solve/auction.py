@@ -11,15 +11,15 @@ from mchp_pypsa.errors import InfeasibleError, InputError, SolverError
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Dispatch, Market, Responses
 from mchp_pypsa.market.reasons import HeldBack
-from mchp_pypsa.solve import clearing
-from mchp_pypsa.solve.clock import Clock
-from mchp_pypsa.solve.dual import CONVERGED, Dual, DualSolution, Respond
-from mchp_pypsa.solve.hull import hull_dual
-from mchp_pypsa.solve.infeasible import diagnosis
-from mchp_pypsa.solve.mip_solver import MipSolver
-from mchp_pypsa.solve.mix import Share
-from mchp_pypsa.solve.responses import OwnSets
-from mchp_pypsa.solve.search import Goal
+from mchp_pypsa.runtime.clock import Clock
+from mchp_pypsa.solve.backend.external_solver import MilpSolver
+from mchp_pypsa.solve.clearing import strategy
+from mchp_pypsa.solve.clearing.incumbent import GapTarget
+from mchp_pypsa.solve.clearing.infeasibility import diagnosis
+from mchp_pypsa.solve.dual.column_generation import CONVERGED, Dual, DualSolution, Respond
+from mchp_pypsa.solve.dual.combination import WeightedSchedule
+from mchp_pypsa.solve.dual.warm_start import hull_dual
+from mchp_pypsa.solve.subproblems.best_response import Subproblems
 
 NOT_NEAREST = "the prices are optimal, but may not be the optimal prices nearest zero"
 
@@ -70,7 +70,7 @@ class DualPrices:
     responses: Responses
     converged: bool = True
     ceiling: float | None = None
-    mix: list[Share] = field(default_factory=list)
+    mix: list[WeightedSchedule] = field(default_factory=list)
     witnesses: list[Array] = field(default_factory=list)
     extreme: Callable[[int, int, Clock], float] | None = None
     choices: list[Respond] = field(default_factory=list)
@@ -88,7 +88,7 @@ class Auction:
 
     def __init__(self, market: Market, closed_forms: bool = True) -> None:
         self.market = market
-        self.own = OwnSets(market, closed_forms)
+        self.own = Subproblems(market, closed_forms)
         self.cheapest: Dispatch | None = None  # if a plugin's clearing has chosen another
         self._cleared: Dispatch | None = None
         self.proved_cost = -np.inf  # a rule has shown that no dispatch costs less
@@ -101,7 +101,7 @@ class Auction:
 
     def __getstate__(self) -> dict[str, Any]:
         """HiGHS's state cannot travel to another worker. The solution can."""
-        own = OwnSets(self.market)
+        own = Subproblems(self.market)
         own.grid.likely = self.own.grid.likely
         return vars(self) | {"own": own, "_dual": None}
 
@@ -143,24 +143,24 @@ class Auction:
     def check_units(self, clock: Clock) -> None:
         """Raises InfeasibleError for a unit that has no schedule, before any time is spent."""
         clock.report("checking each unit (the first run compiles code, once)")
-        self.own.respond(0 * self.market.demand, self.own.on_fast_path)
+        self.own.respond(0 * self.market.demand, self.own.on_unit_dp)
 
-    def clear(self, gap: float | None, clock: Clock, solver: MipSolver | None = None) -> None:
-        solver = replace(solver or MipSolver(), scale=self.market.scale)
+    def clear(self, gap: float | None, clock: Clock, solver: MilpSolver | None = None) -> None:
+        solver = replace(solver or MilpSolver(), scale=self.market.scale)
         clock = Clock(min(clock.left, solver.seconds), clock.task)
         try:
-            self.cleared = clearing.clear(self.own, self.hull, gap, solver, clock)
+            self.cleared = strategy.clear(self.own, self.hull, gap, solver, clock)
         except InfeasibleError:
             raise diagnosis(self.own, solver.name) from None
 
     def bound_cost(self, clock: Clock) -> None:
         """Find how far a given dispatch may be from the optimum."""
         self.hull(clock)
-        if clearing.is_small(self.own) and not Goal(CONVERGED).met(
+        if strategy.is_small(self.own) and not GapTarget(CONVERGED).met(
             self.least_cost, self.cost_bound
         ):
             with suppress(InfeasibleError):  # a given dispatch may fit only by its tolerance
-                best = clearing.clear(self.own, self.hull, 0.0, MipSolver(), clock)
+                best = strategy.clear(self.own, self.hull, 0.0, MilpSolver(), clock)
                 self.proved_cost = max(self.proved_cost, best.lower_bound)
                 self.found_cost = best.cost
 

@@ -10,16 +10,16 @@ import xarray as xr
 
 from mchp_pypsa.checks import ensure_valid
 from mchp_pypsa.errors import InputError, listed
-from mchp_pypsa.formulation import attributes, prepare
-from mchp_pypsa.formulation.attributes import CONTROLLABLE
-from mchp_pypsa.formulation.expansion import OPERATIONAL_LIMITS, pin_capacities
-from mchp_pypsa.formulation.groups import members
-from mchp_pypsa.formulation.held import hold, of_kind
-from mchp_pypsa.formulation.orders import Orders, orders_of
-from mchp_pypsa.formulation.quiet import quiet_pypsa
-from mchp_pypsa.formulation.rolling import mend_initial_levels
+from mchp_pypsa.formulation.constraints.block_orders import Orders, orders_of
+from mchp_pypsa.formulation.interop.solved_network import hold, of_kind
+from mchp_pypsa.formulation.network import attributes, working_copy
+from mchp_pypsa.formulation.network.attributes import CONTROLLABLE
+from mchp_pypsa.formulation.network.fixed_capacities import OPERATIONAL_LIMITS, pin_capacities
+from mchp_pypsa.formulation.network.participant_groups import members
+from mchp_pypsa.formulation.network.quiet import quiet_pypsa
+from mchp_pypsa.formulation.network.rolling_horizon import mend_initial_levels
 from mchp_pypsa.market.arrays import Array
-from mchp_pypsa.market.portfolio import Portfolio
+from mchp_pypsa.market.ftr_portfolio import Portfolio
 
 UNITS = ("Generator", *CONTROLLABLE)
 # By kind of storage: its initial level, whether it is cyclic, and its fixed level.
@@ -95,7 +95,7 @@ class Days:
             self._start_from(kind, levels, (day + 1) * self._horizon)
 
     def _cut(self, day: int, length: int) -> pypsa.Network:
-        n, first = prepare.network_copy(self._n), day * self._horizon
+        n, first = working_copy.network_copy(self._n), day * self._horizon
         n.set_snapshots(n.snapshots[first : first + length])
         # An order that pays to be accepted would else be so on every day, with or without MW.
         elsewhere = self._paid_at.index[~self._paid_at.between(first, first + length - 1)]

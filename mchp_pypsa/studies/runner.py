@@ -12,9 +12,9 @@ import xarray as xr
 
 from mchp_pypsa.built_market import BuiltMarket
 from mchp_pypsa.errors import InfeasibleError, SolverError
-from mchp_pypsa.formulation.fingerprint import fingerprint
+from mchp_pypsa.formulation.network.fingerprint import fingerprint
 from mchp_pypsa.plugin import registry
-from mchp_pypsa.solve.clock import Clock
+from mchp_pypsa.runtime.clock import Clock
 from mchp_pypsa.studies.days import Days
 from mchp_pypsa.studies.folder import CLEARED, PRICED, Folder
 from mchp_pypsa.studies.tasks import Job

@@ -11,12 +11,12 @@ import xarray as xr
 
 from mchp_pypsa.built_market import BuiltMarket, build_market
 from mchp_pypsa.errors import MarketWarning, PluginError
-from mchp_pypsa.market.portfolio import Portfolio
+from mchp_pypsa.market.ftr_portfolio import Portfolio
 from mchp_pypsa.pipeline import CUT_SHORT, EarlierClearing, Request, price_network
+from mchp_pypsa.runtime.clock import time_limited, watching_time
+from mchp_pypsa.runtime.threads import repeatable_sums, single_threaded
 from mchp_pypsa.settlement.uplift import dispatch_values
 from mchp_pypsa.settlement.variables import TABLES, dataset
-from mchp_pypsa.solve.clock import time_limited, watching_time
-from mchp_pypsa.solve.threads import repeatable_sums, single_threaded
 
 FINDINGS = ("total_cost", "total_cost_lower_bound", "cheapest_cost", "clearing_lower_bound")
 

@@ -15,7 +15,7 @@ from importlib.util import find_spec
 from typing import Any
 
 from mchp_pypsa.errors import InputError, SolverError
-from mchp_pypsa.solve.threads import thread_count
+from mchp_pypsa.runtime.threads import thread_count
 
 LOOPBACK = "127.0.0.1"
 WAIT_SECONDS = 120  # for the first workers

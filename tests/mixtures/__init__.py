@@ -1,10 +1,13 @@
 """Tiny markets that mix every honoured attribute and option, compared with PyPSA.
 
-From `tests`, `python -m mixtures whole 0 100` prices a hundred of them, solved and unsolved.
-Building a model takes seconds whatever its size, so `python -m mixtures rows 0 100` builds a
-hundred batches of forty markets side by side, and compares each market's least cost under both
-sets of rows. `python -m mixtures meeting 0 100` draws markets that PyPSA cannot state, compares
-them with a MILP of their own, and audits them or prices them as studies.
+From `tests`, with `PYTHONPATH=support:../benchmarks`:
+
+- `python -m mixtures whole 0 100` prices a hundred of them, solved and unsolved.
+- `python -m mixtures rows 0 100` builds a hundred batches of forty markets side by side, since
+  building a model takes seconds whatever its size. It compares each market's least cost under
+  PyPSA's rows and under ours.
+- `python -m mixtures meeting 0 100` draws markets that PyPSA cannot state, compares them with a
+  MILP of their own, and audits them or prices them as studies.
 """
 
 import copy
@@ -16,9 +19,9 @@ from helpers import HULL, MARGINAL, assert_consistent
 import mchp_pypsa as mchp
 from mchp_pypsa.api.arguments import model_options
 from mchp_pypsa.built_market import build_market
-from mchp_pypsa.solve.clock import Clock
-from mchp_pypsa.solve.highs import EXACT
-from mchp_pypsa.solve.solver import solve
+from mchp_pypsa.runtime.clock import Clock
+from mchp_pypsa.solve.backend.highs import EXACT
+from mchp_pypsa.solve.backend.solver import solve
 from mixtures.drawing import BATCH, Mixture, network
 from mixtures.reference import Reference, seeds_of
 
@@ -62,7 +65,9 @@ def rows(batch):
     market = build_market(copy.deepcopy(n), model_options(**options), None, Clock()).auction.market
     labels, program = market.labels, market.whole.written_out()
     names = np.r_[labels.participants, labels.branches]
-    column = seeds_of(names)[np.where(market.branch < 0, market.owner, market.grid + market.branch)]
+    column = seeds_of(names)[
+        np.where(market.branch < 0, market.owner, market.grid_block + market.branch)
+    ]
     reserve = len(market.row_owner) + np.arange(len(market.demand))[market.reserve_rows]
     costs = {}
     for each in mixtures:

@@ -12,7 +12,7 @@ import pypsa
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.readers.draft import Draft
 from mchp_pypsa.readers.storage import WAYS, add_link, add_store
-from mchp_pypsa.readers.ucjl.grid import Grid, penalty, refuse_candidate
+from mchp_pypsa.readers.ucjl.grid import GridSubproblem, penalty, refuse_candidate
 from mchp_pypsa.readers.ucjl.thermal import ThermalUnit
 from mchp_pypsa.tables.records import Record
 from mchp_pypsa.tables.sheets import respelt
@@ -48,7 +48,7 @@ class _Reader:
         self.case, self.parameters, self.draft = case, parameters, draft
         self.count, self.per_hour = len(draft.snapshots), 1 / draft.hours
         self.products: list[str] = []  # of reserve
-        self.grid = Grid(case, parameters, draft)
+        self.grid = GridSubproblem(case, parameters, draft)
 
     def read(self) -> None:
         case, draft, grid = self.case, self.draft, self.grid

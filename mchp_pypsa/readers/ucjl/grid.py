@@ -29,7 +29,7 @@ def refuse_candidate(draft: Draft, name: str, record: Record) -> None:
         draft.refuse("the choice whether to build, so that it counts as built", field, name)
 
 
-class Grid:
+class GridSubproblem:
     def __init__(self, case: Record, parameters: Record, draft: Draft) -> None:
         self._case, self._draft, self._count = case, draft, len(draft.snapshots)
         self._base = parameters.number("Base MVA", 100.0)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mchp_pypsa.formulation.attributes import STOP_ROOM
+from mchp_pypsa.formulation.network.attributes import STOP_ROOM
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.readers.draft import Draft, cost_curve, start_costs
 from mchp_pypsa.tables.records import Record

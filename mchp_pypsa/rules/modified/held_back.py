@@ -13,13 +13,13 @@ from mchp_pypsa.errors import SolverError
 from mchp_pypsa.market.arrays import Array, marked
 from mchp_pypsa.market.market import Market, Responses
 from mchp_pypsa.market.reasons import LOAD, RESERVE, HeldBack, Reason
-from mchp_pypsa.rules.modified.reasons import reason
-from mchp_pypsa.rules.modified.sets import ExactSets, tolerance
-from mchp_pypsa.rules.modified.witness import SAME
-from mchp_pypsa.solve.clock import Clock
-from mchp_pypsa.solve.highs import Solution
-from mchp_pypsa.solve.solver import Solver, solve
-from mchp_pypsa.solve.threads import in_parallel
+from mchp_pypsa.rules.modified.definition.witness import SAME
+from mchp_pypsa.rules.modified.sets.modified_sets import ExactSets, tolerance
+from mchp_pypsa.rules.modified.witness_search.unreachable import reason
+from mchp_pypsa.runtime.clock import Clock
+from mchp_pypsa.runtime.threads import in_parallel
+from mchp_pypsa.solve.backend.highs import Solution
+from mchp_pypsa.solve.backend.solver import Solver, solve
 
 MOST_LIMITS = 3  # named for one participant, the strongest first
 BINDS = 1e-6  # MW of the participant's for a MW of the limit, below which that is rounding
@@ -115,7 +115,7 @@ def _causes(sets: ExactSets, block: int, t: int, side: float, found: Solution) -
     """`found` pushes the block's injection in snapshot t up (+1) or down (-1)."""
     market, at = sets.market, sets.market.columns(block)
     margins = side * market.supply * (market.snapshot == t)
-    alone = sets.own.best(margins, np.arange(market.grid + 1) == block).best_profit[block]
+    alone = sets.own.best(margins, np.arange(market.block_count) == block).best_profit[block]
     mw = _injection(market, block, found.x[at])[t]
     limits = _limits(sets, t, found)[:MOST_LIMITS] or [(LOAD, "")]
     return [HeldBack(block, t, mw, side * alone, by, outage) for by, outage in limits]

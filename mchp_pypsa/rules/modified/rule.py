@@ -10,18 +10,18 @@ from mchp_pypsa.errors import InputError, SolverError, unknown
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Market
 from mchp_pypsa.plugin.cleared_market import ClearedMarket
-from mchp_pypsa.rules.modified.bounds import Bounds
+from mchp_pypsa.rules.modified.definition.penalties import Penalties
+from mchp_pypsa.rules.modified.dual.at_optimum import at_the_optimum
+from mchp_pypsa.rules.modified.dual.dual_bounds import Bounds
+from mchp_pypsa.rules.modified.dual.epsilon_limit import EPSILON, to_the_limit
+from mchp_pypsa.rules.modified.dual.level_method import from_inside
+from mchp_pypsa.rules.modified.dual.outer_approximation import from_outside
+from mchp_pypsa.rules.modified.dual.price_ranges import Ranges
 from mchp_pypsa.rules.modified.held_back import out_of_reach
-from mchp_pypsa.rules.modified.inside import from_inside
-from mchp_pypsa.rules.modified.limit import EPSILON, to_the_limit
-from mchp_pypsa.rules.modified.limit_sets import LimitSets
-from mchp_pypsa.rules.modified.optimum import at_the_optimum
-from mchp_pypsa.rules.modified.outside import from_outside
-from mchp_pypsa.rules.modified.penalties import Penalties
-from mchp_pypsa.rules.modified.ranges import Ranges
-from mchp_pypsa.rules.modified.sets import ExactSets
+from mchp_pypsa.rules.modified.sets.modified_sets import ExactSets
+from mchp_pypsa.rules.modified.sets.volume_capped import LimitSets
+from mchp_pypsa.runtime.clock import Clock
 from mchp_pypsa.solve.auction import Auction, DualPrices
-from mchp_pypsa.solve.clock import Clock
 
 SEARCH_SHARE = 0.9  # of the time on a large market, where the reasons and ranges take seconds too
 NOT_THE_LIMIT = "the prices minimise uplift, but were not proved to be the limit in ε"

@@ -1,0 +1,130 @@
+"""Generators' piecewise cost curves, as a marginal cost that steps at each kink.
+
+PyPSA gives every step of a committable unit a binary variable. A rising step needs none, which
+keeps convex offers and bids convex and lets the dynamic program schedule them.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import linopy
+import numpy as np
+import pandas as pd
+import pypsa
+
+from mchp_pypsa.formulation.linopy_rows import ABSENT, Table, Term, add_cost
+from mchp_pypsa.formulation.network import attributes
+from mchp_pypsa.market.arrays import Array
+
+STEP = "Generator-step"
+
+
+@dataclass(frozen=True)
+class Curves:
+    """cost(p) = at_zero + slope·p + Σ rise·(how far p lies beyond a kink, seen from zero)."""
+
+    names: pd.Index
+    at_zero: Array
+    slope: Array
+    kinks: Array  # (k, name) in MW, NaN-padded
+    rises: Array
+    ends: Array  # (2, name) in MW
+
+
+@contextmanager
+def cost_curve_rows(n: pypsa.Network) -> Iterator[Curves]:
+    curves, hours = _curves(n), n.snapshot_weightings.objective.to_numpy()
+    _hide(n, curves)
+    yield curves
+    add_cost(
+        n.model, _add_steps(n.model, curves, hours) + _add_constants(n.model, n, curves, hours)
+    )
+
+
+def _curves(n: pypsa.Network) -> Curves:
+    static = attributes.active(n, "Generator")
+    given = n.c["Generator"].piecewise.get("marginal_cost")
+    if given is None or given.empty:
+        nothing = np.empty(0)
+        return Curves(static.index[:0], nothing, nothing, *(np.empty((k, 0)) for k in (0, 0, 2)))
+    given = given.dropna(how="all", axis=1)
+    # A module or a maintenance outage scales a unit's limits but not its curve: PyPSA keeps those.
+    plain = ~static.maintainable & ~(static.committable & (static.p_nom_mod > 0))
+    names = static.index[static.index.isin(given.columns.unique("name")) & plain]
+    points, prices = (
+        given.xs(column, level="attribute", axis=1)[names].to_numpy(float)
+        for column in ("p_pu", "marginal_cost")
+    )
+    points = points * static.p_nom[names].to_numpy()
+    at_zero, slope, ends = np.zeros(len(names)), np.zeros(len(names)), np.zeros((2, len(names)))
+    kinks, rises = np.full((2, max(len(points) - 2, 0), len(names)), np.nan)
+    for j in range(len(names)):
+        # Each price holds up to its point, from the point before.
+        wide = np.diff(points[:, j]) > 0
+        begin, end, price = points[:-1, j][wide], points[1:, j][wide], prices[1:, j][wide]
+        if not wide.any():
+            continue
+        at_zero[j] = price @ (np.minimum(end, 0) - np.minimum(begin, 0))
+        slope[j], ends[:, j] = price[np.argmax(end > 0)], (begin[0], end[-1])
+        steps = np.abs(np.diff(price)) > 1e-9 * np.abs(price[1:])  # more than rounding
+        kinks[: steps.sum(), j], rises[: steps.sum(), j] = begin[1:][steps], np.diff(price)[steps]
+    return Curves(names, at_zero, slope, kinks, rises, ends)
+
+
+def _hide(n: pypsa.Network, curves: Curves) -> None:
+    """Leave PyPSA the slope at zero, and output limits that stay on the curve."""
+    if curves.names.empty:
+        return
+    generators, names = n.c["Generator"], curves.names
+    given = generators.piecewise["marginal_cost"]
+    generators.piecewise["marginal_cost"] = given.drop(columns=names, level="name")
+    generators.static.loc[names, "marginal_cost"] = curves.slope
+    series = generators.dynamic
+    series["marginal_cost"] = series["marginal_cost"].drop(columns=names, errors="ignore")
+    capacity = generators.static.p_nom[names]
+    lowest, highest = (pd.Series(end, names) / capacity.where(capacity > 0) for end in curves.ends)
+    for attribute, within in (("p_min_pu", {"lower": lowest}), ("p_max_pu", {"upper": highest})):
+        generators.static.loc[names, attribute] = generators.static[attribute][names].clip(**within)
+        varying = names.intersection(series[attribute].columns)
+        if len(varying):
+            ends = {side: end[varying] for side, end in within.items()}
+            series[attribute][varying] = series[attribute][varying].clip(**ends, axis=1)
+
+
+def _add_steps(model: linopy.Model, curves: Curves, hours: Array) -> list[Term]:
+    if curves.names.empty:
+        return []
+    table = Table(model, curves.names)
+    p, status = table.labels("Generator-p"), table.labels("Generator-status")
+    always_on = status == ABSENT
+    steps = Table(model, curves.names, kink=pd.RangeIndex(len(curves.kinks)))
+    kink, rise = curves.kinks[:, None], curves.rises[:, None]
+    step, stepped = steps.add_variables(STEP, ~np.isnan(kink), hours[:, None] * rise)
+    side = np.where(kink > 0, 1.0, -1.0)
+    beyond: list[Term] = [(1, step), (-side, p), (side * kink, status)]
+    offset = -side * kink * always_on
+    steps.add_rows(f"{STEP}-beyond", beyond, ">=", offset, rise > 0)
+
+    # Where the marginal cost falls, a binary says whether the kink has been passed.
+    falls, span = rise < 0, curves.ends[1] - curves.ends[0]
+    passed, _ = steps.add_variables("Generator-passed", falls, upper=1, integer=True)
+    steps.add_rows("Generator-passed-beyond", [*beyond, (span, passed)], "<=", offset + span, falls)
+    steps.add_rows("Generator-passed-step", [(1, step), (-span, passed)], "<=", 0, falls)
+    return [stepped]
+
+
+def _add_constants(
+    model: linopy.Model, n: pypsa.Network, curves: Curves, hours: Array
+) -> list[Term]:
+    """Each generator's cost at no output, borne whenever it is on."""
+    static = attributes.active(n, "Generator")
+    hourly = pd.Series(attributes.optional(static, "fixed_cost"), static.index).fillna(0)
+    hourly[curves.names] += curves.at_zero
+    hourly = hourly[hourly != 0]
+    if hourly.empty:
+        return []
+    table, cost = Table(model, hourly.index), hours[:, None] * hourly.to_numpy()
+    status = table.labels("Generator-status")
+    _, always = table.add_variables("Generator-origin", status == ABSENT, cost, lower=1, upper=1)
+    return [(cost, status), always]

@@ -1,0 +1,46 @@
+"""All of a unit's schedules at given statuses, written into the master at once.
+
+Where a unit is partly committed, or its ramps bind, its patches are long, and finding those that
+fit together takes hundreds of rounds. At fixed statuses its schedules are a polytope, which Balas's
+(1979) construction scales by a weight.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from mchp_pypsa.market.arrays import Array, Matrix, picking
+from mchp_pypsa.market.market import Market
+from mchp_pypsa.market.presolve import reduced
+
+
+@dataclass(frozen=True)
+class Region:
+    """The schedules corner + z / weight, for z ≥ 0 with rows·(weight, z) ≤ 0."""
+
+    block: int
+    corner: Array  # every free column at its lower bound
+    free: Array  # the block's columns that z raises
+    rows: Matrix
+    bounds: Array  # lower and upper, on the block's columns: what it keeps to beyond its own
+
+    def schedule(self, values: Array) -> Array:
+        """For the values of (weight, z)."""
+        x = self.corner.copy()
+        x[self.free] += values[1:].clip(min=0) / values[0]
+        return x
+
+
+def region(market: Market, block: int, x: Array, bounds: Array) -> Region | None:
+    """That of the schedule x. None where costs are quadratic, or a column has no lower bound."""
+    own = market.block(block).bounding(slice(None), *bounds)
+    small = reduced(own.fixing(own.integer, x[own.integer]))
+    left = small.program
+    if own.squares.nnz or np.isinf(left.lower).any():
+        return None
+    activity = left.matrix @ left.lower
+    rows = sparse.vstack([left.matrix, -left.matrix, picking(np.arange(left.size), left.size)])
+    room = np.r_[left.row_upper - activity, activity - left.row_lower, left.upper - left.lower]
+    scaled = sparse.hstack([Matrix(-room[room < np.inf, None]), Matrix(rows)[room < np.inf]])
+    return Region(block, small.expand(left.lower), small.free, Matrix(scaled), bounds)

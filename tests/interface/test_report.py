@@ -1,0 +1,117 @@
+"""The HTML page, in a real browser."""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import HOSTILE, ROOT, bid, one_bus, unit
+
+import mchp_pypsa as mchp
+from mchp_pypsa import plots
+from mchp_pypsa.report.page import write_page
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("needs Chromium on the PATH")
+    with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium)
+
+
+@pytest.fixture
+def opened(browser, tmp_path):
+    """Opens a result's page, which must then raise no error, dialog or request."""
+    page, troubles = browser.new_page(viewport={"width": 390, "height": 800}), []
+    page.on("console", lambda message: message.type == "error" and troubles.append(message.text))
+    page.on("pageerror", lambda error: troubles.append(error))
+    page.on("dialog", lambda dialog: (troubles.append(dialog.message), dialog.dismiss()))
+    page.on(
+        "request", lambda request: request.url.startswith("file:") or troubles.append(request.url)
+    )
+
+    def open_page(result):
+        write_page(result, tmp_path / "page.html")
+        page.goto((tmp_path / "page.html").as_uri())
+        assert page.locator(".plot").count() == page.locator(".js-plotly-plot").count() > 0
+        assert page.evaluate("document.documentElement.scrollWidth") <= 390
+        return page
+
+    yield open_page
+    page.close()
+    assert troubles == []
+
+
+def test_the_controls_work(opened):
+    rights = pd.DataFrame(
+        {"source": ["island"], "sink": ["town"], "mw": [9], "holder": HOSTILE[:1]}
+    )
+    page = opened(
+        result := mchp.price(mchp.read("harbour-day"), ["convex_hull", "marginal"], ftrs=rights)
+    )
+    assert "under convex_hull" in page.locator(".lead").inner_text()
+    assert "Converged" in page.locator("table").first.inner_text()
+    lines = "document.querySelector('#plot-1').data.at(-1).text"
+    before = page.evaluate(f"JSON.stringify({lines})")
+    page.select_option("#plot-1-menu", "convex_hull")
+    assert page.evaluate(f"JSON.stringify({lines})") != before
+    page.select_option("#plot-1-snapshot", "2030-01-15 18:00:00")
+    colours = page.evaluate(
+        "Array.from(document.querySelector('#plot-1').data.at(-1).marker.color)"
+    )
+    assert colours == pytest.approx(result.price.sel(rule="convex_hull").values[18])
+
+    names = page.locator("#uplift-table tbody tr:visible td:first-child")
+    page.locator("#uplift-table th").first.click()
+    assert names.all_inner_texts() == sorted(names.all_inner_texts())
+    page.locator("#uplift-table th").nth(1).click()
+    values = page.locator("#uplift-table td:nth-child(2)").all_inner_texts()
+    assert (np.diff([float(each.replace(",", "")) for each in values]) <= 0).all()
+    page.fill("#filter", "PEAK")
+    assert names.all_inner_texts() == ["Generator:peaker"]
+
+
+def test_names_stay_text(opened):
+    names = [*HOSTILE, "<b>bold</b>"]
+    n = one_bus(1, 130, **{name: unit(100, 10 + k, 500, least=60) for k, name in enumerate(names)})
+    n.name = "</title><img src=x>"
+    page = opened(mchp.price(n))
+    assert all(name in page.locator("#uplift-table").inner_text() for name in names)
+    assert "<b>bold</b>" in page.locator(".ytick text").all_text_contents()
+
+
+def test_a_study_and_a_market_that_was_not_cleared(opened):
+    n = mchp.read("harbour-day")
+    study = mchp.study(
+        n,
+        12,
+        rules=["marginal", "convex_hull"],
+        scenarios={HOSTILE[0]: {}, "high": {"load": 1.1}},
+        workers=0,
+    )
+    page = opened(study)
+    assert page.locator("h2").all_inner_texts()[1:4] == [
+        "Uplift by day",
+        "Price duration",
+        "Who gains",
+    ]
+    assert "Not cleared" in opened(mchp.price(n, clear=False)).inner_text("body")
+
+
+def test_the_hull_of_the_supply_curve_meets_demand_at_the_hull_price():
+    figure = plots.curves(mchp.price(one_bus(producer=unit(100, 20, 1000), consumer=bid(40, 40))))
+    heights = {trace.name: trace.y[0] for trace in figure.data}
+    assert (heights["supply"], heights["supply hull"], heights["convex_hull"]) == pytest.approx(
+        (20, 30, 30)
+    )
+
+
+def test_a_price_holds_from_the_start_of_its_snapshot_to_the_next():
+    result = mchp.price(mchp.read(ROOT / "tests/data/samples/offers.csv"), "marginal")
+    start = result.indexes["snapshot"][0]
+    for trace in (plots.prices(result).data[0], plots.commitment(result).data[0]):
+        assert list(pd.DatetimeIndex(trace.x)) == list(
+            pd.date_range(start, periods=3, freq="30min")
+        )
+    assert plots.prices(result).data[0].line.shape == "hv"

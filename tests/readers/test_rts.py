@@ -1,0 +1,78 @@
+"""Tables in RTS-GMLC's layout: its own, and Prescient's."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import ROOT, cost, shared
+
+import mchp_pypsa as mchp
+
+SAMPLE = ROOT / "tests/data/samples/two_areas"
+
+
+@pytest.fixture
+def tables(tmp_path):
+    """Four periods of six hours with 40, 40, 90 and 90 MW of load, and wind that falls from 20."""
+
+    def written(**changes):
+        for file in SAMPLE.iterdir():
+            (tmp_path / file.name).write_text(file.read_text())
+        for name, text in changes.items():
+            (tmp_path / f"{name}.csv").write_text(text)
+        return tmp_path
+
+    return written
+
+
+# Coal costs 20 for its first 60 MW, and 40 for the rest.
+USUAL = 6 * (2 * 20 * 20 + 2 * (60 * 20 + 30 * 40))
+
+
+def test_tables_with_only_what_they_need():
+    assert cost(SAMPLE) == USUAL
+
+
+def test_an_initial_state(tables):
+    assert cost(tables(initial_status="coal\n-3\n0")) == USUAL + 2 * 100 + 35
+
+
+def test_a_battery(tables):
+    header = "GEN UID,Storage,Max Volume GWh,Initial Volume GWh,Inflow Limit GWh,Rating MVA"
+    battery = f"{header},Charge Efficiency,Discharge Cost\ncoal,cells,0.06,0,0.01,10,0.8,1"
+    assert cost(tables(storage=battery)) == USUAL + 75 * 20 - 60 * 40 + 60
+
+
+def test_a_thermal_unit_with_a_series_still_burns_fuel(tables):
+    pointers = (SAMPLE / "timeseries_pointers.csv").read_text()
+    pointers += (
+        "DAY_AHEAD,Generator,coal,PMax MW,coal.csv\nDAY_AHEAD,Generator,gone,PMax MW,coal.csv"
+    )
+    folder = tables(
+        timeseries_pointers=pointers, coal="Year,Month,Day,1,2,3,4\n2031,5,2,99,99,95,95"
+    )
+    with pytest.warns(mchp.MarketWarning, match="gone: PMax MW"):
+        assert cost(folder) == USUAL
+
+
+@pytest.mark.slow
+def test_rts_gmlc_for_chosen_dates():
+    folder = shared("data/rts-gmlc")
+    n = mchp.read(folder, start="2020-07-06", end="2020-07-07")
+    series = pd.read_csv(folder / "RTS_Data/timeseries_data_files/Load/DAY_AHEAD_regional_Load.csv")
+    expected = series.query("Month == 7 and Day in (6, 7)")[["1", "2", "3"]].sum(axis=1)
+    np.testing.assert_allclose(n.loads_t.p_set.sum(axis=1), expected)
+    assert (len(n.buses), len(n.lines) + len(n.transformers), n.generators.committable.sum()) == (
+        73,
+        120,
+        73,
+    )
+    # pglib-uc derives its costs from the same tables.
+    theirs = mchp.read(shared("data/pglib-uc/rts_gmlc/2020-07-06.json")).generators.query(
+        "committable"
+    )
+    np.testing.assert_allclose(
+        n.generators.start_up_cost[theirs.index], theirs.start_up_cost, atol=0.01
+    )
+    assert "reserve products" in mchp.price(n, clear=False).notices
+    with pytest.raises(mchp.InputError, match="between 2020-01-01 and 2020-12-31"):
+        mchp.read(folder, start="2021-01-01")
