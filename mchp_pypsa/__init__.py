@@ -24,8 +24,7 @@ if TYPE_CHECKING:
     from mchp_pypsa.api.worst_case_ftrs import worst_case_ftrs
     from mchp_pypsa.plugin.cleared_market import ClearedMarket
     from mchp_pypsa.plugin.open_market import Cleared, OpenMarket
-    from mchp_pypsa.plugin.prices import OpportunitySets, Prices
-    from mchp_pypsa.solve.auction import DualPrices
+    from mchp_pypsa.plugin.prices import DualPrices, OpportunitySets, Prices
 
 __all__ = [
     "Cleared",
@@ -62,7 +61,7 @@ _CLASSES = {
     "ClearedMarket": "plugin.cleared_market",
     "Cleared": "plugin.open_market",
     "OpenMarket": "plugin.open_market",
-    "DualPrices": "solve.auction",
+    "DualPrices": "plugin.prices",
     "OpportunitySets": "plugin.prices",
     "Prices": "plugin.prices",
 }

@@ -23,29 +23,35 @@ from mchp_pypsa.errors import (
     listed,
 )
 from mchp_pypsa.formulation.compile.compiler import CompiledModel, compile_market
+from mchp_pypsa.formulation.family import ModelOptions
 from mchp_pypsa.formulation.interop.conflicts import conflict
 from mchp_pypsa.formulation.interop.solved_network import held_tables, partly_committed
 from mchp_pypsa.formulation.interop.violations import broken_limits
-from mchp_pypsa.formulation.model import ExtraFunctionality, ModelOptions, formulate
+from mchp_pypsa.formulation.model import ExtraFunctionality, formulate
 from mchp_pypsa.formulation.network.attributes import PASSIVE
 from mchp_pypsa.formulation.network.horizon import solved_part, without_period
 from mchp_pypsa.formulation.network.memory_check import check_model_fits, least_columns
 from mchp_pypsa.formulation.network.quiet import quiet_pypsa
 from mchp_pypsa.formulation.network.rolling_horizon import mend_initial_levels, spare_window_starts
+from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.align import aligned
-from mchp_pypsa.market.market import Dispatch, at_most, money_size
+from mchp_pypsa.market.market import Dispatch, Market
 from mchp_pypsa.plugin.hooks import Clearing
 from mchp_pypsa.plugin.open_market import OpenMarket, dispatch_of
 from mchp_pypsa.plugin.registry import cause
 from mchp_pypsa.readers.draft import NOTICES
 from mchp_pypsa.runtime.clock import Clock, note_cut_short, out_of_time, overtime
+from mchp_pypsa.runtime.progress import Fact, report, stage
 from mchp_pypsa.settlement.variables import TABLES, VARIABLES
 from mchp_pypsa.solve.auction import Auction
 from mchp_pypsa.solve.backend.external_solver import MilpSolver
 from mchp_pypsa.solve.clearing.complete_dispatch import complete
-from mchp_pypsa.solve.clearing.incumbent import LENGTHY, UPLIFT_SHARE, GapTarget
+from mchp_pypsa.solve.clearing.gap import UPLIFT_SHARE, GapTarget
+from mchp_pypsa.solve.clearing.incumbent import LENGTHY
 
 HELD = "held by the network"
+CHEAPEST_SHARE = 0.25  # of clearing's time, for the cheapest dispatch, where a plugin clears too
+CENT = 0.01  # a gap that passes its target by less is not worth a notice
 
 
 @dataclass
@@ -86,18 +92,24 @@ class BuiltMarket:
         self, clearing: Clearing | None, mip_gap: float | None, solver: MilpSolver, clock: Clock
     ) -> None:
         """A plugin's clearing comes after the cheapest dispatch, with which it is compared."""
-        self._clear(mip_gap, solver, clock.share(0.25 if clearing else 1.0, "clearing"))
+        with stage("clearing", **self.auction.market.whole.dimensions) as running:
+            self._clear(mip_gap, solver, clock.share(CHEAPEST_SHARE if clearing else 1.0))
+            money, least = self.auction.market.scale.money, self.auction.least_cost
+            running.facts = {
+                "cost": float(least.upper * money),
+                "bound": float(least.lower * money),
+            }
         if clearing is None:
             return
         try:
-            market = OpenMarket(self.network, self.compiled, solver, clock.share(1, clearing.name))
-            with quiet_pypsa():
+            market = OpenMarket(self.network, self.compiled, solver, clock)
+            with quiet_pypsa(), stage(f"clearing by {clearing.name}"):
                 chosen = dispatch_of(self.compiled, answer := clearing.clear(market))
         except (InfeasibleError, MemoryError):
             raise
         except Exception as error:
             raise PluginError(f"The clearing '{clearing.name}' failed: {cause(error)}") from error
-        self.auction.cheapest, self.auction.cleared = self.auction.dispatch, chosen
+        self.auction.take(chosen)
         if answer.lower_bound is not None:
             note_cut_short()
             self.notify(
@@ -113,13 +125,14 @@ class BuiltMarket:
             self.notify(f"The solver '{solver.name}' stops at its own gap and time limit.")
         with quiet_pypsa():
             auction.clear(mip_gap, clock, solver)
-        cost, bound = auction.dispatch.cost, auction.cost_bound
-        goal = GapTarget(mip_gap, auction.hull_value)
+        cost, bound = auction.dispatch.cost, auction.least_cost.lower
+        hull = auction.convex_hull.solved
+        target = GapTarget(mip_gap, hull.solution.value if hull else -math.inf)
         if (cost - bound) * auction.market.scale.money <= solver.absolute_gap:
             return
-        if (gap := (cost - bound) / money_size(cost)) > goal.gap + 1e-7:
-            short = f"at a gap of {gap:.3%}, above the {goal.gap:.3%} asked for"
-        elif cost - bound > goal.allowed(cost, cost) + 0.01 and mip_gap is None:
+        if (gap := (cost - bound) / tol.money_size(cost)) > target.relative + tol.DUAL_GAP:
+            short = f"at a gap of {gap:.3%}, above the {target.relative:.3%} asked for"
+        elif cost - bound > target.allowed(cost, cost) + CENT and mip_gap is None:
             short = (
                 f"up to {(cost - bound) * auction.market.scale.money:,.2f} above the optimum, "
                 f"which is more than {UPLIFT_SHARE:.0%} of the convex hull's uplift"
@@ -134,10 +147,11 @@ class BuiltMarket:
     def findings(self) -> dict[str, float]:
         """What clearing proved, in the user's money, for a later call that holds its dispatch."""
         auction = self.auction
+        least = auction.least_cost
         found = {"total_cost": auction.dispatch.cost}
-        found["total_cost_lower_bound"] = at_most(auction.cost_bound, auction.least_cost, "cost")
-        if auction.cheapest is not None:
-            found["cheapest_cost"] = auction.cheapest.cost
+        found["total_cost_lower_bound"] = tol.at_most(least.lower, least.upper, "cost")
+        if auction.dispatch.by_plugin:
+            found["cheapest_cost"] = least.upper
             found["clearing_lower_bound"] = auction.dispatch.lower_bound
         return {name: value * auction.market.scale.money for name, value in found.items()}
 
@@ -153,15 +167,15 @@ class BuiltMarket:
                 f"{broken_limits(self.compiled, tables)}\n{advice if lossy else 'Clear'} the "
                 "market anew with clear='afresh' (--afresh)."
             )
-        auction.cleared = dispatch
         known = {name: value / auction.market.scale.money for name, value in findings.items()}
-        if not math.isclose(known.get("total_cost", math.nan), dispatch.cost, rel_tol=1e-9):
+        if not math.isclose(known.get("total_cost", math.nan), dispatch.cost, rel_tol=tol.ROUNDING):
             known = {}
         if known:
-            auction.proved_cost = known["total_cost_lower_bound"]
+            auction.least_cost.prove(known["total_cost_lower_bound"])
         if "cheapest_cost" in known:
-            auction.cheapest = Dispatch(dispatch.x, known["cheapest_cost"], auction.proved_cost)
-            auction.cleared = replace(dispatch, lower_bound=known["clearing_lower_bound"])
+            auction.least_cost.attain(known["cheapest_cost"])
+            dispatch = replace(dispatch, lower_bound=known["clearing_lower_bound"], by_plugin=True)
+        auction.take(dispatch)
         with suppress(SolverError):  # it only bounds how far the dispatch is from the optimum
             auction.bound_cost(clock)
 
@@ -170,7 +184,8 @@ class BuiltMarket:
         market = self.auction.market
         if "dispatch" not in result:
             raise InputError("The result has no dispatch, since the market was not cleared.")
-        labels, tables = market.labels, {}
+        labels = market.labels
+        tables = {}
         places = {"participant": labels.participants, "component": labels.components}
         places["branch"] = labels.branches
         for name in (name for name in TABLES if name in result):
@@ -189,7 +204,6 @@ def build_market(
     n: pypsa.Network,
     options: ModelOptions,
     extra: ExtraFunctionality | None,
-    clock: Clock,
     held: bool = False,
     ours: bool = False,
 ) -> BuiltMarket:
@@ -207,7 +221,8 @@ def build_market(
             f"The solved network commits {listed(relaxed)} only in part, as a relaxation does. "
             "That is no dispatch, so the market is cleared afresh."
         )
-    found = ensure_valid(n, options.ignore)
+    with stage("checks"):
+        found = ensure_valid(n, options.ignore)
     notices += found.warnings
     work = found.network
     if held and not ours:
@@ -216,14 +231,18 @@ def build_market(
         notices += spare_window_starts(work)
     check_model_fits(work)
     notices += mend_initial_levels(work, held)
-    clock.share(1, "model").report("building")
     lengthy = least_columns(work) > LENGTHY
 
     def check_time() -> None:
         if lengthy and overtime(0.0).expired:
             raise out_of_time("the model was built")
 
-    compiled = compile_market(formulate(work, options, check_time), extra)
+    with stage("model", snapshots=len(work.snapshots), buses=len(work.c["Bus"].static)):
+        report("building")
+        formulation = formulate(work, options, check_time)
+    with stage("compilation") as running:
+        compiled = compile_market(formulation, extra)
+        running.facts = _size(compiled.market)
     check_time()
     built = BuiltMarket(n, compiled, Auction(compiled.market), list(n.meta.get(NOTICES, [])), held)
     for notice in (*notices, *compiled.formulation.notices):
@@ -231,10 +250,22 @@ def build_market(
     return built
 
 
+def _size(market: Market) -> dict[str, Fact]:
+    """For the log."""
+    contingencies = market.program.contingencies
+    return {
+        "participants": market.participant_count,
+        "on_the_dynamic_program": len(market.unit_blocks),
+        **market.program.dimensions,
+        "coupling_rows": len(market.demand),
+        "contingency_limits": contingencies.count if contingencies else 0,
+    }
+
+
 def rebuild_market(
-    n: pypsa.Network, result: xr.Dataset, extra: ExtraFunctionality | None, clock: Clock
+    n: pypsa.Network, result: xr.Dataset, extra: ExtraFunctionality | None
 ) -> BuiltMarket:
     """The market as it was when the result was priced."""
     saved = json.loads(result.attrs.get("options", "{}"))
     options = ModelOptions(**{f.name: saved.get(f.name, f.default) for f in fields(ModelOptions)})
-    return build_market(n, options, extra, clock, saved.get("dispatch") == HELD)
+    return build_market(n, options, extra, saved.get("dispatch") == HELD)

@@ -10,7 +10,8 @@ import xarray as xr
 
 from mchp_pypsa.built_market import HELD, BuiltMarket, build_market
 from mchp_pypsa.errors import InfeasibleError, InputError, PluginError, SolverError, within_memory
-from mchp_pypsa.formulation.model import ExtraFunctionality, ModelOptions
+from mchp_pypsa.formulation.family import ModelOptions
+from mchp_pypsa.formulation.model import ExtraFunctionality
 from mchp_pypsa.formulation.network.fingerprint import fingerprint
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.ftr_portfolio import Portfolio
@@ -20,13 +21,15 @@ from mchp_pypsa.plugin.hooks import Clearing, Rule
 from mchp_pypsa.plugin.prices import dual_prices
 from mchp_pypsa.readers.ftrs import read_portfolio
 from mchp_pypsa.runtime.clock import Clock, note_cut_short, time_limited, watching_time
+from mchp_pypsa.runtime.progress import recording_stages, report, stage
 from mchp_pypsa.runtime.threads import repeatable_sums
 from mchp_pypsa.settlement.optimum import wide_ranges
 from mchp_pypsa.settlement.ranges import WantedRanges, endless_prices, price_ranges, requested_rows
 from mchp_pypsa.settlement.result import Settlement
 from mchp_pypsa.settlement.unbounded import unbounded_notice
+from mchp_pypsa.settlement.variables import STAGES, stage_times
 from mchp_pypsa.solve.backend.external_solver import MilpSolver, without_credentials
-from mchp_pypsa.solve.clearing.incumbent import GapTarget
+from mchp_pypsa.solve.clearing.gap import GapTarget
 from mchp_pypsa.tables.cells import Spelling
 
 BUILT_IN = ("marginal", "convex_hull", "modified_convex_hull")
@@ -57,7 +60,7 @@ class Request:
     def about_clearing(self) -> dict[str, Any]:
         """As results and studies record it."""
         return {
-            "mip_gap": GapTarget(self.mip_gap).gap,
+            "mip_gap": GapTarget(self.mip_gap).relative,
             "gap_beside_uplift": self.mip_gap is None,
             "clearing": self.clearing and self.clearing.name,
             "solver_name": self.solver.name,
@@ -71,14 +74,15 @@ class EarlierClearing:
 
     findings: Mapping[str, float]  # see `BuiltMarket.findings`
     notices: list[str]
+    stage_seconds: Mapping[str, float]
     built: BuiltMarket | None  # which spares building the market again
 
-    def market_holding(self, n: pypsa.Network, request: Request, clock: Clock) -> BuiltMarket:
+    def market_holding(self, n: pypsa.Network, request: Request) -> BuiltMarket:
         if self.built:
             built = self.built.holding(n)
         else:
             built = build_market(
-                n, request.model, request.extra_functionality, clock, held=True, ours=True
+                n, request.model, request.extra_functionality, held=True, ours=True
             )
         built.notices += [notice for notice in self.notices if notice != CUT_SHORT]
         if CUT_SHORT in self.notices:
@@ -91,8 +95,18 @@ class EarlierClearing:
 def price_network(
     n: pypsa.Network, request: Request, earlier: EarlierClearing | None = None
 ) -> xr.Dataset:
-    with time_limited(request.seconds) as clock, watching_time() as cut_short:
-        return _price(n, request, earlier, clock, cut_short)
+    stage_seconds = dict(earlier.stage_seconds if earlier else {})
+    with (
+        time_limited(request.seconds) as clock,
+        watching_time() as cut_short,
+        recording_stages(stage_seconds),
+    ):
+        result, failures = _price(n, request, earlier, clock, cut_short)
+    if result is not None:
+        result.attrs[STAGES] = stage_times(stage_seconds)
+    if failures or result is None:
+        raise PluginError("\n".join(failures), result) from next(iter(failures.values()))
+    return result
 
 
 def _price(
@@ -101,23 +115,27 @@ def _price(
     earlier: EarlierClearing | None,
     clock: Clock,
     cut_short: Event,
-) -> xr.Dataset:
+) -> tuple[xr.Dataset | None, dict[str, Exception]]:
+    """The result, if any rule gave one, and the failures of the others."""
     # network → linopy model → market
     if earlier:
-        built = earlier.market_holding(n, request, clock)
+        built = earlier.market_holding(n, request)
     else:
         held = bool(request.clear) and request.clear != "afresh" and not request.clearing
-        built = build_market(n, request.model, request.extra_functionality, clock, held)
+        built = build_market(n, request.model, request.extra_functionality, held)
     ranges = requested_rows(built.auction.market, request.price_ranges)
-    settlement = _settlement(built, request)  # now, so that a bad FTR table costs no solve
+    with stage("grid and FTRs"):  # now, so that a bad FTR table costs no solve
+        settlement = _settlement(built, request)
     for notice in registry.rules().problems:
         built.notify(notice)
 
     with built.naming_conflicts():
         # market → dispatch
-        built.auction.check_units(clock.share(1, "model"))
+        with stage("units"):
+            built.auction.check_units()
         if built.held:
-            built.hold(clock.share(CLEARING_SHARE), earlier.findings if earlier else {})
+            with stage("given dispatch"):
+                built.hold(clock.share(CLEARING_SHARE), earlier.findings if earlier else {})
         elif request.clear:
             built.clear(
                 request.clearing, request.mip_gap, request.solver, clock.share(CLEARING_SHARE)
@@ -126,7 +144,8 @@ def _price(
 
         # dispatch → rule → settlement
         failures = _settle_rules(built, settlement, request, clock)
-    _add_ranges_and_notices(built, settlement, ranges, clock)
+    with stage("price ranges"):
+        _add_ranges_and_notices(built, settlement, ranges, clock)
     if cut_short.is_set():
         built.notify(CUT_SHORT)
 
@@ -138,14 +157,15 @@ def _price(
         "notices": "\n".join([*built.notices, *failures]),
     }
     package = request.solver.words.package
-    result = settlement.result(about, cut_short.is_set(), package) if settlement.values else None
-    if failures or result is None:
-        raise PluginError("\n".join(failures), result) from next(iter(failures.values()))
-    return result
+    if not settlement.values:
+        return None, failures
+    with stage("result"):
+        return settlement.result(about, cut_short.is_set(), package), failures
 
 
 def _settlement(built: BuiltMarket, request: Request) -> Settlement:
-    labels, rights = built.auction.market.labels, request.ftrs
+    labels = built.auction.market.labels
+    rights = request.ftrs
     if not isinstance(rights, Portfolio | None):
         tables = request.ftrs, request.hubs
         rights = read_portfolio(
@@ -158,15 +178,23 @@ def _settle_rules(
     built: BuiltMarket, settlement: Settlement, request: Request, clock: Clock
 ) -> dict[str, Exception]:
     """Returns the failures by message, which cost the other rules nothing."""
-    auction, failures = built.auction, {}
+    auction = built.auction
+    money = auction.market.scale.money
+    failures = {}
     for rule, options in request.rules:
-        timer, auction.hull_reused = clock.share(1.0, rule.name), 0.0
-        timer.report("pricing")
         try:
-            with within_memory():
-                market = ClearedMarket(built.network, built.compiled, auction, timer)
+            with within_memory(), stage(rule.name) as running:
+                report("pricing")
+                market = ClearedMarket(built.network, built.compiled, auction, clock)
                 prices = dual_prices(auction, rule.price(market, **options))
-                seconds = timer.elapsed + auction.hull_reused
+                # A rule's time includes the convex hull's, whoever has solved that first.
+                seconds = running.seconds + sum(running.reused.values())
+                running.facts["dual_value"] = (
+                    auction.dual_value(prices.duals, prices.responses) * money
+                )
+                if prices.ceiling is not None:
+                    running.facts["upper_bound"] = float(prices.ceiling * money)
+            with within_memory(), stage("settlement", rule=rule.name):
                 settlement.add(rule.name, prices)["seconds"] = seconds
         except Exception as error:
             our_bug = rule.name in BUILT_IN and not isinstance(error, InputError | SolverError)
@@ -181,13 +209,14 @@ def _add_ranges_and_notices(
 ) -> None:
     """Ranges come after all rules, so that they take no rule's time."""
     for name, prices in settlement.outcomes.items():
-        notices, values = list(prices.notices), settlement.values[name]
+        notices = list(prices.notices)
+        values = settlement.values[name]
         if len(rows):
-            ranges, missing = price_ranges(built.auction.market, prices, rows, clock.share(1, name))
+            ranges, missing = price_ranges(built.auction.market, prices, rows, clock)
             values.update(ranges)
             notices += missing
-        endless = endless_prices(built.auction.market, prices, values, clock)
-        notices += unbounded_notice(built.network, built.auction.market, name, endless)
+        endless, unknown = endless_prices(built.auction.market, prices, values, clock)
+        notices += unknown + unbounded_notice(built.network, built.auction.market, name, endless)
         if not values["converged"]:
             notices.append("stopped before its bounds met, so its prices are the best found")
         for notice in notices:

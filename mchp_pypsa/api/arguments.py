@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 from mchp_pypsa.errors import InputError, check_number, unknown
-from mchp_pypsa.formulation.model import ModelOptions
+from mchp_pypsa.formulation.family import ModelOptions
 from mchp_pypsa.formulation.network.quiet import quiet_pypsa
 from mchp_pypsa.pipeline import BUILT_IN, Request
 from mchp_pypsa.plugin import options, registry

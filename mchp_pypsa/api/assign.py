@@ -8,7 +8,6 @@ from mchp_pypsa.errors import unknown, within_memory
 from mchp_pypsa.formulation.interop.solved_network import write_solution
 from mchp_pypsa.formulation.model import ExtraFunctionality
 from mchp_pypsa.market.align import aligned
-from mchp_pypsa.runtime.clock import Clock
 
 
 @within_memory()
@@ -50,7 +49,7 @@ def assign(
     """
     if rule not in result["rule"].values:
         raise unknown("rule in this result", rule, result["rule"].values)
-    built = rebuild_market(n, result, extra_functionality, Clock())
+    built = rebuild_market(n, result, extra_functionality)
     labels, chosen = built.auction.market.labels, result.sel(rule=rule)
     prices = aligned(chosen["price"], "The prices", snapshot=labels.snapshots, bus=labels.buses)
     write_solution(n, built.compiled, built.dispatch_in(result).x, prices)

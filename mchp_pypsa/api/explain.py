@@ -103,7 +103,7 @@ def _participant(own: xr.Dataset) -> list[str]:
                 f"On its own it could {wish}, for a profit of {shown(own_best)}, but that "
                 f"schedule was out of reach. {why}"
             )
-            lines += filter(None, [saving.causes(own, rule).get(own["participant"].item())])
+            lines += saving.causes(own, rule, own["participant"].item()).values()
         elif rule == saving.MODIFIED and _is_owed_less(own):
             lines.append(f"It is owed less than under {saving.HULL} only because prices differ.")
         for how in ("accepted", "rejected") if "order" in own.dims else ():

@@ -13,20 +13,21 @@ from mchp_pypsa.api.arguments import check_gap, model_options, seconds_allowed
 from mchp_pypsa.built_market import BuiltMarket, build_market
 from mchp_pypsa.errors import InputError, within_memory
 from mchp_pypsa.formulation.model import ExtraFunctionality
+from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.align import aligned
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.labels import participant_number
 from mchp_pypsa.market.market import Market
 from mchp_pypsa.market.reasons import IN_WORDS, in_words
 from mchp_pypsa.plugin.options import chosen
-from mchp_pypsa.rules.modified.definition.witness import SAME
 from mchp_pypsa.rules.modified.held_back import held_back
 from mchp_pypsa.rules.modified.rule import modified_convex_hull
-from mchp_pypsa.rules.modified.sets.modified_sets import ExactSets
-from mchp_pypsa.rules.modified.witness_search.lp_rounding import sparing_cost
+from mchp_pypsa.rules.modified.sets.modified_sets import ModifiedSets
+from mchp_pypsa.rules.modified.witness_search.lp_rounding import least_demand_cost
 from mchp_pypsa.runtime.clock import Clock
+from mchp_pypsa.runtime.progress import report, stage
 from mchp_pypsa.settlement.variables import dataset
-from mchp_pypsa.solve.backend.highs import EXACT
+from mchp_pypsa.solve.backend.presets import EXACT
 from mchp_pypsa.solve.backend.solver import solve
 from mchp_pypsa.solve.clearing.complete_dispatch import held_block
 
@@ -52,7 +53,8 @@ class Opportunities:
         auction = built.auction
         self._market, self._block, self._seconds = auction.market, block, seconds
         kept = np.arange(auction.market.block_count) != block
-        self._sets = ExactSets(auction.own, auction.dispatch.x, False, kept, penalties)
+        self._sets = ModifiedSets(auction.own, auction.dispatch.x, kept, penalties=penalties)
+        self._search = self._sets.search
         self._at = auction.market.columns(block)
         self.participant: str = auction.market.name(block)
 
@@ -78,16 +80,20 @@ class Opportunities:
     @cached_property
     def limits(self) -> xr.Dataset:
         """`least` and `most`, and how far witnesses were found to go."""
-        market, clock = self._market, Clock(self._seconds, self.participant)
-        count, ends = len(market.hours), np.empty((2, 2, len(market.hours)))
+        market = self._market
+        clock = Clock(self._seconds)
+        count = len(market.hours)
+        ends = np.empty((2, 2, count))
         reading = market.readings["dispatch"][self._block :: market.participant_count][
             :, self._at
         ].toarray()
         probes = [(k, t) for t in range(count) for k in (0, 1)]
-        for done, (k, t) in enumerate(probes):
-            side, share = 2 * k - 1, clock.share(min(3 / (len(probes) - done), 1), self.participant)
-            share.report(f"limit {done + 1} of {len(probes)}")
-            ends[:, k, t] = side * np.array(self._farthest(side * reading[t], share))
+        with stage(self.participant):
+            for done, (k, t) in enumerate(probes):
+                report(f"limit {done + 1} of {len(probes)}")
+                side = 2 * k - 1
+                share = clock.share(min(3 / (len(probes) - done), 1))  # Most need far less.
+                ends[:, k, t] = side * np.array(self._farthest(side * reading[t], share))
         names = ("least", "most", "least_witnessed", "most_witnessed")
         tables = ends.reshape(4, count) * market.scale.power + 0.0
         variables = {name: ("snapshot", row, {"units": "MW"}) for name, row in zip(names, tables)}
@@ -95,8 +101,8 @@ class Opportunities:
 
     def test(self, schedule: Any) -> Verdict:
         """Look for a witness in which the participant has this MW in each snapshot."""
-        market, sets, block = self._market, self._sets, self._block
-        clock = Clock(self._seconds, self.participant)
+        market, search, block = self._market, self._search, self._block
+        clock = Clock(self._seconds)
         if np.ndim(schedule) == 0:
             schedule = np.full(len(market.hours), schedule)
         volumes = aligned(schedule, "The volumes", snapshot=market.labels.snapshots)
@@ -104,20 +110,29 @@ class Opportunities:
         if not own.found:
             return Verdict(False, "Its own limits, ramps or minimum times do not allow it.")
 
-        sets.finder.seek([(block, own.x)], clock.share(0.5), thorough=True)
-        sparing = sparing_cost(sets.redispatch)
+        search.lp_rounding.seek([(block, own.x)], clock.share(0.5), thorough=True)
+        least_demand = least_demand_cost(search.redispatch)
         while (witness := self._witness(own.x, clock)) is None:
-            finding = sets.prover.reach(
-                block, own.x, SAME / 2, clock, cost=sparing, net=market.grouped[block]
+            finding = search.cutting_planes.witness_for(
+                block,
+                own.x,
+                tol.SAME_VOLUME / 2,
+                clock,
+                cost=least_demand,
+                net=market.grouped[block],
             )
             if finding.bound == -math.inf:
                 return Verdict(False, self._why_not(own.x, clock))
-            sets.prover.learn(finding)
-            if clock.expired or (finding.stuck and not finding.witnessed):
+            search.cutting_planes.learn(finding)
+            if clock.expired or (finding.final and not finding.witnessed):
                 return Verdict(None, "No witness was found, nor ruled out, in the time allowed.")
             if finding.witnessed:
                 z = finding.witnesses[0][0]
-                best = sets.redispatch.solve(z, clock) if sets.redispatch.rigid(z) else None
+                best = (
+                    search.redispatch.solve(z, clock)
+                    if search.redispatch.trivially_witness(z)
+                    else None
+                )
                 witness = best.x if best is not None and best.optimal else z
                 break
         why = "The witness stays optimal when every volume and status is capped at it."
@@ -125,13 +140,16 @@ class Opportunities:
 
     def _witness(self, x: Array, clock: Clock) -> Array | None:
         """A pooled dispatch with these volumes, re-dispatched so that its statuses hold too."""
-        pool, volume = self._sets.pool, self._market.is_volume[self._at]
+        pool, volume = self._search.pool, self._market.is_volume[self._at]
         for z in pool.witnesses:
-            if (abs(z[self._at] - x)[volume] <= SAME).all():
-                best = self._sets.redispatch.solve(z, clock)
-                if best.optimal and (abs(best.x[self._at] - x)[volume] <= 10 * SAME).all():
+            if (abs(z[self._at] - x)[volume] <= tol.SAME_VOLUME).all():
+                best = self._search.redispatch.solve(z, clock)
+                if (
+                    best.optimal
+                    and (abs(best.x[self._at] - x)[volume] <= 10 * tol.SAME_VOLUME).all()
+                ):
                     return best.x
-                if best.optimal and self._sets.redispatch.witness(z, clock) is z:
+                if best.optimal and self._search.redispatch.witness(z, clock) is z:
                     return z
         return None
 
@@ -148,14 +166,16 @@ class Opportunities:
 
     def _farthest(self, probe: Array, clock: Clock) -> tuple[float, float]:
         """Bounds on the most of probe·x over witnesses: from outside, and attained."""
-        sets, block, at = self._sets, self._block, self._at
+        search, block, at = self._search, self._block, self._at
         margins = np.zeros(self._market.program.size)
         margins[at] = probe
-        own = sets.own.best(margins, np.arange(self._market.block_count) == block)
+        own = self._sets.subproblems.best(margins, np.arange(self._market.block_count) == block)
         bound = float(own.best_profit[block])
-        if sets.pool.most(block, probe) < bound - SAME:
-            sets.finder.seek([(block, own.x[at])], clock.share(0.3), thorough=True)
-        return sets.prover.farthest(block, probe, bound, clock), sets.pool.most(block, probe)
+        if search.pool.most(block, probe) < bound - tol.SAME_VOLUME:
+            search.lp_rounding.seek([(block, own.x[at])], clock.share(0.3), thorough=True)
+        return search.cutting_planes.farthest(block, probe, bound, clock), search.pool.most(
+            block, probe
+        )
 
 
 @within_memory()
@@ -207,15 +227,15 @@ def opportunities(
     >>> could.test(could.most + 1).possible
     False
     """
-    clock = Clock(seconds := seconds_allowed(time_limit), "opportunities")
+    clock = Clock(seconds := seconds_allowed(time_limit))
     if mip_gap is not None:
         check_gap(mip_gap)
     chosen(modified_convex_hull, "opportunities", {"penalties": penalties})
-    built = build_market(n, model := model_options(**options), extra_functionality, clock)
+    built = build_market(n, model := model_options(**options), extra_functionality)
     block = participant_number(built.auction.market.labels.participants, participant)
     as_cleared = penalties == "as_cleared" and built.auction.market.is_penalty.any()
     if as_cleared and n.is_solved:
-        built = build_market(n, model, extra_functionality, clock, held=True)
+        built = build_market(n, model, extra_functionality, held=True)
     if built.held:
         try:
             built.hold(clock.share(0.1), {})
@@ -223,8 +243,8 @@ def opportunities(
             built.notify("The solved network's dispatch is not feasible, so it is cleared afresh.")
     if built.auction.cleared is None:
         gap = ROUGH_GAP if mip_gap is None and not as_cleared else mip_gap
-        with built.naming_conflicts():
-            built.auction.clear(gap, clock.share(1, "clearing"))
+        with built.naming_conflicts(), stage("clearing"):
+            built.auction.clear(gap, clock)
     return Opportunities(built, block, seconds, penalties)
 
 

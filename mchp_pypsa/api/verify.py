@@ -15,27 +15,26 @@ from mchp_pypsa.built_market import BuiltMarket, rebuild_market
 from mchp_pypsa.errors import InputError, listed, within_memory
 from mchp_pypsa.formulation.model import ExtraFunctionality
 from mchp_pypsa.formulation.network.fingerprint import fingerprint
+from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.arrays import Array
-from mchp_pypsa.market.market import Responses, traded_size
+from mchp_pypsa.market.market import Responses
 from mchp_pypsa.market.program import Program
 from mchp_pypsa.market.units import Units
-from mchp_pypsa.plugin.prices import Prices, duals_of
-from mchp_pypsa.rules.modified.dual.dual_bounds import rounding
+from mchp_pypsa.plugin.prices import DualPrices, duals_of, prices_from
 from mchp_pypsa.rules.modified.rule import modified_sets
-from mchp_pypsa.rules.modified.sets.modified_sets import ExactSets
-from mchp_pypsa.rules.modified.sets.profit_bounds import Proof
-from mchp_pypsa.rules.modified.witness_search.disjunctive_cuts import MARGIN
+from mchp_pypsa.rules.modified.sets.modified_sets import ModifiedSets
+from mchp_pypsa.rules.modified.sets.profit_bounds import ProfitBounds
 from mchp_pypsa.runtime.clock import Clock
+from mchp_pypsa.runtime.progress import report, stage
 from mchp_pypsa.settlement.penalties import penalty_values
 from mchp_pypsa.settlement.result import Settlement
 from mchp_pypsa.settlement.statement import statement
 from mchp_pypsa.settlement.uplift import dispatch_values, with_cleared
 from mchp_pypsa.settlement.variables import READINGS, TABLES
-from mchp_pypsa.solve.auction import Auction, DualPrices
-from mchp_pypsa.solve.backend.highs import EXACT
+from mchp_pypsa.solve.auction import Auction
+from mchp_pypsa.solve.backend.presets import EXACT
 from mchp_pypsa.solve.backend.solver import solve
 from mchp_pypsa.solve.clearing.complete_dispatch import complete, held_block
-from mchp_pypsa.solve.dual.column_generation import CONVERGED
 
 HULL, MODIFIED = "convex_hull", "modified_convex_hull"
 SUMS = (
@@ -44,8 +43,8 @@ SUMS = (
     *("price_energy", "price_congestion", "statement"),
 )
 # How far a stored schedule may move, and HiGHS's options.
-MIX_TRIES = ((1e-7, {"mip_rel_gap": 0.0}), (1e-7, EXACT), (2e-6, EXACT))
-NEAR = 100 * MARGIN  # a set includes its edge, which witnesses only come close to
+MIX_TRIES = ((tol.SOLVER, {"mip_rel_gap": 0.0}), (tol.SOLVER, EXACT), (2 * tol.SAME_VOLUME, EXACT))
+NEAR = 2 * tol.NEAR_EDGE  # a set includes its edge, which witnesses only come close to
 
 
 @dataclass(frozen=True)
@@ -94,7 +93,7 @@ def verify(
     >>> all(check.passed for check in mchp.verify(n, mchp.price(n)))
     True
     """
-    clock = Clock(seconds_allowed(time_limit), "audit")
+    clock = Clock(seconds_allowed(time_limit))
     options = json.loads(result.attrs["options"])
     if options["extra_functionality"] and extra_functionality is None:
         raise InputError(
@@ -105,14 +104,14 @@ def verify(
         raise InputError("The result has no dispatch to check, since the market was not cleared.")
     same = fingerprint(n) == result.attrs["fingerprint"]
     checks = [Check("the network is the one that was priced", same)]
-    built = rebuild_market(n, result, extra_functionality, clock)
-    # With no unit on the fast path, every best response is a MILP.
+    built = rebuild_market(n, result, extra_functionality)
+    # With no unit on the dynamic program, every best response is a MILP.
     built.auction = Auction(
         replace(built.auction.market, units=Units.none(), unit_blocks=np.empty(0, int)),
         closed_forms=False,
     )
     try:
-        built.auction.cleared = built.dispatch_in(result)
+        built.auction.take(built.dispatch_in(result))
     except InputError as error:
         return [*checks, Check("the dispatch is feasible", False, str(error))]
     auditor = _Auditor(built, result, clock)
@@ -123,9 +122,10 @@ def verify(
     values = dispatch_values(built.auction) | penalties
     checks.append(auditor.compare("its cost adds up", values, result, names))
     for rule in map(str, result["rule"].values):
-        clock.share(1, rule).report("checking")
         try:
-            found = list(auditor.rule(rule))
+            with stage(f"audit of {rule}"):
+                report("checking")
+                found = list(auditor.rule(rule))
         except InputError as error:
             found = [Check("its values are usable", False, str(error))]
         checks += [replace(check, subject=f"{rule}: {check.subject}") for check in found]
@@ -134,7 +134,8 @@ def verify(
 
 class _Auditor:
     def __init__(self, built: BuiltMarket, result: xr.Dataset, clock: Clock) -> None:
-        self.auction, self.market, self.clock = built.auction, built.auction.market, clock
+        self.auction, self.clock = built.auction, clock
+        self.market = built.auction.market
         labels = self.market.labels
         self.result = result.sel(
             participant=labels.participants, bus=labels.buses, branch=labels.branches
@@ -142,12 +143,15 @@ class _Auditor:
         self.options = json.loads(result.attrs["options"])
         source = built.compiled.formulation
         self.settlement = Settlement(source, self.auction, None, self.options["reference_bus"])
-        self.slack = 2e-3 + 1e-9 * traded_size(self.auction.dispatch.cost)  # in internal money
+        self.slack = tol.audited(self.auction.dispatch.cost)
 
     def rule(self, rule: str) -> Iterator[Check]:
-        auction, market, given = self.auction, self.market, self.result.sel(rule=rule)
-        prices = Prices(given["price"], given.get("reserve_price"), given.get("constraint_price"))
-        duals, money = duals_of(market, prices)[0], market.scale.money
+        auction, market = self.auction, self.market
+        money = market.scale.money
+        given = self.result.sel(rule=rule)
+        kinds = [rows.kind for rows in market.row_kinds if rows.kind.price.name in given]
+        tables = {kind.name: given[kind.price.name] for kind in kinds}
+        duals = duals_of(market, prices_from(tables))[0]
         own = with_cleared(auction, duals, auction.own.respond(duals))
         claimed = np.r_[given["best_profit"].values / money, own.best_profit[-1]]
         values = self.settlement.add(rule, DualPrices(duals, Responses(own.x, claimed)), own)
@@ -166,9 +170,11 @@ class _Auditor:
             least = market.profits(duals, auction.dispatch.x)
         if sets is not None and (claimed < own.best_profit - self.slack).any():
             self._narrow(sets, duals, own, claimed)
-            proof = Proof(sets, duals, 0.0)
-            proof.run(self.clock, lambda: (proof.outer.best_profit <= claimed + self.slack).all())
-            least = proof.responses.best_profit
+            bounds = ProfitBounds(sets, duals, 0.0)
+            bounds.close(
+                self.clock, lambda: (bounds.outer.best_profit <= claimed + self.slack).all()
+            )
+            least = bounds.responses.best_profit
         wrong = ~((claimed >= least - self.slack) & (claimed <= most + self.slack))
         names = listed(market.labels.participants[wrong[:-1]])
         yield Check("each best profit is right by MILP", not wrong.any(), f"not for {names}")
@@ -181,25 +187,25 @@ class _Auditor:
             )
         yield self._lower_bound(rule, given, sets)
 
-    def _narrow(self, sets: ExactSets, duals: Array, own: Responses, claimed: Array) -> None:
+    def _narrow(self, sets: ModifiedSets, duals: Array, own: Responses, claimed: Array) -> None:
         """Find the volume limits of those who claim less than their own best, while that helps."""
         while not self.clock.expired:
-            outer = sets.outer(duals, own, 0.0)
+            outer = sets.outer.respond(duals, own, 0.0)
             blocks = np.flatnonzero(outer.best_profit > claimed + self.slack).tolist()
             targets = [(block, outer.x[self.market.columns(block)]) for block in blocks]
-            allowed = [target for target in targets if sets.allows(*target)]
-            if not [target for target in allowed if sets.narrow(*target, self.clock)]:
+            allowed = [target for target in targets if sets.limits.allows(*target)]
+            if not [target for target in allowed if sets.limits.tighten(*target, self.clock)]:
                 return
 
     def compare(self, subject: str, ours: dict, given: xr.Dataset, names: tuple[str, ...]) -> Check:
         def agrees(name: str) -> bool:
             size = (
-                1e-6 * self.market.scale.price
+                tol.SAME_PRICE * self.market.scale.price
                 if "price" in name
                 else self.slack * self.market.scale.money
             )
             theirs = self.result[name] if "rule" not in self.result[name].dims else given[name]
-            return bool(np.allclose(ours[name], theirs, rtol=1e-9, atol=size))
+            return bool(np.allclose(ours[name], theirs, rtol=tol.ROUNDING, atol=size))
 
         wrong = [name for name in names if name not in self.result or not agrees(name)]
         return Check(subject, not wrong, f"{listed(wrong, 12)} differ")
@@ -207,21 +213,19 @@ class _Auditor:
     def _supports_the_dispatch(self, duals: Array) -> Check:
         """Duals are optimal for a linear program when its dual value there is its least cost."""
         market, x = self.market, self.auction.dispatch.x
-        fixed = market.whole.fixing(market.whole.integer, x[market.whole.integer]).relaxed()
-        participants, margins = (
-            np.arange(market.block_count) < market.grid_block,
-            market.margins(duals),
-        )
-        apart = replace(fixed, cost=-margins).part(
-            participants[market.owner], slice(market.row_starts[market.grid_block])
+        fixed = market.whole.at_integers(x)
+        apart = replace(fixed, cost=-market.margins(duals)).part(
+            market.is_participant[market.owner], slice(market.row_starts[market.grid_block])
         )
         best = self.auction.own.respond(duals).best_profit[market.grid_block] - solve(apart).value
         gap = solve(fixed).value - duals @ market.demand + best
         return Check("the prices are duals at the cleared statuses", abs(gap) <= self.slack)
 
-    def _sets(self, rule: str) -> tuple[ExactSets, list[int]]:
+    def _sets(self, rule: str) -> tuple[ModifiedSets, list[int]]:
         """The modified sets with the stored witnesses in them, and those that are no witnesses."""
-        chosen, market, forged = self.options["rules"][rule], self.market, []
+        market = self.market
+        chosen = self.options["rules"][rule]
+        forged = []
         # A result without the option is from a release that counted penalties as feasible.
         penalties = chosen.get("penalties", "allowed")
         sets = modified_sets(
@@ -235,15 +239,15 @@ class _Auditor:
                 continue
             z = whole.x
             cleared = np.allclose(z[market.is_volume], self.auction.dispatch.x[market.is_volume])
-            feasible = sets.redispatch.market.program
+            feasible = sets.search.redispatch.market.program
             over = (z - feasible.upper)[market.is_penalty].max(initial=0.0) > NEAR
-            if cleared or (not over and sets.redispatch.witness(z, self.clock) is z):
-                sets.pool.add(z)
+            if cleared or (not over and sets.search.redispatch.witness(z, self.clock) is z):
+                sets.search.pool.add(z)
             else:
                 forged.append(k)
         return sets, forged
 
-    def _lower_bound(self, rule: str, given: xr.Dataset, sets: ExactSets | None) -> Check:
+    def _lower_bound(self, rule: str, given: xr.Dataset, sets: ModifiedSets | None) -> Check:
         """No prices leave less uplift than the total cost less that of a mix that balances."""
         money, cost = self.market.scale.money, self.auction.dispatch.cost
         bound, total = (
@@ -256,15 +260,15 @@ class _Auditor:
         tries = (self._mix_cost(rule, sets, room, options) for room, options in MIX_TRIES)
         if bound > self.slack and not any(bound <= cost - mix + self.slack for mix in tries):
             return Check(subject, False, "it proves less")
-        allowed = CONVERGED * traded_size(cost - total)
+        allowed = tol.DUAL_GAP * tol.traded_size(cost - total)
         if rule == MODIFIED:
-            allowed = max(rounding(cost), self.options["rules"][rule]["uplift_gap"] * total)
+            allowed = max(tol.modified_gap(cost), self.options["rules"][rule]["uplift_gap"] * total)
         met = total - bound <= allowed + self.slack or not given["converged"]
         return Check(
             subject, bound <= total + self.slack and met, "the bounds do not meet as claimed"
         )
 
-    def _mix_cost(self, rule: str, sets: ExactSets | None, room: float, options: dict) -> float:
+    def _mix_cost(self, rule: str, sets: ModifiedSets | None, room: float, options: dict) -> float:
         market = self.market
         if "mix" not in self.result.dims:
             return np.inf
@@ -275,7 +279,7 @@ class _Auditor:
         if blocks.min(initial=0) < 0 or weights.min(initial=0) < 0:
             return np.inf
         if not np.allclose(
-            np.bincount(blocks, weights, market.participant_count), 1, rtol=0, atol=1e-7
+            np.bincount(blocks, weights, market.participant_count), 1, rtol=0, atol=tol.SOLVER
         ):
             return np.inf
         tables = {name: mix[f"mix_{name}"].values for name in READINGS if f"mix_{name}" in mix}
@@ -294,21 +298,22 @@ class _Auditor:
         return solve(market.coupled(together, sparse.hstack(shares)), **options).value
 
 
-def _within_set(sets: ExactSets, block: int, held: Program, room: float) -> Program | None:
+def _within_set(sets: ModifiedSets, block: int, held: Program, room: float) -> Program | None:
     """A part of the held program whose cheapest schedule is in the block's set, if any.
 
     Several components can make up one dispatch in several ways, of which a witness has one.
     """
-    at, parts = sets.market.columns(block), [held]
+    at = sets.market.columns(block)
+    parts = [held]
     if sets.market.grouped[block]:
         volume = sets.market.is_volume[at]
-        anchors = sets.pool.anchors[:, at][:, volume]
+        witnessed = sets.search.pool.schedules[:, at][:, volume]
         parts += [held.fixing(held.integer, sets.stay_out.example[at][held.integer])]
-        parts += [held.bounding(volume, each - NEAR / 2, each + NEAR / 2) for each in anchors]
+        parts += [held.bounding(volume, each - NEAR / 2, each + NEAR / 2) for each in witnessed]
     for part in parts:
         if not (found := solve(part, **EXACT)).found:
             continue
-        if sets.holds(block, found.x, NEAR) or sets.stay_out.contains(block, found.x, room):
+        if sets.inner.holds(block, found.x, NEAR) or sets.stay_out.contains(block, found.x, room):
             return part
     return None
 

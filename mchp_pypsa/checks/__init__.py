@@ -14,7 +14,7 @@ from mchp_pypsa.checks.findings import Findings
 from mchp_pypsa.errors import InputError
 from mchp_pypsa.formulation.network.horizon import without_period
 from mchp_pypsa.formulation.network.quiet import quiet_pypsa
-from mchp_pypsa.formulation.network.working_copy import network_copy
+from mchp_pypsa.internals import network_copy
 
 
 @quiet_pypsa()

@@ -97,8 +97,8 @@ def _check_floors(n: pypsa.Network, static: pd.DataFrame, found: Findings) -> No
     limits = unit_limits(n, names[~static.p_nom_extendable[names]])
     slack = 1e-6 * static.p_nom[limits.names].to_numpy()
     for floor, above, switch, run in (
-        ("start", limits.start_min - limits.least, "shut_down", "down"),
-        ("stop", limits.stop_min[1:] - limits.least[:-1], "start_up", "up"),
+        ("start", limits.start_min - limits.p_min, "shut_down", "down"),
+        ("stop", limits.stop_min[1:] - limits.p_min[:-1], "start_up", "up"),
     ):
         cause = (
             f"PyPSA's ramp rows set a floor: it cannot {floor} at less than ramp_limit_{switch} "

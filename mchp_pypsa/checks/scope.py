@@ -2,12 +2,12 @@
 
 import numpy as np
 import pypsa
-from pypsa.descriptors import nominal_attrs
 
 from mchp_pypsa.checks.findings import Findings
 from mchp_pypsa.errors import listed
 from mchp_pypsa.formulation.network import attributes
 from mchp_pypsa.formulation.network.fixed_capacities import OPERATIONAL_LIMITS
+from mchp_pypsa.internals import NOMINAL_ATTRIBUTES
 
 CAPACITY_LIMITS = (
     "transmission_volume_expansion_limit",
@@ -38,7 +38,7 @@ def can_be_examined(n: pypsa.Network, found: Findings) -> bool:
 def check(n: pypsa.Network, found: Findings) -> None:
     if all(attributes.active(n, kind).empty for kind in attributes.TRADERS):
         found.errors.append("The network has no active generator or storage to set a price.")
-    for component, nominal in nominal_attrs.items():
+    for component, nominal in NOMINAL_ATTRIBUTES.items():
         static = attributes.active(n, component)
         chosen, pinned = static[f"{nominal}_extendable"], static[f"{nominal}_set"].notna()
         cause = (

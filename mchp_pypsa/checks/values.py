@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 import pypsa
-from pypsa.descriptors import nominal_attrs
 
 from mchp_pypsa.checks import usage
 from mchp_pypsa.checks.findings import Findings
 from mchp_pypsa.errors import if_meant
 from mchp_pypsa.formulation.network import attributes
+from mchp_pypsa.internals import NOMINAL_ATTRIBUTES
 from mchp_pypsa.market.arrays import Array
 
 LARGEST = 1e15
@@ -106,7 +106,7 @@ def _check_order(n: pypsa.Network, kind: str, tables: dict[str, Array], found: F
         if kind == "StorageUnit":  # whose two limits bound charging and dispatch apart
             above &= (tables[least] > 0) | (tables[most] < 0)
         if least.endswith("_pu"):
-            nominal = nominal_attrs[kind]
+            nominal = NOMINAL_ATTRIBUTES[kind]
             above &= ((static[nominal] > 0) | static[f"{nominal}_extendable"]).to_numpy()
             optional = above & np.asarray(static.get("committable", False))
             cause = f"{least} is above {most}, so the unit cannot run then"
@@ -122,5 +122,5 @@ def _check_curves(n: pypsa.Network, kind: str, found: Findings) -> None:
         if attribute != "capital_cost":
             endless = np.isinf(curves.to_numpy(float)).any(axis=0) & owners.isin(static.index)
             found.error(kind, owners, endless, f"the {attribute} curve is infinite")
-            unsized = static.index.isin(owners) & np.isinf(static[nominal_attrs[kind]])
+            unsized = static.index.isin(owners) & np.isinf(static[NOMINAL_ATTRIBUTES[kind]])
             found.error(kind, static.index, unsized, f"the {attribute} curve needs a finite size")

@@ -7,7 +7,7 @@ import pypsa
 from mchp_pypsa.errors import InputError
 from mchp_pypsa.formulation.network.attributes import FLAGS, TEXTS, flag, text
 from mchp_pypsa.formulation.network.quiet import quiet_pypsa
-from mchp_pypsa.formulation.network.working_copy import network_copy
+from mchp_pypsa.internals import network_copy
 from mchp_pypsa.tables import files
 
 

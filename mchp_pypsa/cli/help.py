@@ -8,7 +8,7 @@ from typer.core import TyperCommand
 GROUPS: dict[str, dict[str, str | None]] = {
     "Days and scenarios": {"horizon": "COUNT", "lookahead": "COUNT", "scenarios": "FILE"},
     "Rules": {"rule": "NAME", "sets": None, "stay_out": None, "plugin": "FILE", "option": None},
-    "Output": {"out": "PATH", "report": "FILE"},
+    "Output": {"out": "PATH", "report": "FILE", "verbose": None},
     "Clearing": {
         "mip_gap": "SHARE",
         "time_limit": "SECONDS",

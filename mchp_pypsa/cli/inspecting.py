@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from mchp_pypsa.cli import shell
-from mchp_pypsa.cli.shell import Network, Options, Plugins, TimeLimit
+from mchp_pypsa.cli.shell import Network, Options, Plugins, TimeLimit, Verbose
 
 Result = Annotated[Path, typer.Argument(metavar="RESULT", help="A result's netCDF file.")]
 
@@ -38,6 +38,7 @@ def verify(
     time_limit: TimeLimit = None,
     option: Options = None,
     plugin: Plugins = None,
+    verbose: Verbose = False,
 ) -> None:
     """Audit a result by a separate route. Exits with 1 if any check fails."""
     from mchp_pypsa.api import verify as audit
@@ -45,7 +46,7 @@ def verify(
 
     stored = read_result(result)
     n, _ = shell.load(network, option, plugin, json.loads(stored.attrs["options"]).get("ignore"))
-    checks = shell.working(lambda: audit.verify(n, stored, time_limit=time_limit))
+    checks = shell.working(lambda: audit.verify(n, stored, time_limit=time_limit), verbose)
     for check in checks:
         detail = f": {check.detail}" if check.detail and not check.passed else ""
         shell.say(f"{'ok    ' if check.passed else 'FAILED'}  {check.subject}{detail}")

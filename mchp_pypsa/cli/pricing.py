@@ -9,8 +9,9 @@ import typer
 from typer import Option
 
 from mchp_pypsa.cli import shell
-from mchp_pypsa.cli.shell import Ignore, Network, Options, Plugins, TimeLimit
+from mchp_pypsa.cli.shell import Ignore, Network, Options, Plugins, TimeLimit, Verbose
 from mchp_pypsa.errors import InputError, PluginError
+from mchp_pypsa.runtime.progress import stage
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -99,6 +100,7 @@ def price(
     ignore: Ignore = None,
     option: Options = None,
     plugin: Plugins = None,
+    verbose: Verbose = False,
 ) -> None:
     """Clear a market, price it under each rule, and print the rules side by side."""
     where = {"bus": range_bus, "snapshot": range_snapshot}
@@ -122,7 +124,8 @@ def price(
             result_files.check_destination(out, sources)
         if report:
             files.check_page(report, [*sources, *filter(None, [out])])
-        n, options = shell.load(network, option, plugin, ignore, others=True)
+        with stage("reading"):
+            n, options = shell.load(network, option, plugin, ignore, others=True)
         options |= _spelling(option) if ftrs else {}
         try:
             return shell.about(
@@ -133,7 +136,7 @@ def price(
                 raise
             return error.result, error
 
-    result, failure = shell.working(work)
+    result, failure = shell.working(work, verbose)
     _show_and_write(result, out, report)
     if failure:
         raise failure
@@ -172,6 +175,7 @@ def study(
     ignore: Ignore = None,
     option: Options = None,
     plugin: Plugins = None,
+    verbose: Verbose = False,
 ) -> None:
     """Price a long network day by day, in one or many scenarios."""
     import mchp_pypsa as mchp
@@ -194,6 +198,7 @@ def study(
         arguments["branch_outages"] = outage == ["all"] or outage
     result = shell.working(
         lambda: _call(mchp.study, n, rule, arguments, options),
+        verbose,
         interrupted="Finished days are kept. Run the same command to resume.",
     )
     _show_and_write(result, None, report)

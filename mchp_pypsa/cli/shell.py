@@ -5,9 +5,11 @@ import multiprocessing
 import os
 import sys
 import threading
+import time
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, wait
+from contextlib import ExitStack, contextmanager
 from functools import wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ParamSpec, TypeVar
@@ -23,7 +25,7 @@ from mchp_pypsa.errors import (
     printable,
     within_memory,
 )
-from mchp_pypsa.runtime.clock import progress
+from mchp_pypsa.runtime.progress import progress_log, stage_log
 
 if TYPE_CHECKING:
     import pypsa
@@ -58,6 +60,11 @@ Plugins = Annotated[
     list[Path] | None, typer.Option("--plugin", help="A Python file with a rule or reader.")
 ]
 TimeLimit = Annotated[float | None, typer.Option(help="Seconds for the whole call. [default: 300]")]
+
+
+Verbose = Annotated[
+    bool, typer.Option("--verbose", "-v", help="Log each stage, with its time, size and bounds.")
+]
 
 
 def _print_version(asked: bool) -> None:
@@ -121,7 +128,9 @@ def console() -> "Console":
     return Console(highlight=False, width=None if sys.stdout.isatty() else 160)
 
 
-def working(work: Callable[[], Result], interrupted: str = "Nothing was written.") -> Result:
+def working(
+    work: Callable[[], Result], verbose: bool = False, interrupted: str = "Nothing was written."
+) -> Result:
     """Do the work with progress shown. Ctrl-C ends it, and its worker processes, at once.
 
     HiGHS does not hear signals, so the work runs in a thread while this one waits.
@@ -138,12 +147,31 @@ def working(work: Callable[[], Result], interrupted: str = "Nothing was written.
             done.set_exception(error)
 
     screen = Console(stderr=True)
-    with screen.status("starting") as status:
-        handler = _Progress(
-            lambda line: status.update(Text(line)) if screen.is_terminal else say(line, err=True)
-        )
-        progress.setLevel(logging.DEBUG if screen.is_terminal else logging.INFO)
-        progress.addHandler(handler)
+    with screen.status("starting") as status, ExitStack() as stack:
+
+        def keep(line: str) -> None:
+            if screen.is_terminal:  # above the status line
+                screen.print(Text(printable(line)), soft_wrap=True)
+            else:
+                say(line, err=True)
+
+        if screen.is_terminal:
+            stack.enter_context(
+                _shown(
+                    progress_log, logging.DEBUG, lambda line: status.update(Text(printable(line)))
+                )
+            )
+        else:
+            stack.enter_context(_shown(progress_log, logging.INFO, keep))
+        if verbose:
+            started = time.monotonic()
+            stack.enter_context(
+                _shown(
+                    stage_log,
+                    logging.DEBUG,
+                    lambda line: keep(f"[{time.monotonic() - started:7.2f}] {line}"),
+                )
+            )
         try:
             threading.Thread(target=run, daemon=True).start()
             while not done.done():
@@ -154,12 +182,22 @@ def working(work: Callable[[], Result], interrupted: str = "Nothing was written.
             for child in multiprocessing.active_children():
                 child.kill()
             os._exit(INTERRUPTED)
-        finally:
-            progress.removeHandler(handler)
     return done.result()
 
 
-class _Progress(logging.Handler):
+@contextmanager
+def _shown(logger: logging.Logger, level: int, show: Callable[[str], object]) -> Iterator[None]:
+    handler, before = _Lines(show), logger.level
+    logger.setLevel(level)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(before)
+
+
+class _Lines(logging.Handler):
     def __init__(self, show: Callable[[str], object]) -> None:
         super().__init__()
         self._show = show

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mchp_pypsa import internals
 from mchp_pypsa.market.arrays import Array
 
 Term = tuple[Array | float, Array]  # coefficients and labels, with -1 for no variable
@@ -74,24 +75,20 @@ class Table:
             for side in (0, 1)
         )
         present = (labels != ABSENT) & (factors != 0) & mask[..., None]
-        dims, first = tuple(self.coords), self.model._cCounter
+        dims = tuple(self.coords)
         data = {
             "coeffs": ((*dims, "_term"), np.where(present, factors, 0.0)),
             "vars": ((*dims, "_term"), np.where(present, labels, ABSENT)),
             "sign": (dims, np.full(self.shape, sign)),
             "rhs": (dims, np.where(mask, rhs, 0.0)),
-            "scaling": (dims, np.ones(self.shape)),
-            "labels": (dims, np.where(mask, np.arange(mask.size).reshape(self.shape) + first, -1)),
         }
-        # As `add_constraints` leaves them, which would first align them several times over.
-        rows = xr.Dataset(data, self._coordinates, {"label_range": (first, first + mask.size)})
-        self.model._cCounter += mask.size
-        self.model.constraints.add(linopy.Constraint(rows, self.model, name, skip_broadcast=True))
+        internals.add_aligned_rows(self.model, name, data, self._coordinates, mask)
 
     def add_term(self, name: str, term: Term) -> None:
         """Add to the left side of rows that the model already has."""
         factors, labels = (np.broadcast_to(each, self.shape)[..., None] for each in term)
-        present, dims = (labels != ABSENT) & (factors != 0), (*self.coords, "_term")
+        present = (labels != ABSENT) & (factors != 0)
+        dims = (*self.coords, "_term")
         data = {
             "coeffs": (dims, np.where(present, factors, 0.0)),
             "vars": (dims, np.where(present, labels, ABSENT)),
@@ -135,12 +132,26 @@ def add_listed_rows(
 
 def earlier(values: Array, lag: int = 1, fill: float = ABSENT) -> Array:
     """The table `lag` snapshots ago. A negative lag looks ahead."""
-    shifted, count = np.full_like(values, fill), len(values)
+    shifted = np.full_like(values, fill)
+    count = len(values)
     if 0 <= lag < count:
         shifted[lag:] = values[: count - lag]
     elif -count < lag < 0:
         shifted[:lag] = values[-lag:]
     return shifted
+
+
+def members_by_rank(groups: Array) -> tuple[pd.Index, Array]:
+    """The groups' names, and by (rank, group) where their members are, or -1.
+
+    `groups` gives each component's group, or an empty name.
+    """
+    at = np.flatnonzero(groups != "")
+    group, names = pd.factorize(pd.Index(groups[at], dtype=object))
+    rank = pd.Series(group).groupby(group).cumcount().to_numpy(int)
+    members = np.full((rank.max(initial=-1) + 1, len(names)), -1)
+    members[rank, group] = at
+    return names.rename("name"), members
 
 
 def add_cost(model: linopy.Model, terms: list[Term]) -> None:

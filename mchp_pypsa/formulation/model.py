@@ -1,9 +1,8 @@
-"""The linopy model of a market: PyPSA's own, with our additions and the user's."""
+"""The linopy model of a market: PyPSA's own, with our families of constraints."""
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, ExitStack
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Any
 
 import linopy
 import pandas as pd
@@ -12,33 +11,42 @@ import pypsa
 from mchp_pypsa.errors import InputError
 from mchp_pypsa.formulation.constraints.block_orders import Orders, order_rows
 from mchp_pypsa.formulation.constraints.commitment import commitment_rows
-from mchp_pypsa.formulation.constraints.commitment_variables import status_variables
+from mchp_pypsa.formulation.constraints.commitment_variables import commitment_variables
 from mchp_pypsa.formulation.constraints.contingencies import contingency_limits
 from mchp_pypsa.formulation.constraints.cost_curves import Curves, cost_curve_rows
+from mchp_pypsa.formulation.constraints.exclusive_groups import exclusive_group_rows
 from mchp_pypsa.formulation.constraints.kirchhoff import voltage_law_rows
+from mchp_pypsa.formulation.constraints.lost_load import lost_load_offers
 from mchp_pypsa.formulation.constraints.reserves import reserve_rows
 from mchp_pypsa.formulation.constraints.soft_ratings import overflow_rows
 from mchp_pypsa.formulation.constraints.unit_limits import UnitLimits
+from mchp_pypsa.formulation.family import Build, Family, ModelOptions
 from mchp_pypsa.formulation.network import fixed_capacities, working_copy
 from mchp_pypsa.formulation.network.quiet import quiet_pypsa
+from mchp_pypsa.formulation.roles import Roles
 from mchp_pypsa.market.contingency_limits import ContingencyLimits
 
 ExtraFunctionality = Callable[[pypsa.Network, pd.Index], object]
 
-
-@dataclass(frozen=True)
-class ModelOptions:
-    """What makes a market of a network, beyond the network's own attributes."""
-
-    transmission_losses: bool | int | dict[str, Any] = False
-    branch_outages: Sequence[str] | bool = False
-    value_of_lost_load: float | None = None
-    ignore: Sequence[str] = ()
+# The families are entered in this order, and add their rows in reverse. So each may use the
+# variables of those after it, and a new one usually goes first.
+FAMILIES: tuple[Family, ...] = (
+    lost_load_offers,
+    exclusive_group_rows,
+    order_rows,
+    overflow_rows,
+    cost_curve_rows,
+    commitment_rows,
+    reserve_rows,
+    voltage_law_rows,
+    commitment_variables,
+)
 
 
 @dataclass(frozen=True)
 class Formulation:
     network: pypsa.Network  # a working copy, whose `model` is the market
+    roles: Roles
     limits: UnitLimits
     curves: Curves
     orders: Orders
@@ -56,35 +64,30 @@ def formulate(
 ) -> Formulation:
     """Takes `n` for its own, as the working copy. `between_steps` may raise, to end the work."""
     working_copy.drop_idle(n)
-    reach, notices = fixed_capacities.fix_capacities(n)
-    notices += working_copy.offer_lost_load(n, options.value_of_lost_load)
-
-    # Each family of rows hides from PyPSA what it replaces, in this order. PyPSA then builds the
-    # rest, and the families add their rows in reverse, so each may use the variables of later ones.
-    families: dict[str, AbstractContextManager[Any]] = {
-        "orders": order_rows(n),
-        "overflow": overflow_rows(n),
-        "cost curves": cost_curve_rows(n),
-        "commitment": commitment_rows(n),
-        "reserves": reserve_rows(n),
-        "voltage law": voltage_law_rows(n),
-        "statuses": status_variables(n),
-        "stranded loads": working_copy.without_stranded_loads(n),
-        "losses": fixed_capacities.losses_as_solved(
-            n, reach if options.transmission_losses else {}
-        ),
-    }
+    expanded, notices = fixed_capacities.fix_capacities(n)
+    build = Build(n, options, notices=notices)
+    made = {}
     with ExitStack() as stack:
-        made = {}
-        for name, family in families.items():
+        for family in FAMILIES:
             stack.callback(between_steps)
-            made[name] = stack.enter_context(family)
+            made[family] = stack.enter_context(family(build))
         between_steps()
-        _build_with_pypsa(n, options)
+        with (
+            working_copy.without_stranded_loads(n),
+            fixed_capacities.losses_as_solved(n, expanded if options.transmission_losses else {}),
+        ):
+            _build_with_pypsa(n, options)
+        between_steps()
     contingencies = contingency_limits(n, options.branch_outages)
     between_steps()
     return Formulation(
-        n, made["commitment"], made["cost curves"], made["orders"], contingencies, notices
+        network=n,
+        roles=build.roles,
+        limits=made[commitment_rows],
+        curves=made[cost_curve_rows],
+        orders=made[order_rows],
+        contingencies=contingencies,
+        notices=build.notices,
     )
 
 

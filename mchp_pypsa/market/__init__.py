@@ -1,11 +1,18 @@
-"""A market as plain data, with no PyPSA and no solver in it.
+"""A market as plain arrays, with no PyPSA and no solver in it.
 
-A **block** is one participant's columns and own rows, or the grid's. The **coupling rows** join the
-blocks, and their **duals** are the prices. A **volume** is a column that a participant buys or
-sells. The **fast path** is the dynamic program, and a **unit** is a block that it can schedule.
+The central dispatch is a block-angular MILP. A **block** is one participant's columns (variables)
+and own rows (constraints), or the grid's: it is one subproblem of the Lagrangian dual. The
+**coupling rows** join the blocks, and their duals are the prices. A **volume** is a column that a
+participant buys or sells.
 
-`market` holds the blocks as one `program`, which `reduce` shrinks. A program's `wiring` says where
-its grid is, and holds the limits after outages, which are in `security`. `units` describes the fast
-path's units. `labels` and `tables` match users' names and tables to the `arrays`. `portfolio` and
-`reasons` are the plain types of FTRs and of why a schedule is out of reach.
+| Module | Holds |
+|---|---|
+| `market` | the blocks, the coupling rows, and a dispatch of them |
+| `kinds` | what each coupling row, grid limit and penalty is, and what it is called |
+| `program`, `presolve` | a MILP as arrays, and its exact reductions |
+| `grid_index`, `contingency_limits`, `ptdf` | a program's grid, its N-1 limits, and its PTDFs |
+| `units` | the committable units that the dynamic program can schedule |
+| `tolerances` | every numerical tolerance, with its reason |
+| `labels`, `align`, `arrays` | users' names and tables, matched to the arrays |
+| `ftr_portfolio`, `reasons` | FTRs, and why a schedule is outside a modified set |
 """

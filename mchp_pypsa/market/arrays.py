@@ -20,7 +20,7 @@ def picking(columns: Array, size: int) -> Matrix:
     return Matrix((np.ones(count), columns, np.arange(count + 1)), shape=(count, size))
 
 
-def greatest(values: Array, groups: Array, count: int) -> Array:
+def greatest(values: Array, groups: Array, count: float) -> Array:
     """Where the `count` greatest values of each group are."""
     order = np.lexsort((-values, groups))
     rank = np.arange(len(order)) - np.searchsorted(groups[order], groups[order])

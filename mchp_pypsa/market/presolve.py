@@ -1,11 +1,20 @@
-"""Exact reductions of a program, for the solves that run without HiGHS's presolve."""
+"""Presolve: bound propagation, and removing fixed columns and singleton rows.
 
+These reductions are exact. They serve the many solves that run without HiGHS's own presolve.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.arrays import Array
-from mchp_pypsa.market.program import FEASIBLE, Program, uncrossed
+from mchp_pypsa.market.program import Program, uncrossed
+
+# A pass that would fix a smaller share of the columns costs more than it saves the solver.
+WORTH_ANOTHER_PASS = 0.02
 
 
 def rows_as_bounds(program: Program, rows: Array) -> Program:
@@ -20,34 +29,53 @@ def rows_as_bounds(program: Program, rows: Array) -> Program:
 
 
 def _with_bounds(program: Program, lower: Array, upper: Array) -> Program:
-    lower = np.where(program.integer, np.ceil(lower - FEASIBLE), lower)
-    upper = np.where(program.integer, np.floor(upper + FEASIBLE), upper)
+    lower = np.where(program.integer, np.ceil(lower - tol.FEASIBILITY), lower)
+    upper = np.where(program.integer, np.floor(upper + tol.FEASIBILITY), upper)
     return replace(program, lower=uncrossed(lower, upper), upper=upper)
 
 
-def implied_bounds(program: Program, rounds: int = 4) -> Program:
-    """Tighten each column's bounds by what the rest of each row leaves room for."""
+class EntryLimits(NamedTuple):
+    """By matrix entry: factor·x[column] ≤ room, given the rest of its row."""
+
+    column: Array
+    factor: Array
+    room: Array
+
+
+def entry_limits(program: Program, rest_at_least: bool) -> Iterator[EntryLimits]:
+    """What each side of each row leaves to each of its entries, where that is finite.
+
+    The rest of the row is at its least activity, which leaves the most room, or else at its most.
+    """
     entries = program.matrix.tocoo()
-    row, column, count = entries.row, entries.col, program.matrix.shape[0]
+    row, column = entries.row, entries.col
+    count = program.matrix.shape[0]
+    for factor, limit in ((entries.data, program.row_upper), (-entries.data, -program.row_lower)):
+        at_lower = (factor > 0) == rest_at_least
+        activity = factor * np.where(at_lower, program.lower[column], program.upper[column])
+        infinite = np.isinf(activity)
+        activity[infinite] = 0
+        room = limit[row] - np.bincount(row, activity, count)[row] + activity
+        rest_is_infinite = np.bincount(row, infinite, count)[row] > infinite
+        room[rest_is_infinite] = np.inf if rest_at_least else -np.inf
+        sided = limit[row] < np.inf
+        yield EntryLimits(column[sided], factor[sided], room[sided])
+
+
+def implied_bounds(program: Program, rounds: int = 4) -> Program:
+    """Bound propagation: tighten each column by what the rest of each row leaves room for."""
     for _ in range(rounds):
         lower, upper = program.lower.copy(), program.upper.copy()
-        for factor, limit in (
-            (entries.data, program.row_upper),
-            (-entries.data, -program.row_lower),
-        ):
-            least = factor * np.where(factor > 0, program.lower[column], program.upper[column])
-            endless = np.isinf(least)
-            least[endless] = 0
-            bound = (limit[row] - np.bincount(row, least, count)[row] + least) / factor
-            known = np.bincount(row, endless, count)[row] == endless
-            np.minimum.at(upper, column[known & (factor > 0)], bound[known & (factor > 0)])
-            np.maximum.at(lower, column[known & (factor < 0)], bound[known & (factor < 0)])
+        for column, factor, room in entry_limits(program, rest_at_least=True):
+            caps, floors = factor > 0, factor < 0
+            np.minimum.at(upper, column[caps], room[caps] / factor[caps])
+            np.maximum.at(lower, column[floors], room[floors] / factor[floors])
         program = _with_bounds(program, lower, upper)
     return program
 
 
 @dataclass(frozen=True)
-class Reduction:
+class Presolved:
     """A program without its fixed columns, and the way back."""
 
     program: Program
@@ -61,12 +89,14 @@ class Reduction:
         return whole
 
 
-def reduced(program: Program, keep_last: int = 0) -> Reduction:
+def presolve(program: Program, keep_last: int = 0) -> Presolved:
     """Drop fixed columns, and rows that are bounds or always hold.
 
-    The grid's wiring stays whole, and the last rows can be kept.
+    The grid's columns and Kirchhoff's laws stay, and so do the last `keep_last` rows.
     """
-    whole, free, values = program, np.arange(program.size), np.zeros(program.size)
+    cost = program.cost
+    free = np.arange(program.size)
+    values = np.zeros(program.size)
     while True:
         fixed = _fixed(program)
         x = program.completed(np.where(fixed, program.lower, 0.0))
@@ -80,18 +110,18 @@ def reduced(program: Program, keep_last: int = 0) -> Reduction:
 
         entries = np.diff(program.matrix.indptr)
         optional = np.arange(len(entries)) < len(entries) - keep_last
-        if program.grid_index:
-            optional[program.grid_index.laws[program.grid_index.laws >= 0]] = False
-        holds = (program.row_lower <= FEASIBLE) & (program.row_upper >= -FEASIBLE)
-        single = optional & (entries == 1)
-        dropped = single | (optional & (entries == 0) & holds)
-        program = rows_as_bounds(program, single).part(slice(None), ~dropped)
-        if _fixed(program).sum() <= 0.02 * program.size:
-            return Reduction(program, free, values, float(whole.cost @ values))
+        if index := program.grid_index:
+            optional[index.kirchhoff_rows[index.kirchhoff_rows >= 0]] = False
+        zero_fits = (program.row_lower <= tol.FEASIBILITY) & (program.row_upper >= -tol.FEASIBILITY)
+        singleton = optional & (entries == 1)
+        dropped = singleton | (optional & (entries == 0) & zero_fits)
+        program = rows_as_bounds(program, singleton).part(slice(None), ~dropped)
+        if _fixed(program).sum() <= WORTH_ANOTHER_PASS * program.size:
+            return Presolved(program, free, values, float(cost @ values))
 
 
 def _fixed(program: Program) -> Array:
     fixed = program.lower == program.upper
-    if program.grid_index:
-        fixed[program.grid_index.columns[program.grid_index.columns >= 0]] = False
+    if index := program.grid_index:
+        fixed[index.columns[index.columns >= 0]] = False
     return fixed

@@ -5,19 +5,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.arrays import Array, Matrix, picking
 from mchp_pypsa.market.contingency_limits import ContingencyLimits
 from mchp_pypsa.market.grid_index import GridIndex
-
-FEASIBLE = 1e-6  # how far a row or bound may be missed
 
 
 @dataclass(frozen=True)
 class Program:
     """Minimise cost·x subject to bounds, rows, and x[s] ≥ q·x[j]² for each q = squares[s, j].
 
-    A quadratic cost lives in its own column s, so that every objective is linear. The limits
-    after outages are not among the rows: `wiring` holds them.
+    A quadratic cost lives in its own column s, so that every objective is linear. The contingency
+    limits are not among the rows: `grid_index` holds them.
     """
 
     cost: Array
@@ -41,7 +40,8 @@ class Program:
         rows, size = matrix.shape
         lower, upper = (np.full(size, bound, dtype=float) for bound in bounds)
         row_lower, row_upper = (np.full(rows, bound, dtype=float) for bound in row_bounds)
-        integer, squares = np.zeros(size, bool), Matrix((size, size))
+        integer = np.zeros(size, bool)
+        squares = Matrix((size, size))
         return cls(cost, lower, upper, integer, Matrix(matrix), row_lower, row_upper, squares)
 
     @property
@@ -119,26 +119,53 @@ class Program:
         return replace(self, lower=uncrossed(new_lower, new_upper), upper=new_upper)
 
     def drawn_to(self, columns: Array, values: Array, weights: Array | float) -> "Program":
-        """The program with a cost on these columns' distance from the values, in new columns."""
+        """The program with a cost on these columns' L1 distance from the values, in new columns."""
         count = len(columns)
-        each, cost = picking(np.arange(count), count), np.tile(weights * np.ones(count), 2)
+        each = picking(np.arange(count), count)
+        cost = np.tile(weights * np.ones(count), 2)
         rows = sparse.hstack([picking(columns, self.size), each, -each])
         return self.with_columns(cost, 0.0, np.inf).with_rows(rows, values, values)
+
+    def elastic(self, rows: Array, weights: Array) -> "Program":
+        """The elastic program: the least weighted violation of these rows, at no other cost.
+
+        The new columns are each row's shortfall, and then each row's excess.
+        """
+        slack = picking(rows, len(self.row_lower)).T
+        return replace(self, cost=np.zeros(self.size)).with_columns(
+            np.tile(weights, 2), 0.0, np.inf, sparse.hstack([slack, -slack])
+        )
+
+    def at_integers(self, x: Array) -> "Program":
+        """The linear program that is left when the integer columns are as in x."""
+        return self.fixing(self.integer, x[self.integer]).relaxed()
 
     def relaxed(self) -> "Program":
         return replace(self, integer=np.zeros(self.size, bool))
 
     def written_out(self) -> "Program":
-        """The same program, with every limit after an outage as a row, after its own."""
+        """The same program, with every contingency limit as a row, after its own."""
         if self.grid_index is None or self.grid_index.contingencies is None:
             return self
-        rows, level = self.grid_index.limit_rows(self.grid_index.contingencies.every(), self.size)
+        rows, level = self.grid_index.contingency_rows(
+            self.grid_index.contingencies.every(), self.size
+        )
         return self.without_contingencies().with_rows(rows, -np.inf, level)
 
     def without_contingencies(self) -> "Program":
         return replace(
             self, grid_index=self.grid_index and replace(self.grid_index, contingencies=None)
         )
+
+    @property
+    def dimensions(self) -> dict[str, int]:
+        """For the log: the columns and integer columns that are not fixed, and the rows."""
+        free = self.lower < self.upper
+        return {
+            "variables": int(free.sum()),
+            "integers": int((free & self.integer).sum()),
+            "rows": len(self.row_lower),
+        }
 
     def completed(self, x: Array) -> Array:
         """x with each quadratic cost at its true value."""
@@ -153,7 +180,7 @@ class Program:
             self.row_lower - activity,
             activity - self.row_upper,
             np.abs(x - x.round())[self.integer],
-            self.grid_index.broken(x, 0.0)[1] if self.grid_index else np.empty(0),
+            self.grid_index.violated(x, 0.0)[1] if self.grid_index else np.empty(0),
         )
         return max(float(miss.max(initial=0.0)) for miss in misses)
 
@@ -170,7 +197,7 @@ class Program:
 
 def uncrossed(lower: Array, upper: Array) -> Array:
     """Lower bounds, with those that pass the upper bound only by rounding moved onto it."""
-    return np.where((lower > upper) & (lower <= upper + FEASIBLE), upper, lower)
+    return np.where((lower > upper) & (lower <= upper + tol.FEASIBILITY), upper, lower)
 
 
 def _diagonal(first: Matrix, second: Matrix) -> Matrix:

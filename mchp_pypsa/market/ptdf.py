@@ -1,51 +1,73 @@
-"""Shift factors: the flows that follow from what is put into a grid's laws (see `Wiring`)."""
+"""Power transfer distribution factors (PTDFs), from one sparse LU factorisation.
+
+Kirchhoff's current law at all buses but a slack, and his voltage law round independent cycles, make
+a square system K·flows = b. The PTDFs are the columns of K⁻¹ that belong to buses. The columns that
+belong to cycles give the flows that a phase shift drives, from which LODFs follow. Unlike the
+matrix of susceptances, K allows a branch without impedance. K⁻¹ is dense, so it is never formed.
+"""
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.arrays import Array, Matrix, ranges
 
 
-class ShiftFactors:
-    """Laws and flows are numbered snapshot by snapshot."""
+class SingularGridError(RuntimeError):
+    """Kirchhoff's laws leave some flows open, as round a cycle without impedance."""
 
-    def __init__(self, laws: Matrix) -> None:
-        """`laws` is one snapshot's square matrix on the flows."""
-        self.size = laws.shape[0]
-        self._inverse = splu(sparse.csc_array(laws)) if self.size else None
-        self._known: dict[int, Array] = {}  # by branch
+
+class Ptdf:
+    """Vectors hold one or several cases, such as snapshots, one after another."""
+
+    def __init__(self, kirchhoff: Matrix) -> None:
+        """`kirchhoff` is K, by (row, branch)."""
+        self.size = kirchhoff.shape[0]
+        try:
+            self._lu = splu(sparse.csc_array(kirchhoff)) if self.size else None
+        except RuntimeError:
+            raise SingularGridError from None
+        self._rows: dict[int, Array] = {}  # of K⁻¹, by branch
+
+    @property
+    def well_conditioned(self) -> bool:
+        return self._lu is None or bool(abs(self._lu.U.diagonal()).min() > tol.SMALLEST_PIVOT)
 
     def flows(self, given: Array) -> Array:
-        """The flows at which the laws' left sides are as given."""
+        """The flows for which K·flows is as given: a DC power flow."""
         return self._solved(given, "N")
 
     def duals(self, costs: Array) -> Array:
-        """The laws' duals that pay for these costs on the flows."""
+        """The duals of K's rows that pay for these costs on the flows: PTDFᵀ·costs."""
         return self._solved(costs, "T")
 
-    def carried(self, rows: Matrix, entries: Matrix) -> Matrix:
-        """The product of `rows` on the flows and the flows for each column of `entries`."""
-        cells = np.unique(rows.indices)
-        used = np.flatnonzero(np.diff(entries.indptr))
-        if not len(cells) or not len(used):
+    def product(self, rows: Matrix, entries: Matrix) -> Matrix:
+        """The sparse product rows·K⁻¹·entries, which moves rows on flows onto other columns.
+
+        `rows` is by (row, flow) and `entries` by (row of K, column), over all snapshots.
+        """
+        used_flows = np.unique(rows.indices)
+        used_rows = np.flatnonzero(np.diff(entries.indptr))
+        if not len(used_flows) or not len(used_rows):
             return Matrix((rows.shape[0], entries.shape[1]))
-        snapshot, branch = np.divmod(cells, self.size)
-        first, last = np.searchsorted(used, np.array([snapshot, snapshot + 1]) * self.size)
-        laws = used[ranges(first, last - first)]
-        ends = np.r_[0, np.cumsum(last - first)]
+        # Each flow depends only on the rows of its own snapshot.
+        snapshot, branch = np.divmod(used_flows, self.size)
+        first, last = np.searchsorted(used_rows, np.array([snapshot, snapshot + 1]) * self.size)
+        columns = used_rows[ranges(first, last - first)]
+        starts = np.r_[0, np.cumsum(last - first)]
         branches, which = np.unique(branch, return_inverse=True)
-        known = np.array([self._of(each) for each in branches.tolist()])
-        data = known[np.repeat(which, last - first), laws % self.size]
-        factors = Matrix((data, laws, ends), shape=(len(cells), entries.shape[0]))
-        return (rows[:, cells] @ factors) @ entries
+        inverse_rows = np.array([self._row(each) for each in branches.tolist()])
+        data = inverse_rows[np.repeat(which, last - first), columns % self.size]
+        inverse = Matrix((data, columns, starts), shape=(len(used_flows), entries.shape[0]))
+        return (rows[:, used_flows] @ inverse) @ entries
 
-    def _of(self, branch: int) -> Array:
-        if branch not in self._known:
-            self._known[branch] = self.duals(1.0 * (np.arange(self.size) == branch))
-        return self._known[branch]
+    def _row(self, branch: int) -> Array:
+        if branch not in self._rows:
+            self._rows[branch] = self.duals(1.0 * (np.arange(self.size) == branch))
+        return self._rows[branch]
 
-    def _solved(self, values: Array, way: str) -> Array:
-        if self._inverse is None:
+    def _solved(self, values: Array, transposed: str) -> Array:
+        if self._lu is None:
             return values
-        return self._inverse.solve(values.reshape(-1, self.size).T, way).T.ravel()
+        return self._lu.solve(values.reshape(-1, self.size).T, transposed).T.ravel()

@@ -1,4 +1,4 @@
-"""The committable generators that the dynamic program can schedule."""
+"""The data of the single-unit commitment problems that the dynamic program solves."""
 
 from typing import NamedTuple
 
@@ -6,10 +6,13 @@ import numpy as np
 
 from mchp_pypsa.market.arrays import Array
 
-# Where a unit's columns begin. Each kind runs over all snapshots; -1 where there is none.
+# The kinds of a unit's columns. SQUARE is its quadratic cost, STEP its output beyond each kink of
+# its cost curve, and COLD a start in each further tier of start-up cost.
 OUTPUT, STATUS, START, STOP, RESERVE, SQUARE, STEP, COLD = range(8)
 
-# A unit's limits in each snapshot, in MW and finite. Those on a stop bound the snapshot before.
+# A unit's limits in each snapshot, in MW and finite: on its output, on its ramps, on its output in
+# the snapshot of a start, and on its output in the snapshot before a stop. STOP_ROOM is the last
+# of these for output and reserve together.
 P_MIN, P_MAX, RAMP_UP, RAMP_DOWN = range(4)
 START_MIN, START_MAX, STOP_MIN, STOP_MAX, STOP_ROOM = range(4, 9)
 
@@ -17,7 +20,7 @@ START_MIN, START_MAX, STOP_MIN, STOP_MAX, STOP_ROOM = range(4, 9)
 class Units(NamedTuple):
     """Arrays with one entry for each unit, in a form that numba takes."""
 
-    columns: Array  # (unit, kind)
+    columns: Array  # (unit, kind): the first of that kind's columns, or -1 for none
     limits: Array  # (unit, limit, snapshot)
     curvature: Array  # (unit, snapshot): the quadratic cost
     kinks: Array  # (unit, k): outputs at which the marginal cost steps, NaN-padded

@@ -1,6 +1,5 @@
 """What a pricing rule is given."""
 
-import copy
 import math
 from collections.abc import Iterable
 from dataclasses import replace
@@ -12,25 +11,30 @@ import pandas as pd
 import pypsa
 import xarray as xr
 
+from mchp_pypsa import internals
 from mchp_pypsa.errors import InputError, unknown
 from mchp_pypsa.formulation.compile.compiler import CompiledModel, compile_market
 from mchp_pypsa.formulation.interop.secure_model_copy import left_out, secured_copy
-from mchp_pypsa.formulation.network import working_copy
 from mchp_pypsa.market.arrays import Array
+from mchp_pypsa.market.kinds import CONSTRAINT
+from mchp_pypsa.market.market import Market
 from mchp_pypsa.plugin.prices import (
+    NOT_NEAREST,
     OpportunitySets,
     Prices,
     Table,
     answered,
     dual_prices,
     duals_of,
-    prices_of,
+    price_tables,
+    prices_from,
     restricted_sets,
 )
 from mchp_pypsa.runtime.clock import Clock
-from mchp_pypsa.solve.auction import NOT_NEAREST, Auction
+from mchp_pypsa.solve.auction import Auction
 from mchp_pypsa.solve.backend.lp_duals import LinearPrices, at_decisions
-from mchp_pypsa.solve.dual.column_generation import Dual
+from mchp_pypsa.solve.dual.column_generation import ColumnGeneration
+from mchp_pypsa.solve.dual.price_selection import PriceSelection
 from mchp_pypsa.solve.subproblems.restricted_sets import RestrictedSets
 
 
@@ -43,13 +47,14 @@ class ClearedMarket:
     def __init__(
         self, n: pypsa.Network, compiled: CompiledModel, auction: Auction, clock: Clock
     ) -> None:
-        self._n, self._compiled, self.auction, self.clock = n, compiled, auction, clock
+        self.auction, self.clock = auction, clock
+        self._n, self._compiled = n, compiled
         self._market = auction.market
 
     @cached_property
     def network(self) -> pypsa.Network:
         """A copy of the network, free to change."""
-        return working_copy.network_copy(self._n)
+        return internals.network_copy(self._n)
 
     @property
     def snapshots(self) -> pd.Index:
@@ -115,7 +120,8 @@ class ClearedMarket:
     def best_responses(self, prices: Prices | Table) -> xr.Dataset:
         """`profit`, `best_profit` and `best_dispatch` at these prices, within their sets."""
         outcome = dual_prices(self.auction, prices)
-        best, cleared = outcome.responses, self.auction.dispatch.x
+        best = outcome.responses
+        cleared = self.auction.dispatch.x
         return xr.Dataset(
             {
                 "profit": self._money(self._market.profits(outcome.duals, cleared)),
@@ -126,16 +132,22 @@ class ClearedMarket:
 
     def minimise_uplift(self, sets: OpportunitySets | None = None) -> Prices:
         """The prices that minimise total uplift over `sets`. Without them, convex hull prices."""
-        auction, market, best = self.auction, self._market, self.auction.hull(self.clock)
-        within, dual = (auction.own if sets is None else restricted_sets(auction, sets)), None
+        auction, market = self.auction, self._market
+        best = auction.hull(self.clock)
+        within = auction.own if sets is None else restricted_sets(auction, sets)
+        optimal = None  # the optimal prices over restricted sets
         if isinstance(within, RestrictedSets):
-            dual = Dual(auction.own.grid, within.respond, market.convex & ~within.narrowed)
+            explicit = market.convex & ~within.restricted
+            dual = ColumnGeneration(auction.own.grid, within.respond, explicit)
             dual.master.add_from(auction.dispatch.x, dual.master.generated)
-            best = dual.maximise(best.duals, self.clock)
+            optimal = PriceSelection(dual)
+            best = optimal.maximise(best.duals, self.clock)
 
         def extreme(row: int, side: int, clock: Clock) -> float:
-            duals, endless = (dual or auction.hull_dual(clock)).extreme(row, side, clock)
-            return side * math.inf if endless else duals[row]
+            duals, unbounded = (optimal or auction.convex_hull.prices(clock)).extreme(
+                row, side, clock
+            )
+            return side * math.inf if unbounded else duals[row]
 
         solution = answered(
             within,
@@ -143,12 +155,12 @@ class ClearedMarket:
             converged=best.converged,
             ceiling=best.ceiling,
             mix=best.mix,
-            dual_range=None if dual else (best.value, best.ceiling),
+            dual_range=None if optimal else (best.value, best.ceiling),
             extreme=extreme,
-            endless=dual.endless if dual else lambda _: auction.hull_endless,
+            endless=(optimal or auction.convex_hull).unbounded_prices,
             notices=[NOT_NEAREST] if best.converged and not best.nearest_zero else [],
         )
-        prices = prices_of(market, best.duals)
+        prices = prices_from(price_tables(market, best.duals))
         return replace(prices, sets=sets, converged=best.converged, solution=solution)
 
     def linopy_model(self, relax: Iterable[str] = ()) -> linopy.Model:
@@ -156,7 +168,8 @@ class ClearedMarket:
 
         The participants in `relax` may be partly committed. All others keep their commitment.
         """
-        market, relaxed = self._market, list(relax)
+        market = self._market
+        relaxed = list(relax)
         for name in set(relaxed) - set(self.participants):
             raise unknown("participant", name, self.participants)
         compiled = self._compiled
@@ -183,32 +196,27 @@ class ClearedMarket:
     def shadow_prices(self, model: linopy.Model) -> Prices:
         """Solve a model from `linopy_model`. Of its optimal duals, those nearest zero."""
         source = self._compiled.formulation
-        work = copy.copy(source.network)
-        work._model = model
-        source = replace(source, network=work, contingencies=left_out(source.contingencies))
-        market = compile_market(source).market
+        network = internals.with_model(source.network, model)
+        source = replace(source, network=network, contingencies=left_out(source.contingencies))
+        market, ours = compile_market(source).market, self._market
         if market.program.integer.any():
             raise InputError("a model with integer variables has no shadow prices")
         linear = LinearPrices(market, market.whole)
-        prices = prices_of(market, linear.nearest_zero(Clock())[0])
-        if isinstance(prices.constraint, xr.DataArray):  # rows that the rule added are its own
-            ours = self._market.labels.constraints
-            kept = prices.constraint.reindex(constraint=ours, fill_value=0.0) if len(ours) else None
-            prices = replace(prices, constraint=kept)
+        tables = price_tables(market, linear.nearest_zero(Clock())[0])
+        # The rule may have added rows, which are its own affair, or have removed some.
+        constraints = ours.rows_of(CONSTRAINT)
+        if (theirs := tables.pop(CONSTRAINT.name, None)) is not None and constraints:
+            tables[CONSTRAINT.name] = theirs.reindex(constraints.axes, fill_value=0.0)
+        prices = prices_from(tables)
 
         def extreme(row: int, side: int, clock: Clock) -> float:
             price = linear.extreme(row, side) * market.price_scale[row]
-            return price / self._market.price_scale[row]
-
-        duals, notices = duals_of(self._market, prices)
+            return price / ours.price_scale[row]
 
         def endless(clock: Clock) -> Array:
-            """Of the balances and reserves, which come first in both markets."""
-            marks, shared = np.zeros((2, len(duals)), bool), self._market.reserve_rows.stop
-            if market.reserve_rows.stop == shared:
-                marks[:, :shared] = linear.endless(clock)[:, :shared]
-            return marks
+            return _carried_over(linear.unbounded_prices(clock), market, ours)
 
+        duals, notices = duals_of(ours, prices)
         facts = {"extreme": extreme, "endless": endless, "notices": notices}
         return replace(prices, solution=answered(self.auction.own, duals, **facts))
 
@@ -219,3 +227,13 @@ class ClearedMarket:
     def _money(self, by_block: Array) -> xr.DataArray:
         values = by_block[:-1] * self._market.scale.money
         return xr.DataArray(values, [("participant", self.participants)])
+
+
+def _carried_over(marks: Array, source: Market, target: Market) -> Array:
+    """Marks by (side, row) of one market, on the other's rows of the same kinds but constraints."""
+    carried = np.zeros((2, len(target.demand)), bool)
+    for rows in target.row_kinds:
+        same = source.rows_of(rows.kind)
+        if rows.kind != CONSTRAINT and same and same.shape == rows.shape:
+            carried[:, rows.rows] = marks[:, same.rows]
+    return carried

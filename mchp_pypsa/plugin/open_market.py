@@ -11,11 +11,12 @@ import numpy as np
 import pypsa
 import xarray as xr
 
+from mchp_pypsa import internals
 from mchp_pypsa.errors import InputError, unknown
 from mchp_pypsa.formulation.compile.compiler import CompiledModel
 from mchp_pypsa.formulation.interop.secure_model_copy import secured_copy
-from mchp_pypsa.formulation.network import working_copy
 from mchp_pypsa.market.market import Dispatch
+from mchp_pypsa.runtime import progress
 from mchp_pypsa.runtime.clock import Clock
 from mchp_pypsa.solve.backend.external_solver import MilpSolver
 from mchp_pypsa.solve.clearing.complete_dispatch import complete_columns
@@ -32,7 +33,7 @@ class OpenMarket:
     @cached_property
     def network(self) -> pypsa.Network:
         """A copy of the network, free to change."""
-        return working_copy.network_copy(self._n)
+        return internals.network_copy(self._n)
 
     @property
     def time_left(self) -> float:
@@ -46,7 +47,7 @@ class OpenMarket:
 
     def report(self, state: str) -> None:
         """Show the user how far the work is."""
-        self._clock.report(state)
+        progress.report(state)
 
     def linopy_model(self) -> linopy.Model:
         """A new model of the market, with its integer variables, to change at will."""
@@ -74,7 +75,8 @@ def dispatch_of(compiled: CompiledModel, answer: Cleared) -> Dispatch:
     """Checked against the market. Its bound is the clearing's own."""
     if not isinstance(answer, Cleared):
         raise InputError(f"it must return Cleared, not {type(answer).__name__}")
-    market, variables = compiled.market, compiled.formulation.model.variables
+    market = compiled.market
+    variables = compiled.formulation.model.variables
     x = np.full(market.program.size + 1, np.nan)  # the last entry takes what is masked
     for name in (name for name in answer.solution if name in variables):  # others are its own
         labels, given = variables[name].labels, answer.solution[name]
@@ -87,5 +89,7 @@ def dispatch_of(compiled: CompiledModel, answer: Cleared) -> Dispatch:
         raise InputError("its dispatch breaks the market's constraints")
     bound = dispatch.cost if answer.lower_bound is None else answer.lower_bound / market.scale.money
     return replace(
-        dispatch, lower_bound=-math.inf if math.isnan(bound) else min(bound, dispatch.cost)
+        dispatch,
+        lower_bound=-math.inf if math.isnan(bound) else min(bound, dispatch.cost),
+        by_plugin=True,
     )

@@ -1,5 +1,6 @@
 """What a rule returns, and its translation to and from the market's arrays."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
@@ -8,14 +9,83 @@ import pandas as pd
 import xarray as xr
 
 from mchp_pypsa.errors import InputError
+from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.align import aligned
 from mchp_pypsa.market.arrays import Array
-from mchp_pypsa.market.market import Market
-from mchp_pypsa.solve.auction import Auction, DualPrices
+from mchp_pypsa.market.kinds import BALANCE
+from mchp_pypsa.market.market import Market, Responses
+from mchp_pypsa.market.reasons import HeldBack
+from mchp_pypsa.runtime.clock import Clock
+from mchp_pypsa.solve.auction import Auction
+from mchp_pypsa.solve.dual.column_generation import Respond
+from mchp_pypsa.solve.dual.combination import WeightedSchedule
 from mchp_pypsa.solve.subproblems.best_response import Subproblems
 from mchp_pypsa.solve.subproblems.restricted_sets import RestrictedSets
 
 Table: TypeAlias = xr.DataArray | pd.DataFrame | pd.Series | Array
+
+FIELDS = ("energy", "reserve", "constraint")  # the kinds of row that have a field in `Prices`
+NOT_NEAREST = "the prices are optimal, but may not be the optimal prices nearest zero"
+
+
+@dataclass(frozen=True)
+class DualPrices:
+    """A rule's answer on the array level, with all that it can report beside its prices.
+
+    Parameters
+    ----------
+    duals : array
+        By coupling row. Times `auction.market.price_scale`, they are prices.
+    responses : Responses
+        Each block's best schedule `x` and `best_profit` at the duals, in its opportunity set.
+    converged : bool
+        False if the rule stopped early.
+    ceiling : float, optional
+        A dual value that no prices pass, which gives the lower bound on total uplift.
+    mix : list of WeightedSchedule
+        The proof of `ceiling`: schedules, each with its `block`, `weight` and `x`, whose weighted
+        sum balances the market at that cost.
+    witnesses : list of arrays
+        Whole dispatches that show the mix's schedules to be in the modified sets.
+    extreme : callable, optional
+        `extreme(row, side, clock)` gives a row's greatest (+1) or least (-1) optimal dual, for
+        price ranges. It may raise TimeoutError.
+    choices : list of callables
+        Each gives `Responses` for `(duals, blocks)`. A participant whose response changes when
+        the duals move a little sets a price.
+    out_of_reach : array, optional
+        Given if the sets are narrower than own constraints. By participant, why its own best
+        schedule does not count, or 0.
+    notices : list of str
+        Caveats, for the result's notices.
+    sets : object, optional
+        What `responses` were found over, to tell whether `ceiling` still holds.
+    limit_proved : bool, optional
+        For a rule whose prices are a limit in ε: whether these are proved to be that limit.
+    dual_range : tuple, optional
+        The least and greatest that the rule's dual value could be at the optimal dispatch.
+    held_back : list of HeldBack
+        The limits behind `out_of_reach`, for explanations.
+    endless : callable, optional
+        `endless(clock)` marks the rows whose optimal duals have no lower end, and below them those
+        that have no upper end. The result's notices name them. It may raise TimeoutError.
+    """
+
+    duals: Array
+    responses: Responses
+    converged: bool = True
+    ceiling: float | None = None
+    mix: list[WeightedSchedule] = field(default_factory=list)
+    witnesses: list[Array] = field(default_factory=list)
+    extreme: Callable[[int, int, Clock], float] | None = None
+    choices: list[Respond] = field(default_factory=list)
+    out_of_reach: Array | None = None
+    notices: list[str] = field(default_factory=list)
+    sets: object = None
+    limit_proved: bool | None = None
+    dual_range: tuple[float, float] | None = None
+    held_back: list[HeldBack] = field(default_factory=list)
+    endless: Callable[[Clock], Array] | None = None
 
 
 @dataclass(frozen=True)
@@ -60,6 +130,8 @@ class Prices:
     solution : DualPrices, optional
         Set by `minimise_uplift` and `shadow_prices`. While the prices stay as they gave them, the
         result has their ranges. While `sets` does too, it has their bound and its proof.
+    other : dict, optional
+        Tables for any further kinds of priced row that the market has, by the kind's name.
     """
 
     energy: Table
@@ -68,18 +140,22 @@ class Prices:
     sets: OpportunitySets | None = None
     converged: bool = True
     solution: DualPrices | None = field(default=None, repr=False, compare=False)
+    other: Mapping[str, Table] = field(default_factory=dict)
 
 
-def prices_of(market: Market, duals: Array) -> Prices:
-    labels, values = market.labels, duals * market.price_scale
-    snapshot, bus = ("snapshot", labels.snapshots), ("bus", labels.buses)
-    energy = values[: market.balances].reshape(len(labels.snapshots), -1)
-    other = xr.DataArray(values[market.constraint_rows], [("constraint", labels.constraints)])
-    return Prices(
-        xr.DataArray(energy, [snapshot, bus]),
-        xr.DataArray(values[market.reserve_rows], [snapshot]) if market.has_reserve else None,
-        other if len(other) else None,
-    )
+def prices_from(tables: Mapping[str, Table]) -> Prices:
+    """From tables by the name of their kind of row."""
+    other = {name: table for name, table in tables.items() if name not in FIELDS}
+    return Prices(tables["energy"], tables.get("reserve"), tables.get("constraint"), other=other)
+
+
+def price_tables(market: Market, duals: Array) -> dict[str, xr.DataArray]:
+    """By the name of each kind of row, in the user's units."""
+    prices = duals * market.price_scale
+    return {
+        rows.kind.name: xr.DataArray(rows.table(prices), list(rows.axes.items()))
+        for rows in market.row_kinds
+    }
 
 
 def dual_prices(auction: Auction, answer: Any) -> DualPrices:
@@ -89,7 +165,9 @@ def dual_prices(auction: Auction, answer: Any) -> DualPrices:
     prices = answer if isinstance(answer, Prices) else Prices(answer)
     duals, notices = duals_of(auction.market, prices)
     known = prices.solution
-    if known is not None and not np.allclose(known.duals, duals, rtol=1e-12, atol=1e-12):
+    if known is not None and not np.allclose(
+        known.duals, duals, tol.UNCHANGED_PRICE, tol.UNCHANGED_PRICE
+    ):
         known = None
     sets = auction.own if prices.sets is None else restricted_sets(auction, prices.sets)
     if known is not None and known.sets == sets:
@@ -111,24 +189,18 @@ def answered(sets: Subproblems | RestrictedSets, duals: Array, **facts: Any) -> 
 
 def duals_of(market: Market, prices: Prices) -> tuple[Array, list[str]]:
     """The prices, checked and in the market's own units. Also returns notices."""
-    labels, values, notices = market.labels, np.zeros(len(market.demand)), []
-    energy = aligned(prices.energy, "The prices", snapshot=labels.snapshots, bus=labels.buses)
-    values[: market.balances] = energy.ravel()
-    for name, table, rows, axes in (
-        ("reserve", prices.reserve, market.reserve_rows, {"snapshot": labels.snapshots}),
-        (
-            "constraint",
-            prices.constraint,
-            market.constraint_rows,
-            {"constraint": labels.constraints},
-        ),
-    ):
-        if table is not None and len(values[rows]):
-            values[rows] = aligned(table, f"The {name} prices", None, **axes)
-        elif len(values[rows]):
+    given = {name: getattr(prices, name) for name in FIELDS} | dict(prices.other)
+    values = np.zeros(len(market.demand))
+    notices = []
+    for rows in market.row_kinds:
+        name = rows.kind.name
+        if rows.kind == BALANCE or given.get(name) is not None:
+            what = "The prices" if rows.kind == BALANCE else f"The {name} prices"
+            values[rows.rows] = aligned(given[name], what, None, **rows.axes).ravel()
+        else:
             notices.append(f"no {name} price was given, so it is zero")
     duals = values / market.price_scale
-    if (duals * market.sense < -1e-6).any():
+    if (duals * market.sense < -tol.SAME_PRICE).any():
         raise InputError("A price on a floor cannot be negative, nor one on a cap positive.")
     return duals, notices
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from mchp_pypsa import internals
 from mchp_pypsa.errors import InputError, if_meant, listed
 from mchp_pypsa.formulation.network.attributes import FLAGS, TEXTS, flag, text
 from mchp_pypsa.market.arrays import Array
@@ -80,10 +81,10 @@ class Draft:
                 table[name] = flag(table, name)
             for name in table.columns.intersection(TEXTS):
                 table[name] = text(table, name)
-            n._import_components_from_df(table, component)
+            internals.add_components(n, component, table)
         for (component, attribute), columns in self._series.items():
             series = pd.DataFrame(columns, n.snapshots).astype(float)
-            n._import_series_from_df(series, component, attribute)
+            internals.add_series(n, component, attribute, series)
         set_cost_curves(n, self._curves)
         remarks = [f"{what}, of {listed(names)}." for what, names in self._remarks.items()]
         note(n, self.path, remarks + self.notices)

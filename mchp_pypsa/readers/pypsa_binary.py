@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 import pypsa
-from pypsa.network.io import _ImporterHDF5, _ImporterNetCDF
 
+from mchp_pypsa import internals
 from mchp_pypsa.errors import InputError, listed
 from mchp_pypsa.readers import gaps
 from mchp_pypsa.readers.draft import note
@@ -20,7 +20,7 @@ def read_netcdf(path: Path, *, ignore: Sequence[str] = ()) -> pypsa.Network:
     dataset = netcdf.load(path)
     if "rule" in dataset.dims and "price" in dataset:
         raise InputError(f"{path}: holds a result, not a network.")
-    return _imported(path, _ImporterNetCDF(dataset), ignore)
+    return _imported(path, internals.NetcdfImporter(dataset), ignore)
 
 
 def read_hdf5(path: Path, *, ignore: Sequence[str] = ()) -> pypsa.Network:
@@ -33,7 +33,7 @@ def read_hdf5(path: Path, *, ignore: Sequence[str] = ()) -> pypsa.Network:
     except tables.HDF5ExtError:
         raise InputError(f"{path}: not an HDF5 file, or a damaged one.") from None
     netcdf.check_size(path, size)
-    return _imported(path, _ImporterHDF5(path), ignore)
+    return _imported(path, internals.Hdf5Importer(path), ignore)
 
 
 def _imported(path: Path, importer: Any, ignore: Sequence[str]) -> pypsa.Network:
@@ -57,7 +57,7 @@ def _imported(path: Path, importer: Any, ignore: Sequence[str]) -> pypsa.Network
     with importer:
         written_by = (importer.get_attributes() or {}).get("pypsa_version")
         notices = version_notices(path, written_by, ignore)
-        n._import_from_importer(importer, basename=path.name)
+        internals.import_with(n, importer, path.name)
     if n.c["Bus"].static.empty:
         raise InputError(f"{path}: not a PyPSA network, or one without buses.")
     if not n.has_scenarios:

@@ -12,8 +12,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 import pypsa
-from pypsa.network.io import _get_safe_excel_sheet_name
 
+from mchp_pypsa import internals
 from mchp_pypsa.checks import usage
 from mchp_pypsa.errors import InputError, if_meant, listed
 from mchp_pypsa.formulation.network import attributes
@@ -54,7 +54,7 @@ def read_folder(
 
 
 def read_workbook(path: Path, tables: dict[str, Opener], ignore: Sequence[str]) -> pypsa.Network:
-    tables = {_get_safe_excel_sheet_name(name.strip().lower()): tables[name] for name in tables}
+    tables = {internals.excel_sheet_name(name.strip().lower()): tables[name] for name in tables}
     extras: dict[str, Any] = {"meta": {}, "crs": {}}
     for name in extras:
         if name in tables and len((sheet := tables.pop(name)(("key", "value", "0"))).header) == 2:
@@ -94,7 +94,7 @@ class _Importer:
         self._tables = {name: tables[name] for name in tables if name not in self._ignored}
 
     def network(self) -> pypsa.Network:
-        self._n._import_from_importer(self, basename=self._path.name)
+        internals.import_with(self._n, self, self._path.name)
         for name in self._tables:
             if (meant := self._meant(name)) is not None:
                 raise InputError(

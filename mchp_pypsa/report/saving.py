@@ -53,13 +53,14 @@ def where_it_goes(result: xr.Dataset) -> str:
     return said + f" At its prices {', '.join(moved)}." * bool(moved)
 
 
-def causes(result: xr.Dataset, rule: str) -> dict[str, str]:
+def causes(result: xr.Dataset, rule: str, only: str | None = None) -> dict[str, str]:
     """By participant: a sentence on what holds it back. In a study, where it does so most."""
     if "held_back" not in result.dims:
         return {}
     names = ("rule", "participant", "snapshot", "by", "outage", "mw", "own_mw")
     table = pd.DataFrame({name: result[f"held_back_{name}"].values for name in names})
-    table = table[table["rule"] == rule].assign(lost=abs(table["own_mw"] - table["mw"]))
+    table = table[(table["rule"] == rule) & ((table["participant"] == only) | (only is None))]
+    table = table.assign(lost=abs(table["own_mw"] - table["mw"]))
     said = {}
     for participant, rows in table.groupby("participant", sort=False):
         worst = rows.loc[rows["lost"].idxmax()]

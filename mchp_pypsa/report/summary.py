@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mchp_pypsa.market.market import traded_size
+from mchp_pypsa.market.tolerances import traded_size
 from mchp_pypsa.report.comparison import LABELS, comparison, shown
 
 CENT = 0.005

@@ -1,6 +1,5 @@
-"""A deadline, and progress messages for work that takes long."""
+"""Deadlines, and a record of whether any of them cut the work short."""
 
-import logging
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,10 +9,7 @@ from time import monotonic
 
 from mchp_pypsa.errors import OutOfTimeError
 
-progress = logging.getLogger("mchp_pypsa.progress")
-
-QUIET_SECONDS = 2.0  # between the lines of a log, which unlike a status line pile up
-# A step that must finish may pass the call's limit by this share and these seconds.
+# A step without which there is no result may pass the call's limit by this share and these seconds.
 OVERTIME = 0.05, 2.0
 LEAST_SECONDS = 1.0  # for one solve, even after that: a small market always gets a result
 
@@ -24,14 +20,8 @@ _cut_short = ContextVar[Event | None]("cut short", default=None)
 class Clock:
     """Counts down the seconds that a piece of work may take."""
 
-    def __init__(self, seconds: float = math.inf, task: str = "") -> None:
-        self.task = task
-        self._started = self._spoke = monotonic()
-        self._deadline = self._started + seconds
-
-    @property
-    def elapsed(self) -> float:
-        return monotonic() - self._started
+    def __init__(self, seconds: float = math.inf) -> None:
+        self._deadline = monotonic() + seconds
 
     @property
     def left(self) -> float:
@@ -39,7 +29,7 @@ class Clock:
 
     @property
     def expired(self) -> bool:
-        """Whoever asks may act on it, so a yes is noted."""
+        """Whether time is up. Whoever asks will act on a yes, so the result is told of it."""
         if over := self.left == 0:
             note_cut_short()
         return over
@@ -48,24 +38,21 @@ class Clock:
         """The seconds to give a solver, which keeps time by itself."""
         return max(self.left, least)
 
-    def share(self, fraction: float, task: str = "") -> "Clock":
+    def share(self, fraction: float) -> "Clock":
         """A clock for one step, with this fraction of the time left."""
-        return Clock(self.left * fraction, task or self.task)
+        return Clock(self.left * fraction)
 
-    def report(self, state: str) -> None:
-        """Log the state of the work, at INFO level only once in a while."""
-        due = monotonic() - self._spoke > QUIET_SECONDS
-        if due:
-            self._spoke = monotonic()
-        progress.log(logging.INFO if due else logging.DEBUG, "%s: %s", self.task, state)
+    def at_least(self, seconds: float = LEAST_SECONDS) -> "Clock":
+        """A clock for a short step that is worth doing even when time is up."""
+        return Clock(max(self.left, seconds))
 
 
 @contextmanager
-def time_limited(seconds: float, task: str = "") -> Iterator[Clock]:
+def time_limited(seconds: float) -> Iterator[Clock]:
     """The clock of a whole call. Within it, even solves without a clock end at `overtime`."""
     token = _last_moment.set(monotonic() + seconds * (1 + OVERTIME[0]) + OVERTIME[1])
     try:
-        yield Clock(seconds, task)
+        yield Clock(seconds)
     finally:
         _last_moment.reset(token)
 
@@ -88,6 +75,7 @@ def note_cut_short() -> None:
 
 
 def overtime(least: float = LEAST_SECONDS) -> Clock:
+    """The clock of a step without which there is no result."""
     return Clock(max(_last_moment.get() - monotonic(), least))
 
 

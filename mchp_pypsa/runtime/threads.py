@@ -16,7 +16,7 @@ Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 SETTING = "MCHP_THREADS"
-AT_ONCE = 2  # solves whose answers are used together. Fixed, so that threads change no result.
+SIDE_BY_SIDE = 2  # solves whose answers are used together. Fixed, so that threads change no result.
 
 
 _alone = ContextVar("alone", default=False)

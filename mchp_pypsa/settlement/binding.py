@@ -1,26 +1,31 @@
-"""The limits that bind: each one's branch, snapshot, outage and shadow price, as one list."""
+"""The limits that bind: each one's name, snapshot, outage and shadow price, as one list."""
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.settlement.variables import dataset, text
-from mchp_pypsa.solve.subproblems.network import GridSubproblem, MaximumRent
+from mchp_pypsa.solve.subproblems.flow_limits import LimitCatalogue
+from mchp_pypsa.solve.subproblems.network import MaximumRent
 
-BINDS = 1e-6  # a shadow price below this is rounding
 
-
-def binding_limits(grid: GridSubproblem, rent: MaximumRent) -> pd.DataFrame:
-    """Snapshots and branches are numbers here."""
-    market, limits, price = grid.market, rent.limits, grid.shadow_prices(rent)
-    at = (abs(price) > BINDS * market.scale.price) & (market.branch[grid.at][limits.column] >= 0)
-    snapshot, branch = (
-        each[grid.at][limits.column[at]] for each in (market.snapshot, market.branch)
+def binding_limits(catalogue: LimitCatalogue, rent: MaximumRent) -> pd.DataFrame:
+    """Snapshots and outages are numbers here. In each snapshot, named limits come first."""
+    limits = rent.limits
+    table = pd.DataFrame(
+        {
+            "snapshot": catalogue.snapshot[limits.column].clip(min=0),
+            "order": np.where(limits.is_named, -1, catalogue.branch[limits.column]),
+            "limit": catalogue.names(limits),
+            "outage": limits.outage,
+            "price": catalogue.shadow_prices(limits, rent.duals),
+        }
     )
-    places = {"snapshot": snapshot, "branch": branch, "outage": limits.outage[at]}
-    table = pd.DataFrame({**places, "price": price[at]})
-    return table.groupby(list(places), as_index=False).sum()
+    binds = abs(table["price"]) > tol.SAME_PRICE * catalogue.market.scale.price
+    table = table[binds & (table["limit"] != "")]
+    return table.groupby(["snapshot", "order", "limit", "outage"], as_index=False).sum()
 
 
 def binding_list(by_rule: dict[str, pd.DataFrame], snapshots: Array, branches: Array) -> xr.Dataset:
@@ -31,7 +36,7 @@ def binding_list(by_rule: dict[str, pd.DataFrame], snapshots: Array, branches: A
     labels = {
         "binding_rule": text(table["rule"]),
         "binding_snapshot": snapshots[table["snapshot"]],
-        "binding_branch": branches[table["branch"]],
+        "binding_branch": text(table["limit"]),
         "binding_outage": np.r_[branches, [""]][table["outage"]],
     }
     listed = dataset({"binding_shadow_price": table["price"].to_numpy()})

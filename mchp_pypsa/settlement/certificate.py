@@ -1,4 +1,4 @@
-"""What an auditor needs to confirm each lower bound: the mix that balances, and its witnesses."""
+"""What an auditor needs to confirm each lower bound: the convex combination and its witnesses."""
 
 from typing import Any
 
@@ -6,32 +6,35 @@ import numpy as np
 import xarray as xr
 
 from mchp_pypsa.market.market import Market
+from mchp_pypsa.plugin.prices import DualPrices
 from mchp_pypsa.settlement.variables import BY_COMPONENT, READINGS, dataset, text
-from mchp_pypsa.solve.auction import DualPrices
 
 
 def certificate(market: Market, outcomes: dict[str, DualPrices]) -> xr.Dataset:
-    shares = [
-        (rule, share)
+    schedules = [
+        (rule, schedule)
         for rule, outcome in outcomes.items()
-        for share in outcome.mix
-        if share.block < market.grid_block
+        for schedule in outcome.mix
+        if schedule.block < market.grid_block
     ]
-    if not shares:
+    if not schedules:
         return xr.Dataset()
     names = [name for name in READINGS if market.readings[name].nnz or name == "dispatch"]
-    blocks = np.array([share.block for _, share in shares])
+    blocks = np.array([schedule.block for _, schedule in schedules])
 
     # Each layer holds one schedule of every block, so that whole tables can be read at once.
-    layer, seen = np.zeros(len(shares), int), np.zeros(market.participant_count, int)
+    layer = np.zeros(len(schedules), int)
+    seen = np.zeros(market.participant_count, int)
     for k, block in enumerate(blocks):
-        layer[k], seen[block] = seen[block], seen[block] + 1
-    values: dict[str, Any] = {"mix_weight": [share.weight for _, share in shares]}
-    values |= {f"mix_{name}": np.empty((len(shares), len(market.hours))) for name in names}
+        layer[k] = seen[block]
+        seen[block] += 1
+    values: dict[str, Any] = {"mix_weight": [schedule.weight for _, schedule in schedules]}
+    values |= {f"mix_{name}": np.empty((len(schedules), len(market.hours))) for name in names}
     for number in range(seen.max()):
-        x, members = np.zeros(market.program.size), np.flatnonzero(layer == number)
-        for _, share in (shares[member] for member in members):
-            x[market.columns(share.block)] = share.x
+        members = np.flatnonzero(layer == number)
+        x = np.zeros(market.program.size)
+        for _, schedule in (schedules[member] for member in members):
+            x[market.columns(schedule.block)] = schedule.x
         for name in names:
             values[f"mix_{name}"][members] = market.read(name, x)[:, blocks[members]].T
 
@@ -40,7 +43,7 @@ def certificate(market: Market, outcomes: dict[str, DualPrices]) -> xr.Dataset:
     for name in (*names, *parts, "flow") if witnesses else ():
         values[f"witness_{name}"] = np.array([market.read(name, z) for _, z in witnesses])
     labels = {
-        "mix_rule": ("mix", text([rule for rule, _ in shares])),
+        "mix_rule": ("mix", text([rule for rule, _ in schedules])),
         "mix_participant": ("mix", text(market.labels.participants[blocks])),
     }
     return dataset(values).assign_coords(labels)

@@ -1,4 +1,8 @@
-"""Whether the grid could carry all of a portfolio's rights at once."""
+"""The simultaneous feasibility test: whether the grid could carry all FTRs at once.
+
+Obligations are injections. An option counts against a limit only if it loads it. Where links or
+phase shifters can steer the flows, a linear program finds the least overload.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -7,19 +11,21 @@ import numpy as np
 from scipy import sparse
 
 from mchp_pypsa.errors import listed
+from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.arrays import Array, Matrix, picking
+from mchp_pypsa.market.contingency_limits import OptionalFlows
 from mchp_pypsa.market.ftr_portfolio import Portfolio
 from mchp_pypsa.market.program import Program
 from mchp_pypsa.settlement.congestion import Congestion
+from mchp_pypsa.solve.backend.constraint_generation import LazyConstraints, Violations
 from mchp_pypsa.solve.backend.solver import Solver
-from mchp_pypsa.solve.subproblems.network import FlowLimits, GridSubproblem
+from mchp_pypsa.solve.subproblems.flow_limits import FlowLimits, LimitCatalogue
 
-PATHS_AT_ONCE = 2000
-OVERLOAD = 1e-5
+PATHS_TOGETHER = 2000  # whose PTDFs are held at a time, so that memory stays small
 
 
 def feasibility(rights: Portfolio, congestion: Congestion) -> tuple[dict[str, Any], list[str]]:
-    """All rights at once as injections, with options counted only where they load a limit."""
+    """The result's values, and notices."""
     market = congestion.market
     count = len(rights.places)
     path, of_right = np.unique(rights.source * count + rights.sink, return_inverse=True)
@@ -29,23 +35,28 @@ def feasibility(rights: Portfolio, congestion: Congestion) -> tuple[dict[str, An
         (held * chosen) @ picking(of_right, len(path)) for chosen in (~rights.option, rights.option)
     )
     optional = optional.clip(min=0)
-    across = (
-        abs(ends @ picking(congestion.topology.zone, len(market.labels.buses))).sum(axis=1) > 1e-9
-    )
-    options = _Options(congestion, ends, optional * ~across)
-    excess = _overloads(congestion.grid, ((firm + optional * across) @ ends).ravel(), options)
+    # A path between zones has no PTDFs. An option on it is tested as if it were exercised.
+    by_zone = ends @ picking(congestion.topology.zone, len(market.labels.buses))
+    across = abs(by_zone).sum(axis=1) > tol.ROUNDING
+    test = _Test(congestion.grid.limits, _Options(congestion, ends, optional * ~across))
+    excess = test.least_overloads(((firm + optional * across) @ ends).ravel())
 
-    overload = np.full((len(market.hours), len(market.labels.branches)), np.nan)
     if excess is None:
         stranded = listed(rights.name[across[of_right]])
         notice = f"The rights are not feasible: no lossless path joins the ends of {stranded}."
-        return {"ftr_overload": overload, "ftr_feasible": False}, [notice]
-    worst = np.zeros(market.program.size)
-    worst[congestion.grid.at] = np.where(excess > OVERLOAD, excess, 0.0)
-    overload = market.read("flow", worst)
-    over = market.labels.branches[np.argsort(-overload.max(axis=0))[: overload.any(axis=0).sum()]]
+        unknown = np.full((len(market.hours), len(market.labels.branches)), np.nan)
+        return {"ftr_overload": unknown, "ftr_feasible": False}, [notice]
+    excess = np.where(excess > tol.FTR_OVERLOAD, excess, 0.0)
+    on_columns, on_named = np.split(excess, [congestion.grid.program.size])
+    x = np.zeros(market.program.size)
+    x[congestion.grid.at] = on_columns
+    overload = market.read("flow", x)
+    worst_first = np.argsort(-overload.max(axis=0))[: overload.any(axis=0).sum()]
+    over = [*market.labels.branches[worst_first], *dict.fromkeys(test.names[on_named > 0])]
     notices = [f"The rights are not simultaneously feasible. They overload {listed(over, 10)}."]
-    return {"ftr_overload": overload, "ftr_feasible": not worst.any()}, notices * worst.any().item()
+    return {"ftr_overload": overload, "ftr_feasible": not excess.any()}, notices * bool(
+        excess.any()
+    )
 
 
 class _Options:
@@ -53,90 +64,101 @@ class _Options:
 
     def __init__(self, congestion: Congestion, ends: Matrix, mw: Array) -> None:
         """`ends` is by (path, bus), and `mw` by (snapshot, path)."""
-        self._grid, self._topology, used = congestion.grid, congestion.topology, mw.any(axis=0)
+        self._grid, self._topology = congestion.grid, congestion.topology
+        used = mw.any(axis=0)
         self._ends, self._mw = ends[used], mw[:, used]
 
     def loading(self, limits: FlowLimits) -> Array:
-        market, at = self._grid.market, self._grid.at
-        loading, snapshot = np.zeros(len(limits.level)), market.snapshot[at][limits.column]
-        on_flows, branches = (
-            limits.matrix @ market.readings["flow"][:, at].T,
-            len(market.labels.branches),
-        )
-        for first in range(0, self._ends.shape[0], PATHS_AT_ONCE):
-            paths = slice(first, first + PATHS_AT_ONCE)
-            flows = self._topology.flows(self._ends[paths].T.toarray())
-            for t in np.unique(snapshot):
-                rows = np.flatnonzero(snapshot == t)
-                shares = on_flows[rows][:, t * branches : (t + 1) * branches] @ flows
-                loading[rows] += shares.clip(min=0) @ self._mw[t, paths]
+        market = self._grid.market
+        branches = len(market.labels.branches)
+        on_flows = limits.matrix @ market.readings["flow"][:, self._grid.at].T
+        loading = np.zeros(len(limits.level))
+        for first in range(0, self._ends.shape[0], PATHS_TOGETHER):
+            paths = slice(first, first + PATHS_TOGETHER)
+            ptdf = self._topology.flows(self._ends[paths].T.toarray())
+            for t in range(len(market.hours)):
+                now = on_flows[:, t * branches : (t + 1) * branches]
+                rows = np.flatnonzero(np.diff(now.indptr))
+                loading[rows] += (now[rows] @ ptdf).clip(min=0) @ self._mw[t, paths]
         return loading
 
-    def worst_after_outages(self, x: Array) -> tuple[Array, Array]:
+    def violated_contingencies(self, x: Array) -> tuple[Array, Array]:
         """For flows x, the limit that each branch passes most in each snapshot, and its excess."""
-        market, grid_index = self._grid.market, self._grid.program.grid_index
-        if grid_index is None or grid_index.contingencies is None:
+        index = self._grid.program.grid_index
+        if index is None or index.contingencies is None:
             return np.empty(0, int), np.empty(0)
-        contingencies, flows = grid_index.contingencies, x[grid_index.flows]
-        if not self._mw.size:
-            return contingencies.broken(flows, 0 * flows)
-        branches = market.branch[self._grid.at][grid_index.flows[0]]
-        paths = self._topology.flows(self._ends.T.toarray())[branches]
-        most = abs(flows) + self._mw @ abs(paths).T
-        room = (contingencies.rating - most[:, contingencies.rated]).min(axis=0)
-        limits, excesses = [np.empty(0, int)], [np.empty(0)]
-        for k, outages in contingencies.at_risk(most.max(axis=0), room):
-            own, lost, factors = (
-                contingencies.rated[k],
-                contingencies.lost[outages],
-                contingencies.factors[k, outages],
-            )
-            firm = flows[:, own, None] + flows[:, lost] * factors
-            shares = paths[own] + paths[lost] * factors[:, None]
-            both = [side * firm + self._mw @ (side * shares).clip(min=0).T for side in (1, -1)]
-            excess = np.hstack(both) - contingencies.rating[:, k, None]
-            t = np.flatnonzero(excess.max(axis=1) > 0)
-            back, at = np.divmod(excess[t].argmax(axis=1), len(outages))
-            limits.append(contingencies.numbers(t, k, outages[at], back))
-            excesses.append(excess[t].max(axis=1))
-        return np.concatenate(limits), np.concatenate(excesses)
+        optional = None
+        if self._mw.size:
+            branches = self._grid.limits.branch[index.flows[0]]
+            ptdf = self._topology.flows(self._ends.T.toarray())[branches]
+            optional = OptionalFlows(self._mw, ptdf)
+        flows = x[index.flows]
+        return index.contingencies.violated(flows, 0 * flows, optional=optional)
 
 
-def _overloads(grid: GridSubproblem, injection: Array, options: _Options) -> Array | None:
-    """By the grid's column: the least excess with which it carries the injections, free of losses.
+class _Test:
+    """There is an overload for each of the grid's columns, and then one for each named limit.
 
-    None if no flows can balance them.
+    For constraint generation, base-case limit k has the number −1 − k.
     """
-    size, limits = grid.program.size, grid.limits[grid.limits.on_flow]
-    solver = Solver(_physics(grid, injection).with_columns(np.ones(size), 0.0, np.inf))
-    known, level = np.empty(0, int), limits.level - options.loading(limits)
-    # Links and phase shifters can steer flows round an overload. Without them, flows are given.
-    grid_index = grid.program.grid_index
-    steered = grid_index is None or grid.flows.sum() > grid_index.flows.size
-    waiting = np.ones(len(level), bool)
-    while (found := solver.solve()).found:
-        x, allowed = np.split(found.x, 2)
-        numbers, excess = options.worst_after_outages(x)
-        passed = limits.matrix @ x - level
-        worst, after = np.zeros(size), grid.after_outages(numbers)
-        np.maximum.at(worst, np.r_[limits.column, after.column], np.r_[passed, excess])
-        new = (excess > allowed[after.column] + OVERLOAD / 10) & ~np.isin(numbers, known)
-        broken = waiting & (passed > allowed[limits.column] + OVERLOAD / 10)
-        if not steered or not (new.any() or broken.any()):
-            return worst
-        added = limits[broken] + after[new]
-        rows = sparse.hstack([added.matrix, -picking(added.column, size)], format="csr")
-        room = added.level - options.loading(added)
-        solver.model.add_rows(rows, np.full(len(room), -np.inf), room)
-        known, waiting = np.r_[known, numbers[new]], waiting & ~broken
-    return None
 
+    def __init__(self, catalogue: LimitCatalogue, options: _Options) -> None:
+        self._catalogue, self._options = catalogue, options
+        self._size = catalogue.program.size
+        self._base = base = catalogue.base_case[catalogue.base_case.limits_flow]
+        self._room = base.level - options.loading(base)
+        self.names = base.label[base.is_named]
+        self._overload_of = np.where(
+            base.is_named, self._size + base.is_named.cumsum() - 1, base.column
+        )
+        self._overloads = self._size + len(self.names)
 
-def _physics(grid: GridSubproblem, injection: Array) -> Program:
-    """The flows, with no limit, loss or cost, that carry the injections."""
-    market, free = grid.market, np.where(grid.flows, np.inf, 0.0)
-    laws = grid.program.without_contingencies().part(slice(None), grid.laws)
-    laws = replace(laws, cost=0 * laws.cost, lower=-free, upper=free)
-    rest = market.demand + np.r_[injection, np.zeros(len(market.demand) - market.balances)]
-    coupled = market.coupled(laws, market.coupling[:, grid.at], rest)
-    return coupled.part(slice(None), slice(len(laws.row_lower) + market.balances))
+    def least_overloads(self, injection: Array) -> Array | None:
+        """With which the grid carries the injections, free of losses. None if it cannot at all."""
+        program = self._power_flow(injection).with_columns(np.ones(self._overloads), 0.0, np.inf)
+        self._solver = Solver(program)
+        index = self._catalogue.program.grid_index
+        if index is None or self._catalogue.is_flow.sum() > index.flows.size:
+            found = LazyConstraints().solve(self._solver.solve, self._violations, self._add)
+        else:  # Nothing steers the flows, so limits would not change them.
+            found = self._solver.solve()
+        if not found.found:
+            return None
+        _, excess, overload = self._excesses(found.x[: self._size])
+        worst = np.zeros(self._overloads)
+        np.maximum.at(worst, overload, excess)
+        return worst
+
+    def _excesses(self, x: Array) -> tuple[Array, Array, Array]:
+        """Limits' numbers, by how much x passes each, and the overload that would allow it."""
+        numbers, excess = self._options.violated_contingencies(x)
+        return (
+            np.r_[-1 - np.arange(len(self._room)), numbers],
+            np.r_[self._base.matrix @ x - self._room, excess],
+            np.r_[self._overload_of, self._catalogue.contingencies(numbers).column],
+        )
+
+    def _violations(self, solution: Array) -> Violations:
+        x, allowed = np.split(solution, [self._size])
+        numbers, excess, overload = self._excesses(x)
+        violated = excess > allowed[overload] + tol.FEASIBILITY
+        return Violations.apart(numbers[violated], excess[violated])
+
+    def _add(self, numbers: Array) -> None:
+        base = -1 - numbers[numbers < 0]
+        contingencies = self._catalogue.contingencies(numbers[numbers >= 0])
+        overloads = picking(np.r_[self._overload_of[base], contingencies.column], self._overloads)
+        rows = sparse.hstack([(self._base[base] + contingencies).matrix, -overloads], format="csr")
+        room = np.r_[self._room[base], contingencies.level - self._options.loading(contingencies)]
+        self._solver.model.add_rows(rows, np.full(len(room), -np.inf), room)
+
+    def _power_flow(self, injection: Array) -> Program:
+        """The flows that carry the injections, with no limit, loss, penalty or cost."""
+        catalogue, market = self._catalogue, self._catalogue.market
+        is_users_slack = (catalogue.branch < 0) & (catalogue.program.cost != 0)
+        free = np.where(catalogue.is_flow & ~is_users_slack, np.inf, 0.0)
+        physics = catalogue.program.without_contingencies().part(slice(None), catalogue.is_equality)
+        physics = replace(physics, cost=0 * physics.cost, lower=-free, upper=free)
+        rest = market.demand + np.r_[injection, np.zeros(len(market.demand) - market.balances)]
+        coupled = market.coupled(physics, market.coupling[:, catalogue.at], rest)
+        return coupled.part(slice(None), slice(len(physics.row_lower) + market.balances))

@@ -4,8 +4,8 @@ import xarray as xr
 
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Market
+from mchp_pypsa.plugin.prices import DualPrices
 from mchp_pypsa.settlement.variables import dataset, text
-from mchp_pypsa.solve.auction import DualPrices
 
 
 def held_back_list(market: Market, outcomes: dict[str, DualPrices], snapshots: Array) -> xr.Dataset:

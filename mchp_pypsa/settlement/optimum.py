@@ -4,9 +4,9 @@ import math
 from typing import Any
 
 from mchp_pypsa.errors import listed
-from mchp_pypsa.market.market import traded_size
-from mchp_pypsa.solve.auction import Auction, DualPrices
-from mchp_pypsa.solve.dual.column_generation import CONVERGED
+from mchp_pypsa.market import tolerances as tol
+from mchp_pypsa.plugin.prices import DualPrices
+from mchp_pypsa.solve.auction import Auction
 
 WIDE = 0.05  # of an uplift: a gap that is larger gets a notice
 
@@ -17,17 +17,18 @@ def optimal_uplift(auction: Auction, outcome: DualPrices, values: dict[str, Any]
         least, most = values["total_uplift_lower_bound"], values["total_uplift"]
     else:
         # No prices reach more than the convex hull's over own constraints.
-        ceiling = auction.hull_ceiling if outcome.out_of_reach is None else math.inf
+        hull = auction.convex_hull.solved
+        ceiling = hull.solution.ceiling if hull and outcome.out_of_reach is None else math.inf
         low, high = outcome.dual_range or (-math.inf, ceiling)
         money = auction.market.scale.money
-        most = max(auction.least_cost - low, 0.0) * money
-        least = min(max(auction.cost_bound - high, 0.0) * money, most)
+        most = max(auction.least_cost.upper - low, 0.0) * money
+        least = min(max(auction.least_cost.lower - high, 0.0) * money, most)
     return {"optimal_uplift_min": least, "optimal_uplift_max": most}
 
 
 def wide_ranges(auction: Auction, by_rule: dict[str, dict[str, Any]]) -> list[str]:
     """A notice, if the gap that clearing left is large beside any rule's uplift."""
-    if auction.cleared is None or auction.cheapest is not None:
+    if auction.cleared is None or auction.cleared.by_plugin:
         return []
     gap = _gap(auction) * auction.market.scale.money
     wide = [rule for rule, values in by_rule.items() if gap > WIDE * values["total_uplift"]]
@@ -42,5 +43,5 @@ def wide_ranges(auction: Auction, by_rule: dict[str, dict[str, Any]]) -> list[st
 
 def _gap(auction: Auction) -> float:
     cost = auction.dispatch.cost
-    gap = cost - auction.cost_bound
-    return gap if gap > CONVERGED * traded_size(cost) + 1e-5 else 0.0
+    gap = cost - auction.least_cost.lower
+    return gap if gap > tol.DUAL_GAP * tol.traded_size(cost) + tol.CLEAR_SAVING else 0.0

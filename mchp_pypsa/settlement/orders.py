@@ -4,11 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Market
-
-CENT = 0.005  # a gain or loss below this is none, in internal money
-NOTHING = 1e-9  # a share of an order below this is rounding
 
 
 def accepted_ratio(market: Market, x: Array) -> Array:
@@ -18,24 +16,26 @@ def accepted_ratio(market: Market, x: Array) -> Array:
         market, hours * np.where(market.is_volume & (market.order >= 0), market.program.upper, 0.0)
     )
     ratio = _by_order(market, hours * x) / np.where(size > 0, size, 1.0)
-    return np.where(ratio > NOTHING, ratio.round(9), 0.0)
+    return np.where(ratio > tol.ROUNDING, ratio.round(tol.ROUNDING_DIGITS), 0.0)
 
 
 def order_values(market: Market, duals: Array, x: Array, best: Array) -> dict[str, Any]:
     """`best` holds each participant's best schedule under own constraints, or x where that ties."""
     if not len(market.labels.orders):
         return {}
-    margins, ratio = market.margins(duals), accepted_ratio(market, x)
+    margins = market.margins(duals)
+    ratio = accepted_ratio(market, x)
     profit = _by_order(market, margins * x)
-    with_children, ancestor = profit.copy(), market.labels.parents
+    with_children = profit.copy()
+    ancestor = market.labels.parents
     while (ancestor >= 0).any():  # Linked blocks may cover their parent's loss.
         np.add.at(with_children, ancestor[ancestor >= 0], profit[ancestor >= 0])
         ancestor = np.r_[market.labels.parents, -1][ancestor]
-    gains = market.by_block(margins * (best - x))[market.owner] > CENT
+    gains = market.by_block(margins * (best - x))[market.owner] > tol.HALF_CENT
     wanted = (accepted_ratio(market, best) > 0) & (_by_order(market, gains) > 0)
     return {
         "order_profit": profit * market.scale.money,
-        "paradoxically_accepted": (profit < -CENT) & (with_children < -CENT),
+        "paradoxically_accepted": (profit < -tol.HALF_CENT) & (with_children < -tol.HALF_CENT),
         "paradoxically_rejected": wanted & (ratio == 0),
     }
 

@@ -2,21 +2,23 @@
 
 from typing import Any
 
-import numpy as np
-
 from mchp_pypsa.market.arrays import Array
-from mchp_pypsa.market.market import LOST_LOAD, RESERVE_SHORTFALL, Market
-from mchp_pypsa.settlement.uplift import by_branch, by_bus
+from mchp_pypsa.market.market import Market
+from mchp_pypsa.settlement.uplift import by_branch
 
 
 def penalty_values(market: Market, x: Array) -> dict[str, Any]:
-    labels, power, values = market.labels, market.scale.power, dict[str, Any]()
-    if market.is_overflow.any():
-        overflow = x * market.is_overflow
-        values["overflow"] = by_branch(market, overflow) * power
-        values["total_overflow_cost"] = market.program.cost @ overflow * market.scale.money
-    if (sheds := np.r_[labels.carriers == LOST_LOAD, False]).any():
-        values["shed"] = by_bus(market, market.coupling @ (x * sheds[market.owner])) * power
-    if (short := labels.participants == RESERVE_SHORTFALL).any():
-        values["reserve_shortfall"] = market.read("reserve", x)[:, short].sum(axis=1)
+    values: dict[str, Any] = {}
+    for kind, columns in market.penalties:
+        missed = x * columns
+        if kind.relaxes is None:
+            values[kind.amount.name] = by_branch(market, missed * market.column_scale)
+        elif rows := market.rows_of(kind.relaxes):
+            # On a cap, a penalty makes room by counting against the row.
+            sign = 1 - 2 * (market.sense < 0)
+            values[kind.amount.name] = rows.table(
+                market.coupling @ missed * sign * market.row_scale
+            )
+        if kind.cost:
+            values[kind.cost.name] = market.program.cost @ missed * market.scale.money
     return values

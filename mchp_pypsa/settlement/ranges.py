@@ -1,7 +1,6 @@
 """The least and greatest optimal price at the buses and snapshots that were asked for."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,10 @@ from mchp_pypsa.errors import InputError, SolverError
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.labels import position
 from mchp_pypsa.market.market import Market
-from mchp_pypsa.runtime.clock import LEAST_SECONDS, Clock
+from mchp_pypsa.plugin.prices import DualPrices
+from mchp_pypsa.runtime.clock import Clock
+from mchp_pypsa.runtime.progress import report
 from mchp_pypsa.settlement.uplift import by_bus
-from mchp_pypsa.solve.auction import DualPrices
 
 WantedRanges = bool | Mapping[str, Any]
 
@@ -37,12 +37,13 @@ def price_ranges(
     market: Market, outcome: DualPrices, rows: Array, clock: Clock
 ) -> tuple[dict[str, Array], list[str]]:
     """NaN wherever a range was not asked for or not proved. Also returns notices."""
-    ends, done = np.full((2, len(market.demand)), np.nan), 0
+    ends = np.full((2, len(market.demand)), np.nan)
+    done = 0
     cause = "the rule gives none" if outcome.extreme is None else "they were not proved in time"
     if outcome.extreme is not None and outcome.converged:
         try:
             for row in rows if not clock.expired else ():
-                clock.report(f"price range {done + 1} of {len(rows)}")
+                report(f"price range {done + 1} of {len(rows)}")
                 least, most = (outcome.extreme(row, side, clock) for side in (-1, 1))
                 ends[:, row] = min(least, outcome.duals[row]), max(most, outcome.duals[row])
                 done += 1
@@ -59,13 +60,20 @@ def price_ranges(
 
 def endless_prices(
     market: Market, outcome: DualPrices, values: dict[str, Any], clock: Clock
-) -> Array:
-    """By (side, coupling row): the prices that are known to have no lower end, and no upper."""
+) -> tuple[Array, list[str]]:
+    """By (side, coupling row): the prices known to have no lower end, and no upper. And notices."""
     endless = np.zeros((2, len(market.demand)), bool)
     if "price_min" in values:
         ends = [values[name].ravel() for name in ("price_min", "price_max")]
         endless[:, : market.balances] = np.isinf(ends)
     if outcome.endless is not None and outcome.converged:
-        with suppress(TimeoutError, SolverError):
-            endless |= outcome.endless(Clock(max(clock.left, LEAST_SECONDS), clock.task))
-    return endless
+        try:
+            endless |= outcome.endless(clock.at_least())
+        except TimeoutError:  # The result says that time ran out, or the rule's limits say so.
+            pass
+        except SolverError as error:
+            cause = str(error).rstrip(".")
+            return endless, [
+                f"it is not known whether any price is one of an unbounded range. {cause}"
+            ]
+    return endless, []

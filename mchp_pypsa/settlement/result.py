@@ -15,6 +15,7 @@ from mchp_pypsa.errors import SolverError
 from mchp_pypsa.formulation.model import Formulation
 from mchp_pypsa.market.ftr_portfolio import Portfolio
 from mchp_pypsa.market.market import Market, Responses
+from mchp_pypsa.plugin.prices import DualPrices
 from mchp_pypsa.settlement.binding import binding_limits, binding_list
 from mchp_pypsa.settlement.certificate import certificate
 from mchp_pypsa.settlement.congestion import Congestion
@@ -27,7 +28,7 @@ from mchp_pypsa.settlement.rights import coordinates, settled_rights
 from mchp_pypsa.settlement.statement import PARTIES, statement
 from mchp_pypsa.settlement.uplift import dispatch_values, indifferent, rule_values
 from mchp_pypsa.settlement.variables import FORMAT_VERSION, dataset, text
-from mchp_pypsa.solve.auction import Auction, DualPrices
+from mchp_pypsa.solve.auction import Auction
 
 PACKAGES = ("mchp-pypsa", "pypsa", "linopy", "highspy", "numba", "xarray")
 
@@ -55,17 +56,19 @@ class Settlement:
             self._shared["ftr_purchase_cost"] = rights.mw * rights.purchase_price
             with self._optional("The rights were not tested for feasibility"):
                 tested, notices = feasibility(rights, self._congestion)
-                self._shared, self.notices = self._shared | tested, self.notices + notices
+                self._shared |= tested
+                self.notices += notices
 
     def add(self, rule: str, outcome: DualPrices, own: Responses | None = None) -> dict[str, Any]:
         """`own` is the best under own constraints, if the caller has it."""
         auction, market = self._auction, self._auction.market
         x = None if auction.cleared is None else auction.cleared.x
-        values, most_rent = rule_values(auction, outcome, own), None
+        values = rule_values(auction, outcome, own)
+        most_rent = None
         with self._optional(f"{rule}: the branches' shadow prices are NaN"):
             most_rent = self._congestion.grid.maximum_rent(outcome.duals)
         if most_rent is not None:
-            self._binding[rule] = binding_limits(self._congestion.grid, most_rent)
+            self._binding[rule] = binding_limits(self._congestion.grid.limits, most_rent)
         values |= self._congestion.rule_values(outcome.duals, most_rent, x)
         with self._optional(f"{rule}: who sets each price is not known, so sets_price is missing"):
             values["sets_price"] = indifferent(market, outcome)
@@ -74,7 +77,8 @@ class Settlement:
                 rent = values["congestion_rent"].sum()
                 values |= settled_rights(self._rights, values["price"], market.hours, rent)
             values["statement"] = statement(market, outcome.duals, x, values)
-        self.outcomes[rule], self.values[rule] = outcome, values
+        self.outcomes[rule] = outcome
+        self.values[rule] = values
         return values
 
     @contextmanager
@@ -87,15 +91,15 @@ class Settlement:
 
     def result(self, attributes: dict[str, Any], cut_short: bool, solver: str) -> xr.Dataset:
         """`solver` is the package that clearing used."""
-        auction, market, labels = self._auction, self._auction.market, self._auction.market.labels
+        auction, market = self._auction, self._auction.market
+        labels = market.labels
         shared = dispatch_values(auction) | self._shared
         shared["time_limit_reached"] = cut_short
-        if (cheapest := auction.cheapest) is not None:
-            money, chosen = market.scale.money, auction.dispatch
-            shared["cost_above_optimum"] = max(chosen.cost - cheapest.cost, 0.0) * money
-            shared["clearing_lower_bound"] = (
-                max(chosen.lower_bound, min(auction.cost_bound, chosen.cost)) * money
-            )
+        if (chosen := auction.cleared) and chosen.by_plugin:
+            least = auction.least_cost
+            bound = max(chosen.lower_bound, min(least.lower, chosen.cost))
+            shared["cost_above_optimum"] = (chosen.cost - least.upper) * market.scale.money
+            shared["clearing_lower_bound"] = bound * market.scale.money
         if auction.cleared is not None:
             shared |= penalty_values(market, auction.cleared.x)
             for rule, values in self.values.items():  # now, since any rule may raise the bound
@@ -103,12 +107,12 @@ class Settlement:
         limits = [each.limit_proved for each in self.outcomes.values()]
         if any(proved is not None for proved in limits):
             shared["limit_proved"] = False not in limits
-        by_rule = [dataset(values) for values in self.values.values()]
+        by_rule = [dataset(values, market) for values in self.values.values()]
         in_all = [name for name in by_rule[0] if all(name in each for each in by_rule)]
         places = _coordinates(self._source.network, market)
         parts = [
             xr.concat([each[in_all] for each in by_rule], "rule"),
-            dataset(shared),
+            dataset(shared, market),
             certificate(market, self.outcomes),
             binding_list(self._binding, places["snapshot"], places["branch"]),
             held_back_list(market, self.outcomes, places["snapshot"]),
@@ -116,8 +120,9 @@ class Settlement:
         if len(labels.buses) == 1:
             parts.append(curves(self._source, shared["load"][:, 0]))
         result = xr.merge(parts, compat="override")
-        optional = {"constraint": labels.constraints, "party": PARTIES}
-        optional |= {"component": labels.components, "order": labels.orders}
+        optional = {"party": PARTIES, "component": labels.components, "order": labels.orders}
+        for rows in market.row_kinds:
+            optional |= {dim: names for dim, names in rows.axes.items() if dim not in places}
         result = result.assign_coords(
             rule=text(self.values),
             **places,
@@ -158,10 +163,8 @@ def _coordinates(n: pypsa.Network, market: Market) -> dict[str, Any]:
         return text(found)
 
     labels, snapshots = market.labels, market.labels.snapshots
-    buses, place = (
-        n.c["Bus"].static.loc[labels.buses],
-        attribute(labels.participants, "bus", "bus0"),
-    )
+    buses = n.c["Bus"].static.loc[labels.buses]
+    place = attribute(labels.participants, "bus", "bus0")
     cells = market.coupling[: market.balances].tocoo()
     first = np.full(
         market.block_count, len(buses)

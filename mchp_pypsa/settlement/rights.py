@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.ftr_portfolio import Portfolio
 
@@ -13,15 +14,17 @@ def settled_rights(rights: Portfolio, prices: Array, hours: Array, rent: float) 
     at_place = (rights.weights @ prices.T).T
     spread = at_place[:, rights.sink] - at_place[:, rights.source]
     owed = hours @ (np.where(rights.option, spread.clip(min=0), spread) * rights.holds) * rights.mw
-    rounding = 1e-11 * (hours @ abs(prices).max(axis=1)) * abs(rights.mw).sum()
+    rounding = tol.DUAL_GAP_SOUGHT * (hours @ abs(prices).max(axis=1)) * abs(rights.mw).sum()
     return payouts(owed, pd.factorize(rights.holder)[0], rent, rounding)
 
 
-def payouts(owed: Array, holder: Array, rent: float, rounding: float = 1e-6) -> dict[str, Any]:
+def payouts(
+    owed: Array, holder: Array, rent: float, rounding: float = tol.SAME_MONEY
+) -> dict[str, Any]:
     """Proration charges negative amounts in full, and positive ones share what there is."""
     claims, collected = owed.clip(min=0).sum(), -owed.clip(max=0).sum()
     shortfall = claims - collected - rent
-    shortfall = shortfall if shortfall > 1e-9 * abs(rent) + rounding else 0.0
+    shortfall = shortfall if shortfall > tol.ROUNDING * abs(rent) + rounding else 0.0
     ratio = max(1 - shortfall / claims, 0.0) if claims else 1.0
     prorated = np.where(owed > 0, owed * ratio, owed)
     return {

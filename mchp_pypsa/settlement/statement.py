@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mchp_pypsa.market.arrays import Array
-from mchp_pypsa.market.market import RESERVE_SHORTFALL, Market
+from mchp_pypsa.market.market import Market
 
 PARTIES = (
     "fixed loads",
@@ -25,7 +25,8 @@ def statement(market: Market, duals: Array, x: Array, values: dict[str, Any]) ->
     money = market.scale.money
     revenue = market.by_block((market.coupling.T @ duals) * x)[:-1] * money
     labels = market.labels.participants
-    generator = np.array([each.startswith(("Generator:", RESERVE_SHORTFALL)) for each in labels])
+    generator = np.array([each.startswith("Generator:") for each in labels], bool)
+    generator |= market.by_block(market.is_penalty & ~market.is_volume)[:-1] > 0  # a shortfall
     kinds = np.array([each.split(":")[0] for each in market.labels.components], str)
     generator[market.labels.owners[kinds == "Generator"]] = True
     generator[market.labels.owners[np.isin(kinds, ["Store", "StorageUnit"])]] = False

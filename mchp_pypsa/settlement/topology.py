@@ -1,76 +1,58 @@
-"""Which buses the grid joins, and how an injection spreads over it."""
+"""Which buses the grid joins, and the PTDFs by which a right's injection spreads over it."""
 
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import pypsa
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
 
 from mchp_pypsa.formulation.network import attributes
-from mchp_pypsa.formulation.network.topology import passive_branches
-from mchp_pypsa.market.arrays import Array, Matrix
+from mchp_pypsa.formulation.network.topology import DcPowerFlow, cycles, islands, passive_branches
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Labels
 
-SHORT = 1e-4  # of the least impedance, which stands in for none
-LINK_SHARE = 1e-9  # of a line's susceptance, so that flows take a link only where they must
+SHORT = 1e-4  # of the least impedance, which stands in for none, so that every flow is defined
+LINK_IMPEDANCE = 1e9  # times the greatest, so that flows take a link only where they must
 
 
 class Topology:
-    """Lines, transformers and lossless links, as a linear network."""
+    """Lines, transformers and lossless links, as one DC network."""
 
     def __init__(self, n: pypsa.Network, labels: Labels) -> None:
-        count, branches = len(labels.branches), passive_branches(n)
-        ends, susceptance = np.zeros((2, count), int), np.zeros(count)
-        self.passive = labels.branches.isin(branches.index)
-        at, impedance = labels.branches.get_indexer(branches.index), branches.impedance.to_numpy()
-        usable = np.isfinite(impedance) & (impedance != 0)
-        least = abs(impedance[usable]).min(initial=1.0)
-        ends[:, at] = branches.bus0, branches.bus1
-        susceptance[at] = 1 / np.where(usable, impedance, SHORT * least)
-
-        links = attributes.active(n, "Link")
-        links = links[("Link:" + links.index.astype(str)).isin(labels.branches)]
-        at = labels.branches.get_indexer("Link:" + links.index.astype(str))
-        ends[:, at] = [labels.buses.get_indexer(links[end]) for end in ("bus0", "bus1")]
-        plain = (attributes.dense(n, "Link", "efficiency", links.index) == 1).all(axis=0)
-        plain &= (links.filter(regex=r"^bus([2-9]|\d\d)$").fillna("") == "").all(axis=1)
-        weakest = abs(susceptance[self.passive]).min(initial=1e9)
-        susceptance[at] = (plain & (links.delay == 0)) * LINK_SHARE * weakest
-        rows = np.tile(np.arange(count), 2)
-        self._incidence = Matrix(
-            (np.repeat([1.0, -1.0], count), (rows, ends.ravel())), shape=(count, len(labels.buses))
-        )
-        self._susceptance = susceptance
-        self.zone = self._components(susceptance != 0)  # by bus: joined at all
-        self.island = self._components(self.passive)  # by bus: joined by lines and transformers
+        self._buses, self._branches = len(labels.buses), len(labels.branches)
+        lines = passive_branches(n)[["bus0", "bus1", "impedance"]]
+        usable = np.isfinite(lines.impedance) & (lines.impedance != 0)
+        least = abs(lines.impedance[usable].to_numpy()).min(initial=1.0)
+        lines["impedance"] = lines.impedance.where(usable, SHORT * least)
+        links = _lossless_links(n, labels)
+        links["impedance"] = LINK_IMPEDANCE * abs(lines.impedance.to_numpy()).max(initial=least)
+        self._joining = pd.concat([lines, links]).astype({"bus0": int, "bus1": int})
+        self._at = labels.branches.get_indexer(self._joining.index)
+        self._is_line = np.arange(len(self._joining)) < len(lines)
+        self.zone = islands(self._joining, self._buses)  # by bus: joined at all
+        self.island = islands(self._joining[self._is_line], self._buses)  # joined without links
 
     def flows(self, injections: Array) -> Array:
         """By (branch, case), for (bus, case) injections that balance within each zone."""
-        return self._susceptance[:, None] * (self._incidence @ self._angles(injections))
+        flows = np.zeros((self._branches, injections.shape[1]))
+        flows[self._at] = self._power_flow.flows(injections)
+        return flows
 
-    def price_shifts(self, shadow_prices: Array) -> Array:
+    def congestion_prices(self, shadow_prices: Array) -> Array:
         """By (bus, case): what (branch, case) shadow prices add to prices, up to a constant."""
-        weighted = (self._susceptance * self.passive)[:, None] * shadow_prices
-        return -self._angles(self._incidence.T @ weighted)
-
-    def _angles(self, injections: Array) -> Array:
-        angles = np.zeros(injections.shape)
-        if self._free.any():
-            angles[self._free] = self._factors.solve(injections[self._free])
-        return angles
+        return self._power_flow.congestion_prices(shadow_prices[self._at] * self._is_line[:, None])
 
     @cached_property
-    def _free(self) -> Array:
-        """Every bus but the first of each zone."""
-        return ~np.isin(np.arange(len(self.zone)), np.unique(self.zone, return_index=True)[1])
+    def _power_flow(self) -> DcPowerFlow:
+        return DcPowerFlow(self._joining, cycles(self._joining), self._buses)
 
-    @cached_property
-    def _factors(self) -> "sparse.linalg.SuperLU":
-        laplacian = self._incidence.T @ sparse.diags_array(self._susceptance) @ self._incidence
-        return splu(sparse.csc_array(laplacian[self._free][:, self._free]))
 
-    def _components(self, branches: Array) -> Array:
-        touches = abs(self._incidence[branches])
-        return connected_components(touches.T @ touches, directed=False)[1]
+def _lossless_links(n: pypsa.Network, labels: Labels) -> pd.DataFrame:
+    """The grid's links that carry power unchanged between two buses, with those buses' numbers."""
+    links = attributes.active(n, "Link")
+    links = links[attributes.labelled("Link", links.index).isin(labels.branches)]
+    plain = (attributes.dense(n, "Link", "efficiency", links.index) == 1).all(axis=0)
+    plain &= (links.filter(regex=r"^bus([2-9]|\d\d)$").fillna("") == "").all(axis=1)
+    links = links[plain & (links.delay == 0) & (links.bus0 != links.bus1)]
+    ends = {end: labels.buses.get_indexer(links[end]) for end in ("bus0", "bus1")}
+    return pd.DataFrame(ends, attributes.labelled("Link", links.index))

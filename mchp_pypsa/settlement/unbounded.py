@@ -8,12 +8,6 @@ from mchp_pypsa.formulation.network import attributes
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Market
 
-# By kind of component: the attributes that leave it no choice of output.
-SET_POINTS = {
-    **dict.fromkeys(("Generator", "Link", "Process"), ("p_set",)),
-    "StorageUnit": ("p_set", "p_dispatch_set", "p_store_set", "state_of_charge_set"),
-    "Store": ("p_set", "e_set"),
-}
 NAMED = 3  # prices in a notice
 
 
@@ -22,7 +16,7 @@ def unbounded_notice(n: pypsa.Network, market: Market, rule: str, endless: Array
     rows = np.flatnonzero(endless.any(axis=0))
     if not len(rows):
         return []
-    places = "; ".join(_place(market, row) for row in rows[:NAMED])
+    places = "; ".join(market.rows_around(row).describe(row) for row in rows[:NAMED])
     places += f"; and {len(rows) - NAMED} more" * (len(rows) > NAMED)
     moves = " or ".join(word for word, side in zip(("less", "more"), endless) if side.any())
     given = {"marginal": " at the cleared statuses", "convex_hull": ""}.get(
@@ -34,21 +28,11 @@ def unbounded_notice(n: pypsa.Network, market: Market, rule: str, endless: Array
     ]
 
 
-def _place(market: Market, row: int) -> str:
-    labels = market.labels
-    if row < market.balances:
-        t, bus = divmod(row, len(labels.buses))
-        return f"bus '{labels.buses[bus]}' at snapshot {labels.snapshots[t]}"
-    if row < market.reserve_rows.stop:
-        return f"reserve at snapshot {labels.snapshots[row - market.balances]}"
-    return f"constraint '{labels.constraints[row - market.reserve_rows.stop]}'"
-
-
 def _set_points(n: pypsa.Network, market: Market, rows: Array) -> str:
     """Names the set points in these rows' snapshots, such as `fix_optimal_dispatch` leaves."""
-    times = np.unique(rows[rows < market.balances] // len(market.labels.buses))
+    times = np.unique(market.row_snapshot[rows[rows < market.balances]])
     fixed: dict[str, list[str]] = {}
-    for kind, inputs in SET_POINTS.items():
+    for kind, inputs in attributes.SET_POINTS.items():
         names = attributes.active(n, kind).index
         for attribute in inputs if len(names) else ():
             is_set = ~np.isnan(attributes.dense(n, kind, attribute, names)[times]).all(axis=0)

@@ -1,25 +1,29 @@
-"""Profits, uplifts and rents at a rule's prices (4, 8)."""
+"""Profits, uplifts and rents at a rule's prices.
+
+A participant's uplift is its lost opportunity cost: its best profit less its cleared one. With the
+grid's and the slack constraints', those add up to the duality gap (4, 8).
+"""
 
 from typing import Any
 
 import numpy as np
 
+from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.arrays import Array
-from mchp_pypsa.market.market import Market, Responses, at_most
+from mchp_pypsa.market.market import Market, Responses
+from mchp_pypsa.plugin.prices import DualPrices
 from mchp_pypsa.settlement.orders import accepted_ratio, order_values
-from mchp_pypsa.solve.auction import Auction, DualPrices
-
-NUDGE = 1e-4
-ROUNDING = 1e-7  # a schedule that gains less than this is no better than the cleared one
+from mchp_pypsa.solve.auction import Auction
 
 
 def dispatch_values(auction: Auction) -> dict[str, Any]:
     """What all rules share."""
-    market, money = auction.market, auction.market.scale.money
+    market = auction.market
+    money = market.scale.money
     load = by_bus(market, market.demand) * market.scale.power
     values: dict[str, Any] = {"weighting": market.hours, "load": load}
     if auction.cleared is None:
-        return {**values, "total_cost_lower_bound": auction.cost_bound * money}
+        return {**values, "total_cost_lower_bound": auction.least_cost.lower * money}
     x, cost = auction.dispatch.x, auction.dispatch.cost
     for name, reading in market.readings.items():
         if reading.nnz or name in ("dispatch", "status", "flow"):
@@ -34,20 +38,21 @@ def dispatch_values(auction: Auction) -> dict[str, Any]:
         "cost": market.by_block(market.program.cost * x)[:-1] * money,
         "sales": market.by_block(sold)[:-1] * market.scale.power,
         "total_cost": cost * money,
-        "total_cost_lower_bound": at_most(auction.cost_bound, cost, "cost") * money,
+        "total_cost_lower_bound": tol.at_most(auction.least_cost.lower, cost, "cost") * money,
     }
 
 
 def rule_values(auction: Auction, outcome: DualPrices, own: Responses | None) -> dict[str, Any]:
-    market, money, duals = auction.market, auction.market.scale.money, outcome.duals
+    market, duals = auction.market, outcome.duals
+    money = market.scale.money
     best = with_cleared(auction, duals, outcome.responses)
     dual_value = auction.dual_value(duals, best)
     ceiling = dual_value if outcome.ceiling is None else outcome.ceiling
-    at_most(dual_value, ceiling, "the dual value")
+    tol.check_bounds(dual_value, ceiling, "the dual value")
     ceiling = max(ceiling, dual_value)
     prices = duals * market.price_scale + 0.0
     values = {
-        "price": by_bus(market, prices),
+        **{rows.kind.price.name: rows.table(prices) for rows in market.row_kinds},
         "best_profit": best.best_profit[:-1] * money,
         "best_dispatch": market.read("dispatch", best.x),
         "dual_value": dual_value * money,
@@ -55,10 +60,6 @@ def rule_values(auction: Auction, outcome: DualPrices, own: Responses | None) ->
         "load_payment": duals[: market.balances] @ market.demand[: market.balances] * money,
         "converged": bool(outcome.converged and best.exact),
     }
-    if market.has_reserve:
-        values["reserve_price"] = prices[market.reserve_rows]
-    if len(market.labels.constraints):
-        values["constraint_price"] = prices[market.constraint_rows]
     if auction.cleared is None:
         return values
 
@@ -67,7 +68,7 @@ def rule_values(auction: Auction, outcome: DualPrices, own: Responses | None) ->
     uplift = best.best_profit - profit
     if own is None and outcome.out_of_reach is None:  # own constraints hold the cleared schedule
         short = (profit - outcome.responses.best_profit).max()
-        at_most(cost + short, cost, "a best profit")
+        tol.check_bounds(cost + short, cost, "a best profit")
     slack = np.where(market.sense != 0, market.coupling @ x - market.demand, 0.0)
     constraint_uplift = max(float(duals @ slack), 0.0)
     total = uplift.sum() + constraint_uplift
@@ -102,12 +103,19 @@ def rule_values(auction: Auction, outcome: DualPrices, own: Responses | None) ->
 def indifferent(market: Market, outcome: DualPrices) -> Array:
     """By snapshot and participant: whose choice changes when prices move a little."""
     changes = np.zeros((len(market.hours), market.participant_count), bool)
-    participants = np.arange(market.block_count) < market.grid_block
     # Uneven, so that a gain in one snapshot or bus does not cancel a loss in another.
-    nudge = NUDGE * market.row_hours * np.random.default_rng(0).uniform(1, 2, len(market.demand))
+    nudge = (
+        tol.PRICE_NUDGE
+        * market.row_hours
+        * np.random.default_rng(0).uniform(1, 2, len(market.demand))
+    )
     for respond in outcome.choices:
-        low, high = (respond(outcome.duals + side * nudge, participants) for side in (-1, 1))
-        changes |= abs(market.read("dispatch", high.x - low.x)) > 1e-4 * market.scale.power
+        low, high = (
+            respond(outcome.duals + side * nudge, market.is_participant) for side in (-1, 1)
+        )
+        changes |= (
+            abs(market.read("dispatch", high.x - low.x)) > tol.PRICE_NUDGE * market.scale.power
+        )
         changes[:, np.isinf(low.best_profit + high.best_profit)[:-1]] = True
     return changes
 
@@ -116,10 +124,10 @@ def with_cleared(auction: Auction, duals: Array, best: Responses) -> Responses:
     """The cleared schedule belongs to every opportunity set, and wins ties."""
     if auction.cleared is None:
         return best
-    profit = auction.market.profits(duals, auction.dispatch.x)
-    stays = best.best_profit <= profit + ROUNDING + 1e-13 * abs(profit)
-    x = np.where(stays[auction.market.owner], auction.dispatch.x, best.x)
-    return Responses(x, np.where(stays, profit, best.best_profit), best.exact)
+    market = auction.market
+    cleared = Responses.of(market, market.margins(duals), auction.dispatch.x)
+    ties = best.best_profit <= cleared.best_profit + tol.profit_noise(cleared.best_profit)
+    return best.replaced(market, ties, cleared)
 
 
 def by_bus(market: Market, by_row: Array) -> Array:

@@ -1,26 +1,31 @@
 """The variables of a result: their dimensions, units and meaning."""
 
+import json
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-FORMAT_VERSION = 1
+from mchp_pypsa.market.kinds import MONEY, PRICE
+from mchp_pypsa.market.market import Market
 
-MONEY, PRICE = "currency", "currency/MWh"
+FORMAT_VERSION = 1
+STAGES = "stage_seconds"  # the attribute, since unlike the variables it differs from run to run
+
 _BY_BUS, _BY_BRANCH = ("snapshot", "bus"), ("snapshot", "branch")
 _SCHEDULE, _BY_PARTICIPANT = ("snapshot", "participant"), ("participant",)
 
-# Those that differ between rules also have a leading `rule` dimension.
-VARIABLES: dict[str, tuple[tuple[str, ...], str, str]] = {
-    "price": (_BY_BUS, PRICE, "locational price"),
+Description = tuple[tuple[str, ...], str, str]  # dimensions, units and meaning
+
+# Those that differ between rules also have a leading `rule` dimension. Prices and penalties
+# are not listed here, since each kind declares its own: see `declared_variables`.
+VARIABLES: dict[str, Description] = {
     "price_min": (_BY_BUS, PRICE, "least optimal price"),
     "price_max": (_BY_BUS, PRICE, "greatest optimal price"),
     "price_energy": (_BY_BUS, PRICE, "energy part of the price"),
     "price_congestion": (_BY_BUS, PRICE, "congestion part of the price"),
     "price_loss": (_BY_BUS, PRICE, "loss part of the price"),
-    "reserve_price": (("snapshot",), PRICE, "spinning reserve price"),
-    "constraint_price": (("constraint",), "currency/unit", "rise in cost per unit of constant"),
     "weighting": (("snapshot",), "h", "snapshot weighting"),
     "load": (_BY_BUS, "MW", "fixed load"),
     "dispatch": (_SCHEDULE, "MW", "cleared dispatch"),
@@ -29,10 +34,6 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str, str]] = {
     "state_of_charge": (_SCHEDULE, "MWh", "energy stored"),
     "flow": (_BY_BRANCH, "MW", "flow from bus0 to bus1"),
     "flow_limit": (_BY_BRANCH, "MW", "greatest flow from bus0 to bus1"),
-    "overflow": (_BY_BRANCH, "MW", "flow beyond the rating, with or without an outage"),
-    "shed": (_BY_BUS, "MW", "fixed load not served"),
-    "reserve_shortfall": (("snapshot",), "MW", "spinning reserve required and not held"),
-    "total_overflow_cost": ((), MONEY, "penalties for overflows, which are part of total_cost"),
     "cost": (_BY_PARTICIPANT, MONEY, "cost of the cleared schedule, less its benefit"),
     "sales": (_BY_PARTICIPANT, "MWh", "energy sold, less energy bought"),
     "profit": (_BY_PARTICIPANT, MONEY, "profit on the cleared schedule"),
@@ -104,13 +105,29 @@ for _name in TABLES:
     VARIABLES[f"mix_{_name}"] = (("mix", "snapshot"), _units, f"{_meaning} in the proving mix")
 
 
-def dataset(values: dict[str, Any]) -> xr.Dataset:
+def declared_variables(market: Market) -> dict[str, Description]:
+    """The price of each kind of coupling row, and the amount and cost of each kind of penalty."""
+    found = [(tuple(rows.axes), rows.kind.price) for rows in market.row_kinds]
+    for kind, _ in market.penalties:
+        rows = kind.relaxes and market.rows_of(kind.relaxes)
+        found.append((tuple(rows.axes) if rows else _BY_BRANCH, kind.amount))
+        found += [((), kind.cost)] if kind.cost else []
+    return {each.name: (dims, each.units, each.long_name) for dims, each in found}
+
+
+def dataset(values: dict[str, Any], market: Market | None = None) -> xr.Dataset:
     """Label plain arrays with the dimensions and attributes that belong to their names."""
+    known = VARIABLES | (declared_variables(market) if market else {})
     variables = {}
     for name, value in values.items():
-        dims, units, long_name = VARIABLES[name]
+        dims, units, long_name = known[name]
         variables[name] = xr.Variable(dims, value, {"units": units, "long_name": long_name})
     return xr.Dataset(variables)
+
+
+def stage_times(seconds: Mapping[str, float]) -> str:
+    """The value of the attribute `STAGES`."""
+    return json.dumps({name: round(each, 3) for name, each in seconds.items()})
 
 
 def text(labels: Any) -> Any:

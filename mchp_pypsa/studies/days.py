@@ -8,11 +8,12 @@ import pandas as pd
 import pypsa
 import xarray as xr
 
+from mchp_pypsa import internals
 from mchp_pypsa.checks import ensure_valid
 from mchp_pypsa.errors import InputError, listed
 from mchp_pypsa.formulation.constraints.block_orders import Orders, orders_of
 from mchp_pypsa.formulation.interop.solved_network import hold, of_kind
-from mchp_pypsa.formulation.network import attributes, working_copy
+from mchp_pypsa.formulation.network import attributes
 from mchp_pypsa.formulation.network.attributes import CONTROLLABLE
 from mchp_pypsa.formulation.network.fixed_capacities import OPERATIONAL_LIMITS, pin_capacities
 from mchp_pypsa.formulation.network.participant_groups import members
@@ -48,7 +49,7 @@ class Days:
         self.notices += self.rights.notices if self.rights else []
         pin_capacities(n)
         self.count = -(-len(n.snapshots) // horizon)
-        n._objective = None
+        internals.mark_unsolved(n)
         self._paid_at = _paid_orders(n)
         if self.count > 1:
             _refuse_what_spans_days(n, horizon)
@@ -95,7 +96,7 @@ class Days:
             self._start_from(kind, levels, (day + 1) * self._horizon)
 
     def _cut(self, day: int, length: int) -> pypsa.Network:
-        n, first = working_copy.network_copy(self._n), day * self._horizon
+        n, first = internals.network_copy(self._n), day * self._horizon
         n.set_snapshots(n.snapshots[first : first + length])
         # An order that pays to be accepted would else be so on every day, with or without MW.
         elsewhere = self._paid_at.index[~self._paid_at.between(first, first + length - 1)]

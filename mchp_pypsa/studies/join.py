@@ -1,5 +1,7 @@
 """Joining the days into one file, a day at a time so that memory stays flat."""
 
+import json
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,14 +12,11 @@ import pandas as pd
 import xarray as xr
 
 from mchp_pypsa.settlement.result_files import PROOFS
+from mchp_pypsa.settlement.variables import STAGES, stage_times
 from mchp_pypsa.studies.folder import PRICED, Folder
 from mchp_pypsa.studies.months import monthly_funding
 from mchp_pypsa.tables import files
 
-LABELLED = (
-    *("rule", "bus", "participant", "branch", "constraint", "party"),
-    *("component", "order", "ftr", "holder"),
-)
 # Dimensions of varying length, and their variables. The proofs stay in the days' files.
 LISTS = {"binding": ["binding_shadow_price"], "held_back": ["held_back_mw", "held_back_own_mw"]}
 OF_RIGHTS = ("ftr_mw", "ftr_purchase_cost")  # the same every day
@@ -45,7 +44,9 @@ def join(
     labels, templates = xr.Dataset(), dict[Any, Any]()
     notices = dict.fromkeys(attributes["notices"])
     lists, rights = dict[str, list[xr.Dataset]](), dict[str, Any]()
+    stage_seconds = Counter[str]()
     for k, _, whole in results():
+        stage_seconds.update(json.loads(whole.attrs.get(STAGES, "{}")))
         for dim in (dim for dim in LISTS if dim in whole.dims):
             names = {f"{dim}_scenario": (dim, np.full(whole.sizes[dim], scenarios[k]))}
             listed = whole[LISTS[dim]].drop_encoding().assign_coords(names if several else {})
@@ -73,7 +74,7 @@ def join(
     frame = frame.assign(rights)
     for dim, parts in lists.items():
         frame = frame.merge(xr.concat(parts, dim))
-    frame.attrs = attributes | {"notices": "\n".join(notices)}
+    frame.attrs = attributes | {"notices": "\n".join(notices), STAGES: stage_times(stage_seconds)}
     with files.replacing(folder.path / "study.nc") as scratch:
         frame.to_netcdf(scratch)
         with netCDF4.Dataset(scratch, "a") as joined:
@@ -105,8 +106,13 @@ def _by_day(result: xr.Dataset) -> xr.Dataset:
     return result.drop_dims(varying, errors="ignore").drop_vars(OF_RIGHTS, errors="ignore")
 
 
+def _labelled(result: xr.Dataset) -> list[str]:
+    """The dimensions whose labels may differ between scenarios."""
+    return [str(dim) for dim in result.indexes if dim != "snapshot"]
+
+
 def _with_labels(labels: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
-    for dim in (dim for dim in LABELLED if dim in result.dims):
+    for dim in _labelled(result):
         new = result[dim].to_dataset(name="_").drop_vars("_")
         if dim in labels.dims:
             new = new.isel({dim: ~new.indexes[dim].isin(labels.indexes[dim])})
@@ -119,7 +125,7 @@ def _with_labels(labels: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
 
 def _write(joined: Any, result: xr.Dataset, labels: xr.Dataset, place: dict[str, Any]) -> None:
     flags = {name: False for name, each in result.items() if each.dtype.kind == "b"}
-    present = {dim: labels[dim].values for dim in LABELLED if dim in result.dims}
+    present = {dim: labels[dim].values for dim in _labelled(result)}
     whole = result.reset_coords(drop=True).reindex(present, fill_value=flags)
     for name, each in whole.items():
         if each.size:

@@ -1,5 +1,6 @@
 """Running a study: each scenario's days clear in order, while pricing spreads out."""
 
+import json
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -14,7 +15,8 @@ from mchp_pypsa.built_market import BuiltMarket
 from mchp_pypsa.errors import InfeasibleError, SolverError
 from mchp_pypsa.formulation.network.fingerprint import fingerprint
 from mchp_pypsa.plugin import registry
-from mchp_pypsa.runtime.clock import Clock
+from mchp_pypsa.runtime.progress import SEPARATOR, Stage, note, report, stage
+from mchp_pypsa.settlement.variables import STAGES
 from mchp_pypsa.studies.days import Days
 from mchp_pypsa.studies.folder import CLEARED, PRICED, Folder
 from mchp_pypsa.studies.tasks import Job
@@ -35,10 +37,15 @@ class Runner:
         self._pool, self._job, self._folder, self._total = pool, job, folder, total
         self._running: dict[Future[Any], Callable[[Future[Any]], None]] = {}
         self._ready: deque[_Chain] = deque()
-        self._clock, self._done, self._resumed = Clock(task="study"), 0, 0
+        self._done = self._resumed = 0
         self.failures: dict[tuple[str, int], str] = {}
 
     def run(self, waiting: deque[str], days_of: Callable[[str], Days]) -> None:
+        with stage("study", days=self._total, workers=self._pool.slots) as running:
+            self._run(waiting, days_of, running)
+            running.facts = {"resumed": self._resumed, "failed": len(self.failures)}
+
+    def _run(self, waiting: deque[str], days_of: Callable[[str], Days], running: Stage) -> None:
         """Only a few jobs are ever in flight, so that memory does not grow with the study."""
         room = 2 * self._pool.slots if self._pool.remote else 1
         while waiting or self._ready or self._running:
@@ -49,7 +56,7 @@ class Runner:
                 continue
             for future in wait(self._running, timeout=5, return_when=FIRST_COMPLETED).done:
                 self._running.pop(future)(future)
-            self._report()
+            self._report(running.seconds)
             self._pool.check()
 
     def _start(self, chain: _Chain) -> None:
@@ -88,6 +95,12 @@ class Runner:
             return
         if "failure" in result.attrs:
             self.failures[name, day] = result.attrs["failure"]
+        # A worker's own log stays with it, so its times are told here.
+        seconds = json.loads(result.attrs[STAGES])
+        main = {
+            f"{step} (s)": float(each) for step, each in seconds.items() if SEPARATOR not in step
+        }
+        note(f"scenario '{name}', day {day} priced", **main)
         self._folder.save(name, day, PRICED, inputs, result)
 
     def _move_on(self, chain: _Chain, cleared: xr.Dataset | None) -> None:
@@ -112,8 +125,8 @@ class Runner:
             self.failures[name, day] = str(error) if known else registry.cause(error)
             return None
 
-    def _report(self) -> None:
+    def _report(self, elapsed: float) -> None:
         worked, left = self._done - self._resumed, self._total - self._done
-        wait_for = timedelta(seconds=round(self._clock.elapsed / worked * left)) if worked else None
+        wait_for = timedelta(seconds=round(elapsed / worked * left)) if worked else None
         time_left = "" if wait_for is None else f", about {wait_for} left"
-        self._clock.report(f"{self._done} of {self._total} days done{time_left}")
+        report(f"{self._done} of {self._total} days done{time_left}")

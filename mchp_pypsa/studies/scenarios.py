@@ -17,7 +17,7 @@ from mchp_pypsa.errors import InputError, check_number, unknown
 from mchp_pypsa.formulation.network import attributes
 from mchp_pypsa.formulation.network.participant_groups import priced_buses
 from mchp_pypsa.formulation.network.quiet import quiet_pypsa
-from mchp_pypsa.formulation.network.working_copy import network_copy
+from mchp_pypsa.internals import network_copy
 from mchp_pypsa.tables import files
 
 Change = Callable[[pypsa.Network], pypsa.Network | None]

@@ -1,5 +1,6 @@
 """The two jobs of a market day. They need no disk, and so run on any worker."""
 
+import json
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -14,9 +15,10 @@ from mchp_pypsa.errors import MarketWarning, PluginError
 from mchp_pypsa.market.ftr_portfolio import Portfolio
 from mchp_pypsa.pipeline import CUT_SHORT, EarlierClearing, Request, price_network
 from mchp_pypsa.runtime.clock import time_limited, watching_time
+from mchp_pypsa.runtime.progress import recording_stages
 from mchp_pypsa.runtime.threads import repeatable_sums, single_threaded
 from mchp_pypsa.settlement.uplift import dispatch_values
-from mchp_pypsa.settlement.variables import TABLES, dataset
+from mchp_pypsa.settlement.variables import STAGES, TABLES, dataset, stage_times
 
 FINDINGS = ("total_cost", "total_cost_lower_bound", "cheapest_cost", "clearing_lower_bound")
 
@@ -30,12 +32,19 @@ class Job:
     def clear(self, n: pypsa.Network) -> tuple[xr.Dataset, BuiltMarket | None]:
         """The day's dispatch. Without a look-ahead, also its market, which pricing then reuses."""
         request = self.request
-        with self._running(), time_limited(request.seconds) as clock, watching_time() as cut_short:
-            built = build_market(n, request.model, request.extra_functionality, clock)
+        stage_seconds: dict[str, float] = {}
+        with (
+            self._running(),
+            time_limited(request.seconds) as clock,
+            watching_time() as cut_short,
+            recording_stages(stage_seconds),
+        ):
+            built = build_market(n, request.model, request.extra_functionality)
             before = len(built.notices)
             with built.naming_conflicts():
                 built.clear(request.clearing, request.mip_gap, request.solver, clock)
-            values, labels = dispatch_values(built.auction), built.auction.market.labels
+            values = dispatch_values(built.auction)
+        labels = built.auction.market.labels
         built.notices, notices = built.notices[:before], built.notices[before:]
         tables = dataset({name: values[name] for name in TABLES if name in values})
         tables = tables.assign_coords(
@@ -46,6 +55,7 @@ class Job:
         whole = len(n.snapshots) <= self.horizon  # else what clearing proved is not about the day
         tables.attrs.update(built.findings() if whole else {})
         tables.attrs["notices"] = "\n".join(notices + [CUT_SHORT] * cut_short.is_set())
+        tables.attrs[STAGES] = stage_times(stage_seconds)
         return tables.isel(snapshot=slice(self.horizon)), built if whole else None
 
     def price(
@@ -60,7 +70,8 @@ class Job:
         A plugin's failure is kept in `failure`, beside the other rules' results.
         """
         findings = {name: clearing[name] for name in FINDINGS if name in clearing}
-        earlier = EarlierClearing(findings, clearing.get("notices", "").splitlines(), built)
+        notices = clearing.get("notices", "").splitlines()
+        earlier = EarlierClearing(findings, notices, json.loads(clearing.get(STAGES, "{}")), built)
         with self._running():
             try:
                 return price_network(n, replace(self.request, ftrs=rights), earlier)

@@ -18,7 +18,7 @@ from helpers import (
 )
 
 import mchp_pypsa as mchp
-from mchp_pypsa.formulation.network.working_copy import network_copy
+from mchp_pypsa.internals import network_copy
 
 
 def test_quadratic_costs_with_commitment():

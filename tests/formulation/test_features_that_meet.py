@@ -15,7 +15,7 @@ import mchp_pypsa as mchp
 from mchp_pypsa.cli.export import write_network
 from mchp_pypsa.report.page import write_page
 from mchp_pypsa.settlement.result_files import write_result
-from mchp_pypsa.solve.clearing.incumbent import Search
+from mchp_pypsa.solve.clearing.incumbent import Incumbent
 from mchp_pypsa.studies import scenarios
 
 CHEAP = {"p_nom": 100, "marginal_cost": 10}
@@ -174,7 +174,7 @@ def test_a_bound_that_is_too_high_is_an_error(monkeypatch):
     with pytest.raises(mchp.PluginError, match="bounds on the dual value cross"):
         mchp.price(n, mchp.Rule("boastful", boastful))
     monkeypatch.setattr(
-        Search, "_raise_bound", lambda self, *_: setattr(self, "bound", self.value + 1)
+        Incumbent, "raise_bound", lambda self, *_: setattr(self, "bound", self.value + 1)
     )
     with pytest.raises(mchp.SolverError, match="bounds on cost cross"):
         mchp.price(n)

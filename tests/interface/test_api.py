@@ -64,7 +64,7 @@ def test_a_solved_network_is_priced_as_it_stands(tmp_path, monkeypatch):
         assert float(result.total_cost) == pytest.approx(1500)
         assert float(result.total_cost_lower_bound) == pytest.approx(80 * 10 + 50)
     # In a large market that bound is the modified rule's. The hull spreads the start over 100 MW.
-    monkeypatch.setattr(strategy, "SMALL", 0)
+    monkeypatch.setattr(strategy, "solved_at_once", lambda _: False)
     assert float(mchp.price(solved).total_cost_lower_bound) == pytest.approx(80 * 10 + 50)
     assert float(mchp.price(solved, HULL).total_cost_lower_bound) == pytest.approx(80 * 10.5)
 

@@ -24,7 +24,7 @@ def failures(n, result):
 
 def test_the_audit_needs_neither_the_dynamic_program_nor_the_dual_solver(priced, monkeypatch):
     monkeypatch.setattr(best_response, "schedule_units", None)
-    monkeypatch.setattr(column_generation.Dual, "__init__", None)
+    monkeypatch.setattr(column_generation.ColumnGeneration, "__init__", None)
     assert failures(*priced) == ""
 
 

@@ -19,8 +19,8 @@ from helpers import HULL, MARGINAL, assert_consistent
 import mchp_pypsa as mchp
 from mchp_pypsa.api.arguments import model_options
 from mchp_pypsa.built_market import build_market
-from mchp_pypsa.runtime.clock import Clock
-from mchp_pypsa.solve.backend.highs import EXACT
+from mchp_pypsa.formulation.constraints.reserves import RESERVE
+from mchp_pypsa.solve.backend.presets import EXACT
 from mchp_pypsa.solve.backend.solver import solve
 from mixtures.drawing import BATCH, Mixture, network
 from mixtures.reference import Reference, seeds_of
@@ -62,13 +62,18 @@ def rows(batch):
     theirs = {each.seed: reference.least_cost(each) for each in mixtures}
     if mixtures[0].expands:
         reference.pin_capacities(n)
-    market = build_market(copy.deepcopy(n), model_options(**options), None, Clock()).auction.market
+    market = build_market(copy.deepcopy(n), model_options(**options), None).auction.market
     labels, program = market.labels, market.whole.written_out()
     names = np.r_[labels.participants, labels.branches]
     column = seeds_of(names)[
         np.where(market.branch < 0, market.owner, market.grid_block + market.branch)
     ]
-    reserve = len(market.row_owner) + np.arange(len(market.demand))[market.reserve_rows]
+    reserve = (
+        len(market.row_owner)
+        + np.arange(len(market.demand))[
+            rows.rows if (rows := market.rows_of(RESERVE)) else slice(0)
+        ]
+    )
     costs = {}
     for each in mixtures:
         lower = program.row_lower.copy()

@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import re
+from collections import Counter
 
 import pytest
 import reference
@@ -18,8 +19,17 @@ def test_imports_point_one_way():
     assert lint_imports(str(ROOT / "pyproject.toml"), no_cache=True) == 0
 
 
+def test_no_folder_holds_more_than_twenty_files():
+    for top in ("mchp_pypsa", "tests", "docs", "benchmarks"):
+        pages = [*(ROOT / top).rglob("*.py"), *(ROOT / top).rglob("*.md")]
+        sizes = Counter(page.parent for page in pages)
+        assert max(sizes.values()) <= 20, sizes.most_common(1)
+
+
 def test_the_reference_is_in_step_with_the_code():
-    assert reference.PAGE.read_text("utf-8") == reference.page(), "run python docs/reference.py"
+    assert reference.PAGE.read_text("utf-8") == reference.page(), (
+        "run python docs/tools/reference.py"
+    )
 
 
 @pytest.mark.parametrize("name", mostly_slow(CALLS, 6))

@@ -169,7 +169,7 @@ def test_bids_at_the_price_cap_do_not_loosen_the_default_gap(tmp_path, monkeypat
     extra = [{"name": a, "side": b, "zone": "north", "mw": 1e5, "price": c} for a, b, c in swell]
     n = mchp.read(saved(tmp_path, pd.concat([orders, pd.DataFrame(extra)]), capacity))
     exact = mchp.price(n, HULL, mip_gap=0).total_uplift.item()
-    monkeypatch.setattr(strategy, "SMALL", 0)
+    monkeypatch.setattr(strategy, "solved_at_once", lambda _: False)
     assert exact > 1 and mchp.price(n, HULL).total_uplift.item() == pytest.approx(exact, rel=0.01)
 
 

@@ -33,7 +33,7 @@ def causes(result):
 
 @pytest.mark.parametrize(("shift_factors", "power"), [(False, 1.0), (True, 1.0), (False, 1000.0)])
 def test_the_line_and_the_outage_are_named(shift_factors, power, monkeypatch):
-    monkeypatch.setattr(locate_grid, "LARGE", 0 if shift_factors else 100)
+    monkeypatch.setattr(locate_grid, "LARGE_GRID", 0 if shift_factors else 100)
     result = mchp.price(double_circuit(power=power), [HULL, MODIFIED])
     mw = pytest.approx(70 * power), pytest.approx(200 * power)
     assert causes(result) == [("Generator:plant", "Line:weak", "Line:strong", *mw)]

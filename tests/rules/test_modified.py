@@ -17,10 +17,10 @@ from mchp_pypsa.built_market import build_market
 from mchp_pypsa.market.reasons import Reason
 from mchp_pypsa.rules.modified.dual import epsilon_limit, outer_approximation
 from mchp_pypsa.rules.modified.rule import modified_convex_hull
-from mchp_pypsa.rules.modified.sets import modified_sets
-from mchp_pypsa.rules.modified.sets.modified_sets import ExactSets
-from mchp_pypsa.rules.modified.witness_search.cutting_planes import Prover
-from mchp_pypsa.rules.modified.witness_search.lp_rounding import Finder
+from mchp_pypsa.rules.modified.sets.modified_sets import ModifiedSets
+from mchp_pypsa.rules.modified.witness_search.bound_tightening import HorizonRelaxation
+from mchp_pypsa.rules.modified.witness_search.cutting_planes import CuttingPlanes
+from mchp_pypsa.rules.modified.witness_search.lp_rounding import LpRounding
 from mchp_pypsa.runtime.clock import Clock
 from mchp_pypsa.solve.backend.solver import solve
 
@@ -59,13 +59,13 @@ def test_tiny_markets_agree_with_brute_force(seed):
 @pytest.mark.parametrize("narrowings", [0, 8])
 def test_the_ways_for_large_units_agree_with_brute_force(seeds, narrowings, monkeypatch):
     """With the cheap searches switched off, as if they had failed, and every shortcut taken."""
-    monkeypatch.setattr(modified_sets, "FEW", -1)
-    monkeypatch.setattr(outer_approximation, "NARROWINGS", narrowings)
-    monkeypatch.setattr(Finder, "seek", lambda *_, **__: None)
-    monkeypatch.setattr(Finder, "farthest", lambda *_: np.inf)
-    way, used = "farthest" if narrowings else "roughly", []
-    method = getattr(Prover, way)
-    monkeypatch.setattr(Prover, way, lambda *given: used.append(way) or method(*given))
+    monkeypatch.setattr("mchp_pypsa.market.market.FEW_STATUSES", -1)
+    monkeypatch.setattr(outer_approximation, "PASSES", narrowings)
+    monkeypatch.setattr(LpRounding, "seek", lambda *_, **__: None)
+    monkeypatch.setattr(HorizonRelaxation, "limit", lambda *_: np.inf)
+    way, used = "farthest" if narrowings else "relaxed_profit", []
+    method = getattr(CuttingPlanes, way)
+    monkeypatch.setattr(CuttingPlanes, way, lambda *given: used.append(way) or method(*given))
     for seed in seeds:
         players, load, step, cost, volumes = tiny_market(
             seed, 1 + seed % 2, (0, 0, 2, 1, 1, 1)[seed % 6]
@@ -149,7 +149,7 @@ def test_the_result_says_whether_the_prices_are_the_limit(monkeypatch):
     n = mchp.read("borokhov-8")
     assert "limit_proved" not in mchp.price(n, HULL)
     assert mchp.price(n).limit_proved
-    monkeypatch.setattr(epsilon_limit, "SMALL", 0)
+    monkeypatch.setattr(epsilon_limit, "MOST_COLUMNS", 0)
     result = mchp.price(n)
     assert result.converged.all()
     assert not result.limit_proved
@@ -172,23 +172,30 @@ def test_no_cut_excludes_a_witness(seed, more):
     n.generators.loc["unit 3", "marginal_cost_quadratic"] = 0.5 * (more == "square")
     if more in ("overflow", "allowed"):
         n.lines[["s_nom", "overflow_cost"]] = 40.0, 35.0
-    auction = build_market(n, model_options(), None, Clock()).auction
+    auction = build_market(n, model_options(), None).auction
     auction.clear(0, Clock())
     market, rng = auction.market, np.random.default_rng(seed)
     kept, penalties = (
         np.zeros(market.block_count, bool),
         "allowed" if more == "allowed" else "as_cleared",
     )
-    sets = ExactSets(auction.own, auction.dispatch.x, False, kept, penalties)
+    search = ModifiedSets(auction.own, auction.dispatch.x, kept, penalties=penalties).search
     for _ in range(20):
         cost = rng.normal(-0.2, 1, market.program.size) * market.is_volume
-        z = solve(replace(sets.redispatch.market.whole, cost=cost), mip_rel_gap=0.5).x
-        sets.pool.add(sets.redispatch.witness(z, Clock()))
+        z = solve(replace(search.redispatch.market.whole, cost=cost), mip_rel_gap=0.5).x
+        search.pool.add(search.redispatch.witness(z, Clock()))
         block = rng.integers(market.grid_block)
-        sets.prover.learn(sets.prover.reach(block, z[market.columns(block)], 0, Clock(), cost=cost))
-    assert len(sets.prover.cuts) >= 4
-    program, columns = sets.prover.cuts.program(closed=True), np.arange(market.program.size)
-    for witness in sets.pool.witnesses:
+        search.cutting_planes.learn(
+            search.cutting_planes.witness_for(
+                block, z[market.columns(block)], 0, Clock(), cost=cost
+            )
+        )
+    assert len(search.cutting_planes.cuts) >= 4
+    program, columns = (
+        search.cutting_planes.cuts.program(closed=True),
+        np.arange(market.program.size),
+    )
+    for witness in search.pool.witnesses:
         assert solve(program.bounding(columns, witness - 1e-6, witness + 1e-6)).found
 
 
@@ -289,7 +296,7 @@ def test_bounds_enclose_the_exact_value_wherever_the_search_stops(seed, monkeypa
             mchp.ClearedMarket(built.network, built.compiled, auction, clock)
         )
 
-    built = build_market(random_market(seed, 3, 2, 3, 2), model_options(), None, Clock())
+    built = build_market(random_market(seed, 3, 2, 3, 2), model_options(), None)
     auction = built.auction
     auction.clear(0, Clock())
     hull = auction.hull(Clock()).value

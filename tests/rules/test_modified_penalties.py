@@ -125,8 +125,8 @@ def test_the_ways_for_large_grids_agree_with_every_limit_written_out(seed, featu
     n.loads["value_of_lost_load"] = 2000.0
     n.lines[["overflow_cost", "s_nom_emergency"]] = 3000.0, 75.0
     plain = mchp.price(n, [HULL, MODIFIED], extra_functionality=written_out)
-    monkeypatch.setattr(locate_grid, "LARGE", 0)
-    monkeypatch.setattr(lp_rounding, "MANY", 0)
+    monkeypatch.setattr(locate_grid, "LARGE_GRID", 0)
+    monkeypatch.setattr(lp_rounding, "MANY_STATUSES", 0)
     result = mchp.price(n, MODIFIED, branch_outages=True)
     assert result.converged.all()
     assert plain.total_uplift[1] < plain.total_uplift[0] - 1

@@ -101,7 +101,7 @@ def test_order_and_names_change_nothing(reference):
 def test_threads_change_nothing(monkeypatch):
     from mchp_pypsa.solve.subproblems import best_response
 
-    monkeypatch.setattr(best_response, "JOB", 2)
+    monkeypatch.setattr(best_response, "JOB_SIZE", 2)
     n, results = random_market(7, 3, 3, 4, 2), []
     for threads in ("1", "4"):
         monkeypatch.setenv("MCHP_THREADS", threads)

@@ -9,7 +9,8 @@ from helpers import mostly_slow, one_bus, solved_by_pypsa, unit
 
 import mchp_pypsa as mchp
 from mchp_pypsa.formulation.compile.compiler import compile_market
-from mchp_pypsa.formulation.model import ModelOptions, formulate
+from mchp_pypsa.formulation.family import ModelOptions
+from mchp_pypsa.formulation.model import formulate
 from mchp_pypsa.market.units import Units
 from mchp_pypsa.solve.subproblems.best_response import Subproblems
 

@@ -1,4 +1,4 @@
-"""Holding long curves as runs of steps changes no answer."""
+"""Aggregating the steps of long curves changes no answer."""
 
 import numpy as np
 import pytest
@@ -22,10 +22,10 @@ def made_up_book(folder):
 
 
 @pytest.mark.parametrize("build", mostly_slow([made_up_book, secure_grid_with_bids]))
-def test_runs_give_the_prices_and_ranges_of_single_steps(build, tmp_path, monkeypatch):
+def test_aggregates_give_the_prices_and_ranges_of_single_steps(build, tmp_path, monkeypatch):
     n, options = build(tmp_path)
     whole = mchp.price(n, [HULL, MODIFIED], price_ranges=True, **options)
-    monkeypatch.setattr(bid_aggregation, "LONG", 1)
+    monkeypatch.setattr(bid_aggregation, "LONG_CURVE", 1)
     monkeypatch.setattr(bid_aggregation, "PARTS", 2)
     runs = mchp.price(n, [HULL, MODIFIED], price_ranges=True, **options)
     for name in ("price", "price_min", "price_max", "dual_value", "dual_value_upper_bound"):
@@ -34,7 +34,10 @@ def test_runs_give_the_prices_and_ranges_of_single_steps(build, tmp_path, monkey
 
 
 def test_a_price_between_two_steps_of_a_long_curve_has_their_range():
-    n, bids = one_bus(plant=unit(100, 5, start_up_cost=100)), np.arange(2 * bid_aggregation.LONG)
+    n, bids = (
+        one_bus(plant=unit(100, 5, start_up_cost=100)),
+        np.arange(2 * bid_aggregation.LONG_CURVE),
+    )
     n.add("Generator", bids, bus="node", **bid(1, 20 + bids / 10))
     result = mchp.price(n, HULL, clear=False, price_ranges=True).squeeze()
     last_out = 20 + (len(bids) - 101) / 10

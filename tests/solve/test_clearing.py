@@ -27,17 +27,16 @@ from mchp_pypsa.api.arguments import model_options
 from mchp_pypsa.built_market import build_market
 from mchp_pypsa.report import summary
 from mchp_pypsa.report.page import write_page
-from mchp_pypsa.runtime.clock import Clock
-from mchp_pypsa.solve.backend.highs import EXACT
+from mchp_pypsa.solve.backend.presets import EXACT
 from mchp_pypsa.solve.backend.solver import solve
-from mchp_pypsa.solve.clearing import strategy
+from mchp_pypsa.solve.clearing import incumbent, strategy
 from mchp_pypsa.solve.clearing.ramp_cuts import ramp_inequalities
 
 
 def test_no_schedule_breaks_a_trajectory_row_and_the_relaxation_does():
     rng = np.random.default_rng(0)
     n = one_bus(7, 50, **{f"slow {k}": slow_unit(rng, 7) for k in range(14)})
-    market = build_market(n, model_options(), None, Clock()).auction.market
+    market = build_market(n, model_options(), None).auction.market
     rows, beyond = ramp_inequalities(market), []
     for row in rows.toarray():
         block = market.owner[row != 0][0]
@@ -49,8 +48,10 @@ def test_no_schedule_breaks_a_trajectory_row_and_the_relaxation_does():
 
 @pytest.mark.parametrize("seed", mostly_slow(range(4)))
 def test_the_staged_search_finds_pypsas_optimum(seed, monkeypatch):
-    monkeypatch.setattr(strategy, "SMALL", 0)
-    monkeypatch.setattr(strategy, "FAR", np.inf if seed % 2 else 0.0)  # each way to a dispatch
+    monkeypatch.setattr(strategy, "solved_at_once", lambda _: False)
+    monkeypatch.setattr(
+        incumbent, "FAR_FROM_BOUND", np.inf if seed % 2 else 0.0
+    )  # each way to a dispatch
     least = solved_by_pypsa(n := with_fleets(seed)).objective
     exact, default = (mchp.price(n, HULL, mip_gap=gap).squeeze() for gap in (0, None))
     assert [exact.total_cost, exact.total_cost_lower_bound] == pytest.approx([least] * 2, abs=0.01)
@@ -73,10 +74,10 @@ def least_cost_by_enumeration(size, linear, square, no_load, load):
     return min(costs)
 
 
-@pytest.mark.parametrize("small", [100, 0], ids=["in one search", "guided by the hull"])
+@pytest.mark.parametrize("small", [True, False], ids=["in one search", "guided by the hull"])
 @pytest.mark.parametrize("seed", mostly_slow(range(3)))
 def test_quadratic_costs_with_commitment_are_cleared_to_the_optimum(seed, small, monkeypatch):
-    monkeypatch.setattr(strategy, "SMALL", small)
+    monkeypatch.setattr(strategy, "solved_at_once", lambda _: small)
     data = np.array([[200, 100, 100], [19, 25, 17], [0.05, 0.1, 0.1], [400, 100, 600]])
     data *= np.random.default_rng(seed).uniform(0.9, 1.1, data.shape) if seed else 1
     plants = {
@@ -91,13 +92,13 @@ def test_quadratic_costs_with_commitment_are_cleared_to_the_optimum(seed, small,
 
 
 def test_a_loose_gap_does_not_settle_for_the_first_dispatch_within_it(monkeypatch):
-    monkeypatch.setattr(strategy, "SMALL", 0)
+    monkeypatch.setattr(strategy, "solved_at_once", lambda _: False)
     least = solved_by_pypsa(n := with_fleets(4)).objective
     assert mchp.price(n, HULL, mip_gap=0.1).total_cost <= 1.02 * least
 
 
 def test_the_default_gap_is_judged_beside_the_uplift(monkeypatch):
-    monkeypatch.setattr(strategy, "SMALL", 0)
+    monkeypatch.setattr(strategy, "solved_at_once", lambda _: False)
     n = with_fleets(1)
     n.add("Generator", "vast", bus="node", p_nom=1e4, p_min_pu=1, marginal_cost=5000)
     n.add("Load", "vast", bus="node", p_set=1e4)
@@ -122,7 +123,7 @@ def test_the_range_holds_each_rules_uplift_at_the_optimum(seed, monkeypatch, tmp
     known = mchp.price(n)
     assert known.total_cost > best.total_cost + 100
     assert known.optimal_uplift_min[1] == pytest.approx(best.total_uplift[1].item())
-    monkeypatch.setattr(strategy, "SMALL", 0)
+    monkeypatch.setattr(strategy, "solved_at_once", lambda _: False)
     for result in (known, mchp.price(n)):
         slack = 1e-3 * best.total_uplift + 0.01
         assert (result.optimal_uplift_min <= best.total_uplift + slack).all()

@@ -16,7 +16,7 @@ from mchp_pypsa.cli import app
 from mchp_pypsa.market.market import Scale
 from mchp_pypsa.market.program import Program
 from mchp_pypsa.solve.backend.external_solver import MilpSolver
-from mchp_pypsa.solve.backend.highs import Status
+from mchp_pypsa.solve.backend.solution import Status
 from mchp_pypsa.solve.backend.solver import solve
 from mchp_pypsa.solve.clearing import strategy
 
@@ -40,7 +40,7 @@ def solver(request, monkeypatch):
 
 
 def test_it_clears_to_pypsas_optimum_and_is_recorded(solver, monkeypatch):
-    monkeypatch.setattr(strategy, "SMALL", 0)
+    monkeypatch.setattr(strategy, "solved_at_once", lambda _: False)
     (name, calls), n = solver, with_fleets(1)
     result = mchp.price(n, HULL, solver_name=name).squeeze()
     least = solved_by_pypsa(n).objective
@@ -103,7 +103,7 @@ def test_a_rule_gets_credentials_and_does_not_record_them(monkeypatch):
 def test_a_row_that_fixing_has_emptied_and_broken_makes_a_program_infeasible(solver):
     program = Program.linear(np.ones(2), ([0, 0], [0, 9]), np.eye(2), (1, np.inf))
     program = replace(program, integer=np.ones(2, bool))
-    assert solve(program, mip_solver=MilpSolver(solver[0])).status is Status.INFEASIBLE
+    assert solve(program, milp_solver=MilpSolver(solver[0])).status is Status.INFEASIBLE
 
 
 def test_a_gap_among_its_options_stands_for_mip_gap_and_a_log_is_kept(tmp_path):

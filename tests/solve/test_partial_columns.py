@@ -1,4 +1,4 @@
-"""Patches and regions change no answer, and every schedule that they combine is feasible."""
+"""Partial columns and polytopes change no answer, and each schedule they combine is feasible."""
 
 import json
 
@@ -12,8 +12,9 @@ from mchp_pypsa.api.arguments import model_options
 from mchp_pypsa.built_market import build_market
 from mchp_pypsa.runtime.clock import Clock
 from mchp_pypsa.solve.dual import column_pool
-from mchp_pypsa.solve.dual.column_generation import Dual
-from mchp_pypsa.solve.dual.partial_columns import Cutter
+from mchp_pypsa.solve.dual.column_generation import ColumnGeneration
+from mchp_pypsa.solve.dual.partial_columns import Splitter
+from mchp_pypsa.solve.dual.price_selection import PriceSelection
 
 
 def with_reserves_and_start_tiers(folder):
@@ -30,7 +31,7 @@ MARKETS = [
 
 
 def own_sets(n):
-    return build_market(n, model_options(), None, Clock()).auction.own
+    return build_market(n, model_options(), None).auction.own
 
 
 @pytest.mark.parametrize("repeats", mostly_slow([1, 10**9]))
@@ -40,7 +41,8 @@ def test_the_prices_are_those_of_whole_schedules_with_a_valid_proof(
 ):
     own = own_sets(n := build(tmp_path))
     market = own.market
-    whole = Dual(own.grid, own.respond, market.convex).maximise(0 * market.demand, Clock())
+    dual = ColumnGeneration(own.grid, own.respond, market.convex)
+    whole = PriceSelection(dual).maximise(0 * market.demand, Clock())
     monkeypatch.setattr(column_pool, "REPEATS", repeats)
     cut = mchp.price(n, HULL)
     assert whole.converged and cut.converged.item()
@@ -51,7 +53,7 @@ def test_the_prices_are_those_of_whole_schedules_with_a_valid_proof(
 
 
 @pytest.mark.parametrize("build", MARKETS)
-def test_patches_of_different_schedules_can_be_made_together(build, tmp_path):
+def test_partial_columns_of_different_schedules_can_be_made_together(build, tmp_path):
     own, rng = own_sets(build(tmp_path)), np.random.default_rng(0)
     market, fast = own.market, own.on_unit_dp
     at, units = np.flatnonzero(fast[market.owner]), market.blocks(fast)
@@ -62,8 +64,8 @@ def test_patches_of_different_schedules_can_be_made_together(build, tmp_path):
 
     combined = 0
     for _ in range(20):
-        cutter = Cutter(market, fast, x := responses())
-        patches = [patch for _ in range(5) for patch in cutter.patches(at, responses()[at])]
+        splitter = Splitter(market, fast, x := responses())
+        patches = [patch for _ in range(5) for patch in splitter.split(at, responses()[at])]
         taken = np.zeros((market.participant_count, len(market.hours)), bool)
         for patch in (patches[k] for k in rng.permutation(len(patches))):
             if not (cells := taken[patch.block, patch.first : patch.last + 1]).any():

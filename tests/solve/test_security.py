@@ -25,10 +25,11 @@ def as_if_large(monkeypatch):
     """Call it, and a small grid is solved in the ways that a large one is."""
 
     def switch():
-        monkeypatch.setattr(locate_grid, "LARGE", 1)
-        monkeypatch.setattr(ptdf_model, "FEW", 0)
-        monkeypatch.setattr(lazy_limits, "BATCH", 2)
-        monkeypatch.setattr(strategy, "SMALL", 0)
+        monkeypatch.setattr(locate_grid, "LARGE_GRID", 1)
+        monkeypatch.setattr(ptdf_model, "FEW_COLUMNS", 0)
+        monkeypatch.setattr(ptdf_model, "FEW_ROWS", 0)
+        monkeypatch.setattr(lazy_limits, "FIRST_BATCH", 2)
+        monkeypatch.setattr(strategy, "solved_at_once", lambda _: False)
 
     return switch
 
@@ -97,7 +98,7 @@ def test_modified_uplift_is_that_with_every_limit_written_out(
     assert result.total_uplift.item() == pytest.approx(true, abs=0.02)
 
     # With too many limits for cuts, the bounds may stay apart, but they hold.
-    monkeypatch.setattr(separation, "MOST_LIMITS", 0)
+    monkeypatch.setattr(separation, "MOST_CONTINGENCY_LIMITS", 0)
     bounded = mchp.price(n, MODIFIED, branch_outages=True, time_limit=20, **options)
     assert bounded.total_uplift_lower_bound - 0.02 <= true <= bounded.total_uplift + 0.02
 
@@ -118,7 +119,7 @@ def test_flows_take_over_where_shift_factors_grow_too_dense(as_if_large, monkeyp
     n, options = meshed(1, "overflow"), {"branch_outages": True, "mip_gap": 0}
     expected = mchp.price(n, [MARGINAL, HULL], **options)
     as_if_large()
-    monkeypatch.setattr(lazy_limits, "DENSE", 60)
+    monkeypatch.setattr(lazy_limits, "MOST_PTDF_ENTRIES", 60)
     result = mchp.price(n, [MARGINAL, HULL], **options)
     np.testing.assert_allclose(result.price, expected.price, atol=1e-4)
     np.testing.assert_allclose(result.total_uplift, expected.total_uplift, atol=1e-3)
@@ -171,10 +172,10 @@ def test_what_pockets_must_lose_is_a_bound_on_cost(seed, as_if_large, monkeypatc
     n.lines.loc[n.lines.bus0 == "pocket", "s_nom"] = 20  # below its unit's least output
     least = mchp.price(n, MARGINAL, branch_outages=True, mip_gap=0).total_cost.item()
     as_if_large()
-    monkeypatch.setattr("mchp_pypsa.solve.clearing.pockets.LOCAL", 1 + seed)
-    auction = build_market(n, model_options(branch_outages=True), None, Clock()).auction
+    monkeypatch.setattr("mchp_pypsa.solve.clearing.pockets.MOST_UNITS", 1 + seed)
+    auction = build_market(n, model_options(branch_outages=True), None).auction
     hull = auction.hull(Clock())
-    loss = Pockets(auction.own, 1e-3).commit(auction.own, hull.duals, Clock())[1]
+    loss = Pockets(auction.own.grid, 1e-3).commit(auction.own, hull.duals, Clock())[1]
     assert loss > 1 or seed % 2  # an overflow may cost too little to stop the unit
     assert (hull.value + loss) * auction.market.scale.money <= least + 1e-3
     cleared = mchp.price(n, MARGINAL, branch_outages=True, mip_gap=0)

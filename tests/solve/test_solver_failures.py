@@ -15,7 +15,9 @@ from mchp_pypsa.cli import app
 from mchp_pypsa.formulation.network import memory_check
 from mchp_pypsa.runtime import clock
 from mchp_pypsa.solve.backend import highs
-from mchp_pypsa.solve.backend.highs import Highs, Status, nothing
+from mchp_pypsa.solve.backend.dual_face import DualFace
+from mchp_pypsa.solve.backend.highs import Highs
+from mchp_pypsa.solve.backend.solution import Status, no_solution
 from mchp_pypsa.solve.clearing import strategy
 
 RIGHTS = pd.DataFrame({"source": ["node 2"], "sink": ["node 1"], "mw": [100]})
@@ -70,6 +72,18 @@ def test_who_sets_a_price_may_be_missing(monkeypatch):
     assert "sets_price" not in result
     assert "who sets each price is not known" in result.notices
     assert "indifferent" not in mchp.explain(result, bus="node 1")
+
+
+def test_a_failed_test_for_unbounded_prices_has_a_notice(monkeypatch):
+    def fail(*_):
+        raise mchp.SolverError("HiGHS failed.")
+
+    monkeypatch.setattr(DualFace, "unbounded_prices", fail)
+    result = mchp.price(mchp.read("borokhov-8"))
+    assert result.converged.all()
+    for rule in (MARGINAL, HULL, MODIFIED):
+        said = "it is not known whether any price is one of an unbounded range. HiGHS failed."
+        assert f"{rule}: {said}" in result.notices.splitlines()
 
 
 def test_the_dual_simplex_stalls_on_a_battery_that_is_nearly_indifferent():
@@ -127,7 +141,9 @@ def test_free_memory_is_within_a_containers_limit(monkeypatch, tmp_path):
 def test_time_that_runs_out_before_there_is_a_result_is_an_error(lengthy, step, monkeypatch):
     monkeypatch.setattr(built_market, "LENGTHY", lengthy)
     monkeypatch.setattr(clock, "OVERTIME", (0.0, 0.0))
-    monkeypatch.setattr(Highs, "run", lambda *_: clock.note_cut_short() or nothing(Status.STOPPED))
+    monkeypatch.setattr(
+        Highs, "run", lambda *_: clock.note_cut_short() or no_solution(Status.STOPPED)
+    )
     with pytest.raises(mchp.SolverError, match=f"Time ran out before {step}.*--time-limit"):
         mchp.price(mchp.read("harbour-day"), time_limit=1e-6)
 
@@ -135,7 +151,7 @@ def test_time_that_runs_out_before_there_is_a_result_is_an_error(lengthy, step, 
 def test_with_no_time_for_a_search_a_rounded_dispatch_comes_with_true_bounds(monkeypatch):
     n = mchp.read("harbour-day")
     exact = mchp.price(n, "convex_hull", mip_gap=0)
-    monkeypatch.setattr(strategy, "SMALL", 0)
+    monkeypatch.setattr(strategy, "solved_at_once", lambda _: False)
     monkeypatch.setattr(highs, "SETTING_UP", 1e9)
     result = mchp.price(n, "convex_hull")
     assert result.total_cost_lower_bound <= exact.total_cost <= result.total_cost + 1e-6

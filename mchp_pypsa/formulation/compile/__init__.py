@@ -1,0 +1,1 @@
+"""From the linopy model to a market in block-angular form. `compiler` takes the steps in turn."""

@@ -1,32 +1,34 @@
-"""Cutting the linopy model into blocks and coupling rows."""
+"""Compiling the linopy model into block-angular form, for Lagrangian decomposition.
 
-from collections.abc import Callable
+Each column goes to a participant or to the grid. A row within one block is that block's own
+constraint. A row over several blocks, or one that is declared to be priced, is a coupling row.
+"""
+
 from dataclasses import dataclass, replace
 
-import linopy
 import numpy as np
 import pandas as pd
 import pypsa
-from linopy.constants import PWL_ORDER_BINARY_SUFFIX, PWL_SEGMENT_BINARY_SUFFIX
 
 from mchp_pypsa.formulation.compile import dp_units, scaling
-from mchp_pypsa.formulation.compile.locate_grid import grid_index_of
-from mchp_pypsa.formulation.compile.matrices import ModelArrays, model_arrays, row_places
+from mchp_pypsa.formulation.compile.coupling_rows import (
+    ModelRows,
+    PricedRows,
+    in_market_order,
+    priced_rows,
+)
+from mchp_pypsa.formulation.compile.locate_grid import grid_index_of, grid_rows_of
+from mchp_pypsa.formulation.compile.matrices import ModelArrays, model_arrays, row_labels
 from mchp_pypsa.formulation.compile.ownership import Columns, describe_columns, owners
-from mchp_pypsa.formulation.compile.result_maps import READINGS, readings
-from mchp_pypsa.formulation.constraints import block_orders, reserves, soft_ratings
+from mchp_pypsa.formulation.compile.result_maps import readings
 from mchp_pypsa.formulation.model import ExtraFunctionality, Formulation
-from mchp_pypsa.formulation.network import attributes, participant_groups, working_copy
+from mchp_pypsa.formulation.network import attributes
 from mchp_pypsa.formulation.network.attributes import CONTROLLABLE, TRADERS
 from mchp_pypsa.market.arrays import Array, Matrix
-from mchp_pypsa.market.market import LOST_LOAD, Labels, Market
+from mchp_pypsa.market.kinds import CONSTRAINT, Penalty, PenaltyKind
+from mchp_pypsa.market.market import Labels, Market
 from mchp_pypsa.market.presolve import rows_as_bounds
-from mchp_pypsa.market.program import Program
 from mchp_pypsa.market.units import Units
-
-GLOBAL = "GlobalConstraint-"
-# How the names of the binaries of piecewise curves end: linopy's, and ours in `costs`.
-SEGMENTS = (PWL_ORDER_BINARY_SUFFIX, PWL_SEGMENT_BINARY_SUFFIX, "-passed")
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,22 @@ class CompiledModel:
     column_of: Array  # by linopy's variable label; -1 where masked
 
 
+@dataclass(frozen=True)
+class _Blocks:
+    """The block structure, in the model's own numbering of rows and columns."""
+
+    participants: pd.Index
+    owner: Array  # by column
+    row_owner: Array  # by row: the first block that it holds
+    own_rows: Array  # block by block, without those that are bounds
+    bound_rows: Array  # a mask of the own rows that have one entry
+    coupling: list[ModelRows]
+
+    @property
+    def coupled(self) -> Array:
+        return np.concatenate([each.rows for each in self.coupling])
+
+
 def compile_market(source: Formulation, extra: ExtraFunctionality | None = None) -> CompiledModel:
     plain = _compile(source)
     if extra is None:
@@ -47,135 +65,100 @@ def compile_market(source: Formulation, extra: ExtraFunctionality | None = None)
     return replace(changed, market=dp_units.unless_changed(changed.market, plain.market))
 
 
-def _coupling_rows(
-    n: pypsa.Network, arrays: ModelArrays, priced: pd.Index
-) -> tuple[Array, Array, dict[str, Array]]:
-    """The balance rows by (snapshot, bus) with -1 for none, the reserve rows, and global ones."""
-    buses = n.c["Bus"].static.index
-    balance = np.full((len(n.snapshots), len(buses)), -1)
-    for name, rows in arrays.rows_of.items():
-        if name.startswith("Bus") and name.endswith("nodal_balance"):
-            labels = n.model.constraints[name].labels
-            at = buses.get_indexer(labels.indexes["name"])
-            balance[:, at] = rows if labels.dims[0] == "snapshot" else rows.T
-    limits = {name: rows for name, rows in arrays.rows_of.items() if name.startswith(GLOBAL)}
-    balance = balance[:, buses.get_indexer(priced)]
-    return balance.ravel(), arrays.rows_of.get(reserves.REQUIREMENT, np.empty(0, int)), limits
-
-
 def _compile(source: Formulation) -> CompiledModel:
-    n, arrays = source.network, model_arrays(source.model)
-    columns = _with_squares(describe_columns(n, arrays.column_of), arrays.squared)
-    buses = participant_groups.priced_buses(n)
-    balance, reserve, limits = _coupling_rows(n, arrays, buses)
-    program = _with_empty_balances(working_copy.fixed_demand(n)[buses], arrays.program, balance)
-    balance[balance < 0] = np.arange(len(arrays.program.row_lower), len(program.row_lower))
+    arrays = model_arrays(source.model)
+    columns = describe_columns(source, arrays)
+    priced = priced_rows(source, arrays)
+    blocks = _find_blocks(source, arrays, columns, priced)
+    # By block, then by variable, so that each of a unit's variables runs over the snapshots.
+    order = np.lexsort((columns.rank, columns.variable, blocks.owner))
+    market = _assemble(source, arrays, columns, priced, blocks, order)
+    unit_column = columns.role("unit_column")[order]
+    in_unit_dp = arrays.by_row(lambda name: source.roles.of_row(name).in_unit_dp)[blocks.own_rows]
+    market = dp_units.with_units(market, source, unit_column, in_unit_dp)
+    return CompiledModel(market, source, np.r_[np.argsort(order), -1][arrays.column_of])
 
-    private = np.ones(len(program.row_lower), bool)
-    for rows in (balance, reserve, *limits.values()):
-        private[rows[rows >= 0]] = False
-    owner, participants = owners(columns, program.matrix[private], program.matrix[balance])
-    owner[program.square_columns] = owner[arrays.squared]
-    row_owner, shared = _row_owners(program.matrix, owner, len(participants))
-    other = shared | ~private
-    other[balance], other[reserve] = False, False
-    coupled = np.r_[balance, reserve, np.flatnonzero(other)]
+
+def _find_blocks(
+    source: Formulation, arrays: ModelArrays, columns: Columns, priced: PricedRows
+) -> _Blocks:
+    matrix = priced.program.matrix
+    private = np.ones(matrix.shape[0], bool)
+    private[priced.with_own_kind] = False
+    private[priced.global_rows] = False
+    owner, participants = owners(columns, matrix[private], matrix[priced.balance])
+    owner[priced.program.square_columns] = owner[arrays.squared]
+
+    row_owner, shared = _row_owners(matrix, owner, len(participants))
     private &= ~shared
-
-    single = private & (np.diff(program.matrix.indptr) == 1)
-    program = rows_as_bounds(program, single)
-    carriers = _carriers(n, columns, participants)
-    supply, in_order = program.matrix[balance].sum(axis=0), _orders(source, columns)
-    tables = readings(columns, owner, len(participants), in_order, supply, len(n.snapshots))
-    offered = columns.named(*READINGS["dispatch"]) & np.r_[carriers != LOST_LOAD, True][owner]
-    scale = scaling.typical_scale(n, program, offered)
-    column_scale = np.array([scaling.family_scale(name, scale) for name in columns.families])
-    column_scale = np.where(program.integer, 1.0, column_scale[columns.family])
-    column_scale[program.square_columns] = scale.money
-    row_scale = scaling.row_scales(program.matrix, column_scale, program.integer)
-    row_scale[balance] = scale.power
-    program = scaling.scaled(program, column_scale, row_scale, scale.money)
-    program = replace(
-        program, grid_index=grid_index_of(source, arrays, program, balance, scale.power)
+    others = np.setdiff1d(np.flatnonzero(~private), priced.with_own_kind)
+    names = pd.Index(row_labels(source.model, arrays, others), dtype=object)
+    singleton = private & (np.diff(matrix.indptr) == 1)
+    own_rows = np.flatnonzero(private & ~singleton)
+    return _Blocks(
+        participants=pd.Index(participants),
+        owner=owner,
+        row_owner=row_owner,
+        own_rows=own_rows[np.argsort(row_owner[own_rows], kind="stable")],
+        bound_rows=singleton,
+        coupling=[*priced.kinds, ModelRows(CONSTRAINT, others, {"constraint": names})],
     )
 
-    order = np.lexsort((columns.rank, columns.family, owner))
-    own = np.flatnonzero(private & ~single)
-    own = own[np.argsort(row_owner[own], kind="stable")]
-    blocks = np.arange(len(participants) + 2)
+
+def _assemble(
+    source: Formulation,
+    arrays: ModelArrays,
+    columns: Columns,
+    priced: PricedRows,
+    blocks: _Blocks,
+    order: Array,
+) -> Market:
+    """The scaled market, with its columns in this `order`, and no unit on the dynamic program."""
+    n, balance = source.network, priced.balance
+    own, coupled = blocks.own_rows, blocks.coupled
+    program = rows_as_bounds(priced.program, blocks.bound_rows)
+    in_order = _orders(source, columns)
+    supply = program.matrix[balance].sum(axis=0)
+    tables = readings(
+        columns, blocks.owner, len(blocks.participants), in_order, supply, len(n.snapshots)
+    )
+    is_volume = np.bincount(program.matrix[balance].indices, minlength=program.size) > 0
+    penalties = _penalties(source, columns, is_volume & ~program.integer)
+
+    scales = scaling.scales_of(source, program, columns, balance)
+    program = scales.applied_to(program)
+    index = grid_index_of(source, arrays, program, balance, scales.market.power)
+    program = replace(program, grid_index=index)
+
+    numbers = np.arange(len(blocks.participants) + 2)
+    grid_rows = own[blocks.row_owner[own] == len(blocks.participants)]
+    grid_columns = order[blocks.owner[order] == len(blocks.participants)]
     lower, upper = program.row_lower[coupled], program.row_upper[coupled]
-    market = Market(
+    return Market(
         program=program.part(order, own),
-        column_starts=np.searchsorted(owner[order], blocks),
-        row_starts=np.searchsorted(row_owner[own], blocks),
+        column_starts=np.searchsorted(blocks.owner[order], numbers),
+        row_starts=np.searchsorted(blocks.row_owner[own], numbers),
+        grid_rows=grid_rows_of(source, arrays, columns, grid_rows, grid_columns, scales.rows),
+        units=Units.none(),
+        unit_blocks=np.empty(0, int),
         coupling=program.matrix[coupled][:, order],
         demand=np.where(np.isfinite(lower), lower, upper),
         sense=np.isinf(upper).astype(int) - np.isinf(lower),
-        has_reserve=len(reserve) > 0,
-        hours=n.snapshot_weightings.objective.to_numpy(float),
+        row_kinds=in_market_order(blocks.coupling),
         snapshot=columns.snapshot[order],
-        is_status=columns.named(*READINGS["status"], block_orders.ACCEPTED)[order],
-        is_segment=np.array([name.endswith(SEGMENTS) for name in columns.families])[
-            columns.family[order]
-        ],
-        is_loss=columns.named("Line-loss", "Transformer-loss")[order],
-        is_overflow=columns.named(*soft_ratings.VARIABLES)[order],
-        defines_loss=_marked(arrays, lambda name: "-loss_" in name)[own],
-        branch=np.maximum(columns.asset - columns.traders, -1)[order],
+        is_status=columns.role("is_status")[order],
+        is_segment=columns.role("is_segment")[order],
+        is_loss=columns.role("is_loss")[order],
+        branch=columns.branch[order],
         order=in_order[order],
+        penalties=tuple(Penalty(kind, marks[order]) for kind, marks in penalties.items()),
+        hours=n.snapshot_weightings.objective.to_numpy(float),
         readings={name: matrix[:, order] for name, matrix in tables.items()},
-        units=Units.none(),
-        unit_blocks=np.empty(0, int),
-        labels=Labels(
-            n.snapshots,
-            buses,
-            pd.Index(participants),
-            columns.assets[columns.traders :],
-            _row_names(source.model, arrays, np.flatnonzero(other)),
-            carriers,
-            columns.assets[columns.shared],
-            pd.Index(participants).get_indexer(
-                columns.participant[columns.shared[: columns.traders]]
-            ),
-            source.orders.names,
-            source.orders.parent,
-        ),
-        scale=scale,
-        column_scale=column_scale[order],
-        row_scale=row_scale[coupled],
+        labels=_labels(source, columns, priced.kinds[0].axes["bus"], blocks.participants),
+        scale=scales.market,
+        column_scale=scales.columns[order],
+        row_scale=scales.rows[coupled],
     )
-    kind = np.array([dp_units.column_kind(name) for name in columns.families])[columns.family]
-    foreign = _marked(arrays, lambda name: not name.startswith(dp_units.ROWS))
-    market = dp_units.with_units(market, source, kind[order], foreign[own])
-    column_of = np.r_[np.argsort(order), -1][arrays.column_of]
-    return CompiledModel(market, source, column_of)
-
-
-def _marked(arrays: ModelArrays, chosen: Callable[[str], bool]) -> Array:
-    """By row: whether its constraint's name is chosen."""
-    marks = np.zeros(len(arrays.program.row_lower), bool)
-    for name, rows in arrays.rows_of.items():
-        marks[rows[rows >= 0]] = chosen(name)
-    return marks
-
-
-def _with_squares(columns: Columns, squared: Array) -> Columns:
-    """A quadratic cost's column belongs where the column that it squares does."""
-    source = np.r_[np.arange(len(columns.family)), squared]
-    return replace(
-        columns,
-        family=np.r_[columns.family, np.full(len(squared), len(columns.families))],
-        families=[*columns.families, dp_units.SQUARE],
-        asset=columns.asset[source],
-        snapshot=columns.snapshot[source],
-        rank=columns.rank[source],
-    )
-
-
-def _with_empty_balances(load: pd.DataFrame, program: Program, balance: Array) -> Program:
-    """Add the rows that PyPSA leaves out, of buses that nothing can serve."""
-    demand = load.to_numpy().ravel()[balance < 0]
-    return program.with_rows(Matrix((len(demand), program.size)), demand, demand)
 
 
 def _row_owners(matrix: Matrix, owner: Array, grid: int) -> tuple[Array, Array]:
@@ -187,15 +170,36 @@ def _row_owners(matrix: Matrix, owner: Array, grid: int) -> tuple[Array, Array]:
     return first, first != last
 
 
-def _row_names(model: linopy.Model, arrays: ModelArrays, rows: Array) -> pd.Index:
-    names = [
-        name.removeprefix(GLOBAL) + (f"[{', '.join(map(str, place.values()))}]" if place else "")
-        for name, place in row_places(model, arrays, rows)
-    ]
-    return pd.Index(names, dtype=object)
+def _penalties(source: Formulation, columns: Columns, is_volume: Array) -> dict[PenaltyKind, Array]:
+    """The columns of each kind: whole variables, and the volumes of whole components."""
+    of_variables = [role.penalty for role in columns.roles]
+    of_assets = [*map(source.roles.penalties.get, columns.assets), None]  # the last for no asset
+    found = {}
+    for kind in dict.fromkeys(filter(None, [*of_variables, *of_assets])):
+        by_variable = np.array([each is kind for each in of_variables])[columns.variable]
+        by_asset = np.array([each is kind for each in of_assets])[columns.asset]
+        found[kind] = by_variable | (by_asset & is_volume & (columns.branch < 0))
+    return {kind: marks for kind, marks in found.items() if marks.any()}
 
 
-def _carriers(n: pypsa.Network, columns: Columns, participants: list[str]) -> Array:
+def _labels(
+    source: Formulation, columns: Columns, buses: pd.Index, participants: pd.Index
+) -> Labels:
+    in_groups = columns.participant[columns.shared[: columns.traders]]
+    return Labels(
+        snapshots=source.network.snapshots,
+        buses=buses,
+        participants=participants,
+        branches=columns.assets[columns.traders :],
+        carriers=_carriers(source.network, columns, participants),
+        components=columns.assets[columns.shared],
+        owners=participants.get_indexer(in_groups),
+        orders=source.orders.names,
+        parents=source.orders.parent,
+    )
+
+
+def _carriers(n: pypsa.Network, columns: Columns, participants: pd.Index) -> Array:
     """By participant: the first that any of its components has."""
     kinds = (*TRADERS, *CONTROLLABLE)
     every = pd.concat([n.c[kind].static.carrier.add_prefix(f"{kind}:") for kind in kinds])
@@ -205,9 +209,8 @@ def _carriers(n: pypsa.Network, columns: Columns, participants: list[str]) -> Ar
 
 
 def _orders(source: Formulation, columns: Columns) -> Array:
-    """By column: its order, or -1."""
+    """By column: its block or complex order, or -1."""
     by_asset = np.full(len(columns.assets) + 1, -1)
-    by_asset[
-        columns.assets.get_indexer(attributes.labelled("Generator", source.orders.generators))
-    ] = source.orders.order
+    generators = attributes.labelled("Generator", source.orders.generators)
+    by_asset[columns.assets.get_indexer(generators)] = source.orders.order
     return by_asset[columns.asset]

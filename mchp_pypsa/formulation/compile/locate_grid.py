@@ -1,76 +1,109 @@
-"""Finding the grid among a compiled model's rows and columns."""
+"""Finding the grid among a model's rows and columns, and whether PTDFs can replace its flows."""
 
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
-from mchp_pypsa.formulation.compile.matrices import ModelArrays
+from mchp_pypsa.formulation.compile.matrices import ModelArrays, row_labels
+from mchp_pypsa.formulation.compile.ownership import Columns
 from mchp_pypsa.formulation.constraints import kirchhoff
 from mchp_pypsa.formulation.model import Formulation
-from mchp_pypsa.formulation.network.topology import branch_labels, joined_by, passive_branches
+from mchp_pypsa.formulation.network.topology import branch_labels, islands, passive_branches
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.grid_index import LOSS, GridIndex
+from mchp_pypsa.market.kinds import GRID_CONSTRAINT, GridRows
 from mchp_pypsa.market.program import Program
+from mchp_pypsa.market.ptdf import Ptdf, SingularGridError
 
-LARGE = 100  # lines and transformers, from which shift factors are quicker than flows
+LARGE_GRID = 100  # lines and transformers, from which PTDFs are quicker than flows
 
 
 def branch_columns(source: Formulation) -> Array:
-    """As `Wiring.columns`, in linopy's labels."""
+    """As `GridIndex.columns`, in linopy's labels."""
     names = ("s", "loss", "overflow")
     return np.array([branch_labels(source.model, source.network, name) for name in names])
+
+
+def grid_rows_of(
+    source: Formulation,
+    arrays: ModelArrays,
+    columns: Columns,
+    rows: Array,
+    at: Array,
+    row_scale: Array,
+) -> GridRows:
+    """The declared kind and label of the grid's own `rows`, and of its columns `at`."""
+    kinds = {name: source.roles.of_row(name).on_grid for name in arrays.rows_of}
+    labels = np.full(len(rows), "", object)
+    for prefix in {kind.prefix for kind in kinds.values()} - {""}:
+        chosen = {name for name, kind in kinds.items() if kind.prefix == prefix}
+        named = arrays.by_row(chosen.__contains__)[rows]
+        own_labels = row_labels(source.model, arrays, rows[named], leave_out="snapshot")
+        labels[named] = [f"{prefix}:{label}" for label in own_labels]
+    # A user's row on one flow and nothing else is a lower rating of that branch.
+    entries = arrays.program.matrix[rows] != 0
+    on_one_flow = (entries.sum(axis=1) == 1) & (entries @ (columns.branch >= 0))
+    labels[on_one_flow & arrays.by_row(lambda name: kinds[name] is GRID_CONSTRAINT)[rows]] = ""
+    limits_flow = arrays.by_row(lambda name: kinds[name].limits_flow)[rows]
+    # A user may give a sum of flows a variable of its own, and bound that. One that has a cost is
+    # a slack instead, whose bound at zero limits nothing.
+    names = np.array([f"Variable:{name}" for name in columns.names], object)[columns.variable[at]]
+    is_limit = (columns.branch[at] < 0) & (arrays.program.cost[at] == 0)
+    return GridRows(limits_flow, labels, row_scale[rows], np.where(is_limit, names, ""))
 
 
 def grid_index_of(
     source: Formulation, arrays: ModelArrays, program: Program, balance: Array, power: float
 ) -> GridIndex | None:
-    """`program` is the model's, in units of `power`, with its `balance` rows. None if plain."""
+    """`program` is the model's, in units of `power`, with its `balance` rows.
+
+    None for a grid that needs neither PTDFs nor contingency screening.
+    """
     n, contingencies = source.network, source.contingencies
     branches = passive_branches(n)
-    if contingencies is None and len(branches) < LARGE:
+    if contingencies is None and len(branches) < LARGE_GRID:
         return None
-    columns, snapshots = arrays.column_of[branch_columns(source)], len(n.snapshots)
-    # The bus left out of each island is the best connected, so that pockets stay apart.
-    ends = np.bincount(np.r_[branches.bus0, branches.bus1], minlength=len(balance) // snapshots)
-    order = np.argsort(-ends, kind="stable")
-    buses = np.sort(np.delete(order, np.unique(joined_by(branches, len(ends))[order], True)[1]))
-    loops = arrays.rows_of.get(kirchhoff.NAME, np.empty((snapshots, 0), int))
-    laws = np.c_[balance.reshape(snapshots, -1)[:, buses], loops]
-    grid_index = GridIndex(
-        columns,
-        contingencies and replace(contingencies, rating=contingencies.rating / power),
-        laws,
-        buses,
+    if contingencies is not None:
+        contingencies = replace(contingencies, rating=contingencies.rating / power)
+    snapshots = len(n.snapshots)
+    # Each island's slack is its best connected bus. One inside a pocket would give every unit a
+    # PTDF on the pocket's lines, and so hide the pocket from clearing.
+    degree = np.bincount(np.r_[branches.bus0, branches.bus1], minlength=len(balance) // snapshots)
+    by_degree = np.argsort(-degree, kind="stable")
+    slacks = np.unique(islands(branches, len(degree))[by_degree], return_index=True)[1]
+    buses = np.sort(np.delete(by_degree, slacks))
+    voltage_law = arrays.rows_of.get(kirchhoff.NAME, np.empty((snapshots, 0), int))
+    index = GridIndex(
+        columns=arrays.column_of[branch_columns(source)],
+        contingencies=contingencies,
+        kirchhoff_rows=np.c_[balance.reshape(snapshots, -1)[:, buses], voltage_law],
+        buses=buses,
     )
-    if len(branches) >= LARGE and _has_shift_factors(program, grid_index):
-        return grid_index
-    unusable = np.full((snapshots, len(buses) + 1), -1)  # one law will always be missing
-    return None if contingencies is None else replace(grid_index, laws=unusable)
+    if len(branches) >= LARGE_GRID and _suits_ptdfs(program, index):
+        return index
+    # With one row of the voltage law missing for good, no program will be found to have PTDFs.
+    missing = np.full((snapshots, len(buses) + 1), -1)
+    return None if contingencies is None else replace(index, kirchhoff_rows=missing)
 
 
-def _has_shift_factors(program: Program, grid_index: GridIndex) -> bool:
-    """Not so with a loop of no impedance, or where a user's rows have changed the laws.
+def _suits_ptdfs(program: Program, index: GridIndex) -> bool:
+    """Not so with a cycle of no impedance, or where a user has changed Kirchhoff's rows.
 
-    With losses they are of no use, since every branch then has rows that bind.
+    With losses PTDFs save nothing, since every branch then has rows that bind.
     """
-    laws, flows = grid_index.laws, grid_index.flows
-    if (
-        laws.shape != flows.shape
-        or not grid_index.fixes_flows
-        or (grid_index.columns[LOSS] >= 0).any()
-    ):
+    rows, flows = index.kirchhoff_rows, index.flows
+    if rows.shape != flows.shape or not index.has_ptdfs or (index.columns[LOSS] >= 0).any():
         return False
-    if (program.row_lower != program.row_upper)[laws].any():
+    if (program.row_lower != program.row_upper)[rows].any():
         return False
     if program.integer[flows].any() or np.isin(program.squares.indices, flows).any():
         return False
-    first, every = (program.matrix[laws[at].ravel()][:, flows[at].ravel()] for at in (0, ...))
-    if (every != sparse.block_diag([first] * len(laws), format="csr")).nnz:
+    first = program.matrix[rows[0]][:, flows[0]]
+    every = program.matrix[rows.ravel()][:, flows.ravel()]
+    if (every != sparse.block_diag([first] * len(rows), format="csr")).nnz:
         return False
     try:
-        pivots = abs(splu(sparse.csc_array(first)).U.diagonal())
-    except RuntimeError:
+        return Ptdf(first).well_conditioned
+    except SingularGridError:
         return False
-    return bool(pivots.min() > 1e-9)

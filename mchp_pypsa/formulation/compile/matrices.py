@@ -1,12 +1,15 @@
 """A linopy model as one program, in the user's units and linopy's order."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import linopy
 import numpy as np
 from scipy import sparse
 
+from mchp_pypsa import internals
 from mchp_pypsa.errors import InputError
+from mchp_pypsa.formulation.pypsa_roles import GLOBAL
 from mchp_pypsa.market.arrays import Array, Matrix
 from mchp_pypsa.market.program import Program
 
@@ -20,6 +23,14 @@ class ModelArrays:
     rows_of: dict[str, Array]  # by constraint name, in the shape of its labels; -1 where masked
     squared: Array  # the column that each added column squares
 
+    def by_row(self, chosen: Callable[[str], bool]) -> Array:
+        """By row: whether the constraint that it belongs to is chosen, given its name."""
+        marks = np.zeros(len(self.program.row_lower), bool)
+        for name, rows in self.rows_of.items():
+            if chosen(name):
+                marks[rows[rows >= 0]] = True
+        return marks
+
 
 def model_arrays(model: linopy.Model) -> ModelArrays:
     matrices = model.matrices
@@ -30,7 +41,8 @@ def model_arrays(model: linopy.Model) -> ModelArrays:
             "The model has SOS, indicator or semi-continuous terms, which cannot be priced. "
             "State them with binary variables, and give piecewise curves distinct breakpoints."
         )
-    size, sense = len(matrices.vlabels), matrices.sense
+    size = len(matrices.vlabels)
+    sense = matrices.sense
     matrix = Matrix((0, size)) if matrices.A is None else Matrix(matrices.A)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
@@ -48,9 +60,10 @@ def model_arrays(model: linopy.Model) -> ModelArrays:
     entries = (curvature[squared], (size + np.arange(len(squared)), squared))
     program = replace(program, squares=Matrix(entries, shape=(program.size, program.size)))
 
-    row_of = _positions(matrices.clabels, model._cCounter)
+    row_of = _positions(matrices.clabels, internals.row_label_count(model))
     rows_of = {name: row_of[each.labels.values] for name, each in model.constraints.items()}
-    return ModelArrays(program, _positions(matrices.vlabels, model._xCounter), rows_of, squared)
+    column_of = _positions(matrices.vlabels, internals.variable_label_count(model))
+    return ModelArrays(program, column_of, rows_of, squared)
 
 
 def row_places(
@@ -59,11 +72,24 @@ def row_places(
     """Each row's constraint, and its label along each of that constraint's dimensions."""
     found = {}
     for name, table in arrays.rows_of.items() if len(rows) else ():
+        if not len(cells := np.argwhere(np.isin(table, rows))):
+            continue
         labels = model.constraints[name].labels
-        for at in np.argwhere(np.isin(table, rows)):
-            place = {dim: labels.get_index(dim)[k] for dim, k in zip(labels.dims, at)}
-            found[table[tuple(at)]] = name, place
+        axes = {dim: list(labels.get_index(dim)[at]) for dim, at in zip(labels.dims, cells.T)}
+        for k, cell in enumerate(cells):
+            found[table[tuple(cell)]] = name, {dim: values[k] for dim, values in axes.items()}
     return [found[row] for row in rows]
+
+
+def row_labels(
+    model: linopy.Model, arrays: ModelArrays, rows: Array, leave_out: str = ""
+) -> list[str]:
+    """Such as `export[north, 3]`, without the label along the dimension `leave_out`."""
+    labels = []
+    for name, place in row_places(model, arrays, rows):
+        along = ", ".join(str(label) for dim, label in place.items() if dim != leave_out)
+        labels.append(name.removeprefix(GLOBAL) + (f"[{along}]" if along else ""))
+    return labels
 
 
 def _positions(labels: Array, count: int) -> Array:

@@ -8,59 +8,90 @@ import pypsa
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from mchp_pypsa.formulation.compile.matrices import ModelArrays
+from mchp_pypsa.formulation.model import Formulation
 from mchp_pypsa.formulation.network import attributes, participant_groups
 from mchp_pypsa.formulation.network.attributes import CONTROLLABLE, PASSIVE, TRADERS
+from mchp_pypsa.formulation.pypsa_roles import component_of
+from mchp_pypsa.formulation.roles import Measure, VariableRole
+from mchp_pypsa.market import units
 from mchp_pypsa.market.arrays import Array, Matrix
 
 NOBODY = -1
 
-# Any of these makes a link a participant, with choices and costs of its own.
+# Any of these, or a ramp limit, makes a link a participant, with choices and costs of its own.
 _COSTS = ("marginal_cost", "marginal_cost_quadratic", "committable", "maintainable")
-_RAMPS = ("ramp_limit_up", "ramp_limit_down", "ramp_limit_start_up", "ramp_limit_shut_down")
+# The column that holds a quadratic cost.
+_SQUARE = VariableRole(Measure.MONEY, unit_column=units.SQUARE)
 
 
 @dataclass(frozen=True)
 class Columns:
-    """Facts by column, in linopy's order."""
+    """Facts by column, in linopy's order. An asset is one of the network's components."""
 
-    family: Array  # index into `families`
-    families: list[str]
+    variable: Array  # index into `names` and `roles`
+    names: list[str]
+    roles: list[VariableRole]
     asset: Array  # index into `assets`, or NOBODY
     assets: pd.Index  # the components that trade, then the branches
     traders: int
     participant: pd.Index  # by trader
     shared: Array  # by asset: whether its participant is one of several components
     snapshot: Array
-    rank: Array  # order within the family and asset
+    rank: Array  # order within the variable and asset
 
-    def named(self, *families: str) -> Array:
-        return np.isin(self.families, families)[self.family]
+    def role(self, field: str) -> Array:
+        """By column: that field of its variable's role."""
+        return np.array([getattr(role, field) for role in self.roles])[self.variable]
+
+    def signs_in(self, table: str) -> Array:
+        """By column: the sign with which it counts in one of the result's tables, or zero."""
+        return np.array([role.sign * (role.table == table) for role in self.roles])[self.variable]
+
+    @property
+    def branch(self) -> Array:
+        """By column: the number of its branch, or -1."""
+        return np.maximum(self.asset - self.traders, -1)
 
 
-def describe_columns(n: pypsa.Network, position: Array) -> Columns:
-    """`position` gives the column of each variable label."""
-    owner = participant_groups.PREFIX + participant_groups.members(n).owner
-    traders, branches = _assets(n, owner.index)
-    assets, size = pd.Index(traders + branches), int((position >= 0).sum())
-    family, rank = np.zeros(size, int), np.zeros(size, int)
-    asset, snapshot = np.full(size, NOBODY), np.full(size, -1)
-    for number, (name, variable) in enumerate(n.model.variables.items()):
-        labels = variable.labels
+def describe_columns(source: Formulation, arrays: ModelArrays) -> Columns:
+    n, size = source.network, arrays.program.size
+    group = participant_groups.PREFIX + participant_groups.members(n).owner
+    traders, branches = _assets(n, group.index)
+    assets = pd.Index(traders + branches)
+    names = list(n.model.variables)
+    variable = np.full(size, len(names))  # what stays so is a quadratic cost
+    rank = np.zeros(size, int)
+    asset = np.full(size, NOBODY)
+    snapshot = np.full(size, -1)
+    for number, name in enumerate(names):
+        labels = n.model.variables[name].labels
         if "snapshot" in labels.dims:
             labels = labels.transpose(..., "snapshot")
         present = labels.values >= 0
-        at, where = position[labels.values[present]], np.argwhere(present)
-        family[at], rank[at] = number, np.arange(len(at))
+        at = arrays.column_of[labels.values[present]]
+        cells = np.argwhere(present)
+        variable[at] = number
+        rank[at] = np.arange(len(at))
         if "snapshot" in labels.dims:
-            snapshot[at] = n.snapshots.get_indexer(labels.indexes["snapshot"])[where[:, -1]]
+            snapshot[at] = n.snapshots.get_indexer(labels.indexes["snapshot"])[cells[:, -1]]
         if "name" in labels.dims:
-            named = [f"{name.split('-')[0]}:{each}" for each in labels.indexes["name"]]
-            asset[at] = assets.get_indexer(named)[where[:, labels.dims.index("name")]]
-    named_as = owner.to_dict()
-    participant = pd.Index([named_as.get(each, each) for each in traders])
-    shared, families = assets.isin(owner.index), list(n.model.variables)
+            components = attributes.labelled(component_of(name), labels.indexes["name"])
+            asset[at] = assets.get_indexer(components)[cells[:, labels.dims.index("name")]]
+    for table in (asset, snapshot, rank):  # a quadratic cost is where the column that it squares is
+        table[arrays.program.square_columns] = table[arrays.squared]
+    group_of = group.to_dict()
     return Columns(
-        family, families, asset, assets, len(traders), participant, shared, snapshot, rank
+        variable=variable,
+        names=[*names, "square"],
+        roles=[*map(source.roles.of_variable, names), _SQUARE],
+        asset=asset,
+        assets=assets,
+        traders=len(traders),
+        participant=pd.Index([group_of.get(each, each) for each in traders]),
+        shared=assets.isin(group.index),
+        snapshot=snapshot,
+        rank=rank,
     )
 
 
@@ -70,19 +101,22 @@ def owners(columns: Columns, private: Matrix, balance: Matrix) -> tuple[Array, l
     A user's own variables join the one block that their rows tie them to. If they trade
     power or touch several blocks, they are a participant of their own.
     """
-    (number, distinct), grid = pd.factorize(columns.participant), np.iinfo(int).max
+    number, distinct = pd.factorize(columns.participant)
+    grid = np.iinfo(int).max  # until the participants have been counted
     branches = np.full(len(columns.assets) - columns.traders, grid)
-    owner, names = np.r_[number, branches, NOBODY][columns.asset], list(distinct)
+    owner = np.r_[number, branches, NOBODY][columns.asset]
+    names = list(distinct)
     loose = np.flatnonzero(owner == NOBODY)
     if len(loose):
         touches = sparse.csc_array(abs(private[:, loose]))
         group = connected_components(touches.T @ touches, directed=False)[1]
-        trades, known = np.isin(loose, balance.indices), owner.copy()
+        trades = np.isin(loose, balance.indices)
+        known = owner.copy()
         for each in np.unique(group):
             members = group == each
             tied = set(known[private[touches[:, members].indices].indices]) - {NOBODY}
             if len(tied) != 1 or trades[members].any():
-                name = f"Variable:{columns.families[columns.family[loose[members]].min()]}"
+                name = f"Variable:{columns.names[columns.variable[loose[members]].min()]}"
                 names += [name] if name not in names else []
                 tied = {names.index(name)}
             owner[loose[members]] = tied.pop()
@@ -99,7 +133,7 @@ def _assets(n: pypsa.Network, owned: pd.Index) -> tuple[list[str], list[str]]:
         trades = attributes.labelled(kind, names).isin(owned)
         for attribute in _COSTS if len(names) else ():
             trades |= (attributes.dense(n, kind, attribute, names) != 0).any(axis=0)
-        for attribute in _RAMPS if len(names) else ():
+        for attribute in attributes.RAMPS if len(names) else ():
             trades |= ~np.isnan(attributes.dense(n, kind, attribute, names)).all(axis=0)
         for attribute, curves in n.c[kind].piecewise.items():
             if attribute != "capital_cost":

@@ -1,6 +1,10 @@
-"""N-1 security: flows stay within their ratings after any one of the named outages.
+"""N-1 security: flows stay within their emergency ratings after any one of the named outages.
 
-These limits are the one part of the market that is stated beside the linopy model, not in it.
+    |f_m[t] + LODF_mo·f_o[t]| + loss_m[t] − overflow_m[t] ≤ rating_m[t]
+
+for each monitored branch m and outage o. The line outage distribution factor LODF_mo is the share
+of o's flow that m takes on. These limits are too many to be rows, so they are the one part of the
+market that is stated beside the linopy model.
 """
 
 from collections.abc import Sequence
@@ -8,19 +12,18 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 import pypsa
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from mchp_pypsa.errors import InputError, unknown
 from mchp_pypsa.formulation.network import attributes
 from mchp_pypsa.formulation.network.attributes import PASSIVE
 from mchp_pypsa.formulation.network.memory_check import check_factors_fit
-from mchp_pypsa.formulation.network.topology import cycles, passive_branches
+from mchp_pypsa.formulation.network.topology import DcPowerFlow, cycles, passive_branches
+from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.arrays import Array, Matrix
 from mchp_pypsa.market.contingency_limits import ContingencyLimits
+from mchp_pypsa.market.ptdf import SingularGridError
 
-NO_SHARE = 1e-11  # an outage factor below this is rounding
-AT_ONCE = 500  # outages, so that no table but the answer is large
+OUTAGES_TOGETHER = 500  # so that no table but the LODFs themselves is large
 
 
 def contingency_limits(n: pypsa.Network, outages: Sequence[str] | bool) -> ContingencyLimits | None:
@@ -48,12 +51,12 @@ def contingency_limits(n: pypsa.Network, outages: Sequence[str] | bool) -> Conti
     ratings = np.hstack([_emergency_ratings(n, kind, tables[kind].index) for kind in PASSIVE])
     island = branches.island.to_numpy()
     exposed = np.isin(island, island[lost])
-    rated = np.flatnonzero(exposed & (ratings < np.inf).any(axis=0))
-    if not len(rated):
+    monitored = np.flatnonzero(exposed & (ratings < np.inf).any(axis=0))
+    if not len(monitored):
         return None
-    check_factors_fit(len(rated), len(lost))
-    factors = _outage_factors(branches, loops[abs(loops) @ exposed > 0], rated, lost)
-    return ContingencyLimits(rated, np.r_[lost, -1], factors, ratings[:, rated])
+    check_factors_fit(len(monitored), len(lost))
+    lodf = _lodfs(branches, loops, monitored, lost)
+    return ContingencyLimits(monitored, np.r_[lost, -1], lodf, ratings[:, monitored])
 
 
 def _emergency_ratings(n: pypsa.Network, kind: str, names: pd.Index) -> Array:
@@ -61,30 +64,32 @@ def _emergency_ratings(n: pypsa.Network, kind: str, names: pd.Index) -> Array:
     return np.where(np.isnan(emergency), attributes.ratings(n, kind, names), emergency)
 
 
-def _outage_factors(branches: pd.DataFrame, loops: Matrix, rated: Array, lost: Array) -> Array:
-    """As `Security.factors`.
+def _lodfs(branches: pd.DataFrame, loops: Matrix, monitored: Array, lost: Array) -> Array:
+    """As `ContingencyLimits.lodf`.
 
-    An outage sends flow round the cycles until none is left on the lost branch.
-    Unlike susceptances, that allows a zero impedance.
+    Losing a branch has the effect of a phase shift on it that is just enough to cancel its flow.
+    So the LODFs are the flows that such a shift drives, for each MW that it takes off that branch.
     """
-    impedance = branches.impedance.to_numpy()  # as in the voltage law
+    island = branches.island.to_numpy()
+    exposed = np.isin(island, island[lost])  # A fault in another island is no matter here.
+    number = exposed.cumsum() - 1
     try:
-        around = splu(sparse.csc_array(loops.multiply(impedance) @ loops.T))
-    except RuntimeError:
+        grid = DcPowerFlow(branches[exposed], loops[abs(loops) @ exposed > 0][:, exposed])
+    except SingularGridError:
         raise InputError(
             "A loop has no impedance, so the flows after an outage are not defined. "
             "Give its branches a reactance x."
         ) from None
-    factors, island = np.full((len(rated), len(lost) + 1), np.nan), branches.island.to_numpy()
-    for first in range(0, len(lost), AT_ONCE):
-        some = lost[first : first + AT_ONCE]
-        flows = loops.T @ around.solve(loops[:, some].toarray())
-        shares = -flows[rated] / flows[some, np.arange(len(some))]
-        applies = (island[rated, None] == island[some]) & (rated[:, None] != some)
-        moves = abs(shares) > NO_SHARE
-        factors[:, first : first + len(some)] = np.where(applies & moves, shares, np.nan)
-        factors[(applies & ~moves).any(axis=1), -1] = 0.0
-    return factors
+    lodf = np.full((len(monitored), len(lost) + 1), np.nan)
+    for first in range(0, len(lost), OUTAGES_TOGETHER):
+        some = lost[first : first + OUTAGES_TOGETHER]
+        flows = grid.phase_shift_flows(number[some])
+        shares = -flows[number[monitored]] / flows[number[some], np.arange(len(some))]
+        applies = (island[monitored, None] == island[some]) & (monitored[:, None] != some)
+        moves = abs(shares) > tol.SMALLEST_LODF
+        lodf[:, first : first + len(some)] = np.where(applies & moves, shares, np.nan)
+        lodf[(applies & ~moves).any(axis=1), -1] = 0.0
+    return lodf
 
 
 def _branch(name: str, branches: pd.DataFrame) -> str:

@@ -1,7 +1,14 @@
-"""Generators' piecewise cost curves, as a marginal cost that steps at each kink.
+"""Piecewise linear cost curves, as a marginal cost that steps at each kink.
 
-PyPSA gives every step of a committable unit a binary variable. A rising step needs none, which
-keeps convex offers and bids convex and lets the dynamic program schedule them.
+    cost[t] = at_zero·u[t] + slope·p[t] + Σ_k rise_k·step_k[t]
+    step_k[t] ≥ p[t] − kink_k·u[t],   step_k[t] ≥ 0          where the marginal cost rises
+
+Where it falls, a binary says whether the kink has been passed, with the curve's span as big-M:
+
+    step_k[t] ≤ p[t] − kink_k·u[t] + span·(1 − passed_k[t]),   step_k[t] ≤ span·passed_k[t]
+
+A kink below zero output is mirrored. PyPSA would give every step of a committable unit a binary.
+Doing without keeps convex offers and bids convex, and lets the dynamic program schedule them.
 """
 
 from collections.abc import Iterator
@@ -13,11 +20,25 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from mchp_pypsa.formulation.family import Build
 from mchp_pypsa.formulation.linopy_rows import ABSENT, Table, Term, add_cost
 from mchp_pypsa.formulation.network import attributes
+from mchp_pypsa.formulation.roles import Measure, RowRole, VariableRole
+from mchp_pypsa.market import tolerances as tol
+from mchp_pypsa.market import units
 from mchp_pypsa.market.arrays import Array
 
 STEP = "Generator-step"
+VARIABLES = {
+    STEP: VariableRole(unit_column=units.STEP),
+    "Generator-passed": VariableRole(is_segment=True),
+    "Generator-origin": VariableRole(Measure.NUMBER),
+}
+ROWS = {
+    f"{STEP}-beyond": RowRole(in_unit_dp=True),
+    "Generator-passed-beyond": RowRole(),
+    "Generator-passed-step": RowRole(),
+}
 
 
 @dataclass(frozen=True)
@@ -33,10 +54,14 @@ class Curves:
 
 
 @contextmanager
-def cost_curve_rows(n: pypsa.Network) -> Iterator[Curves]:
-    curves, hours = _curves(n), n.snapshot_weightings.objective.to_numpy()
+def cost_curve_rows(build: Build) -> Iterator[Curves]:
+    build.roles.variables.update(VARIABLES)
+    build.roles.rows.update(ROWS)
+    n = build.network
+    curves = _curves(n)
     _hide(n, curves)
     yield curves
+    hours = n.snapshot_weightings.objective.to_numpy()
     add_cost(
         n.model, _add_steps(n.model, curves, hours) + _add_constants(n.model, n, curves, hours)
     )
@@ -66,9 +91,11 @@ def _curves(n: pypsa.Network) -> Curves:
         if not wide.any():
             continue
         at_zero[j] = price @ (np.minimum(end, 0) - np.minimum(begin, 0))
-        slope[j], ends[:, j] = price[np.argmax(end > 0)], (begin[0], end[-1])
-        steps = np.abs(np.diff(price)) > 1e-9 * np.abs(price[1:])  # more than rounding
-        kinks[: steps.sum(), j], rises[: steps.sum(), j] = begin[1:][steps], np.diff(price)[steps]
+        slope[j] = price[np.argmax(end > 0)]
+        ends[:, j] = begin[0], end[-1]
+        steps = np.abs(np.diff(price)) > tol.ROUNDING * np.abs(price[1:])
+        kinks[: steps.sum(), j] = begin[1:][steps]
+        rises[: steps.sum(), j] = np.diff(price)[steps]
     return Curves(names, at_zero, slope, kinks, rises, ends)
 
 
@@ -106,8 +133,8 @@ def _add_steps(model: linopy.Model, curves: Curves, hours: Array) -> list[Term]:
     offset = -side * kink * always_on
     steps.add_rows(f"{STEP}-beyond", beyond, ">=", offset, rise > 0)
 
-    # Where the marginal cost falls, a binary says whether the kink has been passed.
-    falls, span = rise < 0, curves.ends[1] - curves.ends[0]
+    falls = rise < 0
+    span = curves.ends[1] - curves.ends[0]
     passed, _ = steps.add_variables("Generator-passed", falls, upper=1, integer=True)
     steps.add_rows("Generator-passed-beyond", [*beyond, (span, passed)], "<=", offset + span, falls)
     steps.add_rows("Generator-passed-step", [(1, step), (-span, passed)], "<=", 0, falls)
@@ -124,7 +151,9 @@ def _add_constants(
     hourly = hourly[hourly != 0]
     if hourly.empty:
         return []
-    table, cost = Table(model, hourly.index), hours[:, None] * hourly.to_numpy()
+    table = Table(model, hourly.index)
+    cost = hours[:, None] * hourly.to_numpy()
     status = table.labels("Generator-status")
+    # linopy's objective takes no constant, so a generator that is always on gets a fixed column.
     _, always = table.add_variables("Generator-origin", status == ABSENT, cost, lower=1, upper=1)
     return [(cost, status), always]

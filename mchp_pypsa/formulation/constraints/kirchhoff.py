@@ -1,48 +1,62 @@
-"""Kirchhoff's voltage law, and limits on angles.
+"""Kirchhoff's voltage law (KVL) in the cycle form of the DC power flow, and limits on angles.
 
-PyPSA multiplies every flow by every cycle, which takes gigabytes on thousands of buses. These
-rows hold only the branches of each cycle.
+    Σ ±(impedance·f[t] + phase_shift[t]) = 0                 over the branches of each cycle
+    v_ang_lower ≤ reactance·f[t] + phase_shift[t] ≤ v_ang_upper
+
+The formulation is PyPSA's. But PyPSA multiplies every flow by every cycle, which takes gigabytes on
+thousands of buses, while these rows hold only the branches of each cycle.
 """
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import linopy
 import numpy as np
 import pandas as pd
 import pypsa
 
+from mchp_pypsa import internals
+from mchp_pypsa.formulation.family import Build
 from mchp_pypsa.formulation.linopy_rows import ABSENT, Table, Term
 from mchp_pypsa.formulation.network import attributes
 from mchp_pypsa.formulation.network.attributes import PASSIVE
 from mchp_pypsa.formulation.network.topology import branch_labels, cycles, passive_branches
+from mchp_pypsa.formulation.pypsa_roles import ANGLE
+from mchp_pypsa.formulation.roles import RowRole
 from mchp_pypsa.market.arrays import Array
 
 NAME = "Kirchhoff-Voltage-Law"
 SCALE = 1e5  # PyPSA's, so that these rows are of the size that its users expect
+ROWS = {
+    NAME: RowRole("the voltage law", named_after="branch", is_physics=True),
+    **{f"angle-{side}": replace(ANGLE, named_after="branch") for side in ("lower", "upper")},
+}
 
 
 @contextmanager
-def voltage_law_rows(n: pypsa.Network) -> Iterator[None]:
-    vars(n)["cycle_matrix"] = lambda **_: pd.DataFrame()  # so that PyPSA sees no cycle
-    yield
-    del vars(n)["cycle_matrix"]
+def voltage_law_rows(build: Build) -> Iterator[None]:
+    build.roles.rows.update(ROWS)
+    n = build.network
+    with internals.without_voltage_law(n):
+        yield
     _add_voltage_law(n.model, n)
     _add_angle_limits(n.model, n)
 
 
 def _add_voltage_law(model: linopy.Model, n: pypsa.Network) -> None:
-    """Around each cycle, flows times impedances and phase shifts add up to nothing."""
     branches = passive_branches(n)
     loops = cycles(branches)
     if not loops.nnz:
         return
     flows, shifts = (branch_labels(model, n, name) for name in ("s", "phase_shift"))
-    impedance, lengths = branches.impedance.to_numpy(), np.diff(loops.indptr)
+    impedance = branches.impedance.to_numpy()
+    lengths = np.diff(loops.indptr)
     terms: list[Term] = []
     for k in range(lengths.max()):  # the kth branch of each cycle that is so long
         at = loops.indptr[:-1] + k * (k < lengths)
-        branch, sign = loops.indices[at], SCALE * loops.data[at] * (k < lengths)
+        branch = loops.indices[at]
+        sign = SCALE * loops.data[at] * (k < lengths)
         terms.append((sign * impedance[branch], flows[:, branch]))
         if (shifts[0, branch] != ABSENT).any():
             terms.append((np.radians(sign), shifts[:, branch]))
@@ -68,6 +82,7 @@ def _add_angle_limits(model: linopy.Model, n: pypsa.Network) -> None:
 def _fixed_shifts(n: pypsa.Network, variables: Array) -> Array:
     """Degrees by (snapshot, branch), where the shift is not a variable."""
     names = attributes.active(n, "Transformer").index
-    angles, first = np.zeros(variables.shape), variables.shape[-1] - len(names)
+    angles = np.zeros(variables.shape)
+    first = variables.shape[-1] - len(names)  # the transformers come after the lines
     angles[:, first:] = attributes.dense(n, "Transformer", "phase_shift", names)
     return angles * (variables == ABSENT)

@@ -1,4 +1,13 @@
-"""Spinning reserve: headroom that a generator could deliver within the snapshot."""
+"""Spinning reserve: headroom that a generator could deliver within the snapshot.
+
+    Σ r[t] + Σ shortfall[t] ≥ requirement[t]         a coupling row, whose dual is the reserve price
+    p[t] + r[t] ≤ p_max[t]
+    p[t] + r[t] − p[t−1] ≤ ramp_up[t]
+    shortfall[t] ≤ the requirement of each load that has a `reserve_shortfall_cost`
+
+The second and third rows are for generators that are always on. For committable units, r stands in
+the rows of `commitment`.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,49 +17,75 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from mchp_pypsa.formulation.family import Build
 from mchp_pypsa.formulation.linopy_rows import Table, Term, add_cost, earlier
 from mchp_pypsa.formulation.network import attributes
-from mchp_pypsa.market.market import RESERVE_SHORTFALL
+from mchp_pypsa.formulation.pypsa_roles import MAXIMUM_OUTPUT, RAMP_UP
+from mchp_pypsa.formulation.roles import RowRole, VariableRole
+from mchp_pypsa.market import reasons, units
+from mchp_pypsa.market.kinds import PRICE, PenaltyKind, ResultVariable, RowKind
 
-REQUIREMENT = "reserve-requirement"
-SHORTFALL = RESERVE_SHORTFALL.removeprefix("Variable:")
+RESERVE = RowKind(
+    name="reserve",
+    price=ResultVariable("reserve_price", PRICE, "spinning reserve price"),
+    unit="MW",
+    subject="reserve",
+    cause=reasons.RESERVE,
+)
+SHORTFALL = PenaltyKind(
+    ResultVariable("reserve_shortfall", "MW", "spinning reserve required and not held"),
+    relaxes=RESERVE,
+)
+VARIABLES = {
+    "Generator-reserve": VariableRole(table="reserve", unit_column=units.RESERVE),
+    "reserve-shortfall": VariableRole(table="reserve", penalty=SHORTFALL),
+}
+ROWS = {
+    "reserve-requirement": RowRole("the reserve requirement", "MW", priced_as=RESERVE),
+    "reserve-shortfall-upper": RowRole("the shortfall allowed", "MW", named_after="Load"),
+    "Generator-reserve-ceiling": MAXIMUM_OUTPUT,
+    "Generator-reserve-ramp": RAMP_UP,
+}
 
 
 @contextmanager
-def reserve_rows(n: pypsa.Network) -> Iterator[None]:
+def reserve_rows(build: Build) -> Iterator[None]:
+    build.roles.variables.update(VARIABLES)
+    build.roles.rows.update(ROWS)
     yield
-    _add_reserves(n.model, n)
-
-
-def _add_reserves(model: linopy.Model, n: pypsa.Network) -> None:
-    """Add the requirement and the offers. Committable units' limits are in `commitment`."""
-    required, static = attributes.reserve_requirement(n), attributes.active(n, "Generator")
-    offering = static[attributes.flag(static, "spinning_reserve")]
-    if not required.any():
+    n = build.network
+    if not (required := attributes.reserve_requirement(n)).any():
         return
-    Table(model, offering.index).add_variables("Generator-reserve")
-    _allow_shortfall(model, n)
-    parts = [name for name in ("Generator-reserve", SHORTFALL) if name in model.variables]
-    held = linopy.merge([model.variables[name].sum("name") for name in parts])
-    model.add_constraints(held >= pd.Series(required, held.indexes["snapshot"]), name=REQUIREMENT)
+    static = attributes.active(n, "Generator")
+    offering = static[attributes.flag(static, "spinning_reserve")]
+    Table(n.model, offering.index).add_variables("Generator-reserve")
+    _add_shortfall(n)
+    parts = [n.model.variables[name].sum("name") for name in VARIABLES if name in n.model.variables]
+    held = linopy.merge(parts)
+    requirement = pd.Series(required, held.indexes["snapshot"])
+    n.model.add_constraints(held >= requirement, name="reserve-requirement")
+    _add_headroom(n, offering[~offering.committable])
 
-    always_on = offering[~offering.committable]
-    table = Table(model, always_on.index)
+
+def _add_shortfall(n: pypsa.Network) -> None:
+    loads = attributes.active(n, "Load").index
+    allowed = attributes.reserve_shortfall_allowed(n)
+    price = np.where(allowed > 0, attributes.dense(n, "Load", "reserve_shortfall_cost", loads), 0.0)
+    hours = n.snapshot_weightings.objective.to_numpy()[:, None]
+    table = Table(n.model, loads)
+    shortfall, cost = table.add_variables("reserve-shortfall", allowed > 0, price * hours)
+    table.add_rows("reserve-shortfall-upper", [(1, shortfall)], "<=", allowed, allowed > 0)
+    add_cost(n.model, [cost])
+
+
+def _add_headroom(n: pypsa.Network, always_on: pd.DataFrame) -> None:
+    table = Table(n.model, always_on.index)
     p = table.labels("Generator-p")
-    committed: list[Term] = [(1, p), (1, table.labels("Generator-reserve"))]
-    most = attributes.output_range(n, always_on.index)[1]
-    table.add_rows("Generator-reserve-ceiling", committed, "<=", most, np.isfinite(most))
-    reach = attributes.dense(n, "Generator", "ramp_limit_up", always_on.index)
-    reach *= always_on.p_nom.to_numpy()
-    reach[0] += always_on.p_init.to_numpy()
-    rises = [*committed, (-1, earlier(p))]
-    table.add_rows("Generator-reserve-ramp", rises, "<=", reach, np.isfinite(reach))
-
-
-def _allow_shortfall(model: linopy.Model, n: pypsa.Network) -> None:
-    loads, most = attributes.active(n, "Load").index, attributes.reserve_shortfall_allowed(n)
-    cost = np.where(most > 0, attributes.dense(n, "Load", "reserve_shortfall_cost", loads), 0.0)
-    table, hours = Table(model, loads), n.snapshot_weightings.objective.to_numpy()[:, None]
-    short, term = table.add_variables(SHORTFALL, most > 0, cost * hours)
-    table.add_rows(f"{SHORTFALL}-upper", [(1, short)], "<=", most, most > 0)
-    add_cost(model, [term])
+    with_reserve: list[Term] = [(1, p), (1, table.labels("Generator-reserve"))]
+    p_max = attributes.output_range(n, always_on.index)[1]
+    table.add_rows("Generator-reserve-ceiling", with_reserve, "<=", p_max, np.isfinite(p_max))
+    ramp = attributes.dense(n, "Generator", "ramp_limit_up", always_on.index)
+    ramp *= always_on.p_nom.to_numpy()
+    ramp[0] += always_on.p_init.to_numpy()  # the output before the first snapshot is a constant
+    rise = [*with_reserve, (-1, earlier(p))]
+    table.add_rows("Generator-reserve-ramp", rise, "<=", ramp, np.isfinite(ramp))

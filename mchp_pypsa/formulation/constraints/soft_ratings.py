@@ -1,4 +1,9 @@
-"""Ratings that may be passed at a price. A branch has one overflow a snapshot, for all outages."""
+"""Soft ratings: a slack variable on each flow limit, at the penalty `overflow_cost`.
+
+    |f[t]| + loss[t] ≤ rating[t] + overflow[t],   overflow[t] ≥ 0
+
+A branch has one overflow in each snapshot, which also relaxes all its contingency limits.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,16 +12,28 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from mchp_pypsa.formulation.family import Build
 from mchp_pypsa.formulation.linopy_rows import Table, add_cost
 from mchp_pypsa.formulation.network import attributes
 from mchp_pypsa.formulation.network.attributes import PASSIVE
+from mchp_pypsa.formulation.roles import VariableRole
+from mchp_pypsa.market.kinds import MONEY, PenaltyKind, ResultVariable
 
-VARIABLES = tuple(f"{kind}-overflow" for kind in PASSIVE)
+OVERFLOW = PenaltyKind(
+    ResultVariable("overflow", "MW", "flow beyond the rating, with or without an outage"),
+    relaxes=None,
+    cost=ResultVariable(
+        "total_overflow_cost", MONEY, "penalties for overflows, which are part of total_cost"
+    ),
+)
+VARIABLES = {f"{kind}-overflow": VariableRole(penalty=OVERFLOW) for kind in PASSIVE}
 
 
 @contextmanager
-def overflow_rows(n: pypsa.Network) -> Iterator[None]:
+def overflow_rows(build: Build) -> Iterator[None]:
+    build.roles.variables.update(VARIABLES)
     yield
+    n = build.network
     for kind in PASSIVE:
         names = attributes.active(n, kind).index
         cost = attributes.dense(n, kind, "overflow_cost", names)
@@ -30,14 +47,15 @@ def overflow_rows(n: pypsa.Network) -> Iterator[None]:
 
 
 def _loosen(n: pypsa.Network, kind: str) -> None:
-    """Let the overflow add to the rating in PyPSA's rows. Those after outages are our own."""
+    """Let the overflow add to the rating in PyPSA's rows. The contingency limits are our own."""
     for rows in ("fix-s-upper", "fix-s-lower", "loss_upper"):
         if (name := f"{kind}-{rows}") not in n.model.constraints:
             continue
         names: pd.Index = n.model.constraints[name].indexes["name"]
-        table, rating = Table(n.model, names), attributes.ratings(n, kind, names)
+        rating = attributes.ratings(n, kind, names)
         factor = np.where(np.isfinite(rating), 1.0 if rows == "fix-s-lower" else -1.0, 0.0)
         if rows == "loss_upper":  # The loss goes on along its tangent at the rating.
             resistance = n.c[kind].static.r_pu_eff[names].to_numpy()
             factor *= 2 * resistance * np.nan_to_num(rating, posinf=0.0)
+        table = Table(n.model, names)
         table.add_term(name, (factor, table.labels(f"{kind}-overflow")))

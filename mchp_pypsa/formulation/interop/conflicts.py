@@ -12,17 +12,19 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from mchp_pypsa import internals
 from mchp_pypsa.formulation.compile.compiler import compile_market
-from mchp_pypsa.formulation.model import ModelOptions, formulate
+from mchp_pypsa.formulation.family import ModelOptions
+from mchp_pypsa.formulation.model import formulate
 from mchp_pypsa.formulation.network import attributes, participant_groups
 from mchp_pypsa.formulation.network.quiet import quiet_pypsa
 from mchp_pypsa.solve.subproblems.best_response import Subproblems
 
-RAMPS = tuple(f"ramp_limit_{way}" for way in ("up", "down", "start_up", "shut_down"))
-SET_POINTS = ("p_set", "p_dispatch_set", "p_store_set", "state_of_charge_set", "e_set")
 # The value at which each attribute restricts nothing. Per-unit limits are in `_loosened`.
 LOOSEST: dict[str, Any] = {
-    **dict.fromkeys((*RAMPS, *SET_POINTS, "p_init", "reserve_init", "status_set"), math.nan),
+    **dict.fromkeys(attributes.RAMPS, math.nan),
+    **{name: math.nan for names in attributes.SET_POINTS.values() for name in names},
+    **dict.fromkeys(("p_init", "reserve_init", "status_set"), math.nan),
     **dict.fromkeys(("min_up_time", "min_down_time", "min_ratio", "standing_loss"), 0),
     **dict.fromkeys(("must_run", "maintainable"), False),
     **{"e_sum_min": -math.inf, "e_sum_max": math.inf, "exclusive_group": "", "parent": ""},
@@ -36,7 +38,7 @@ STARTING_POINTS = {
     **dict.fromkeys(("e_set", "e_min_pu", "e_max_pu"), ("e_initial",)),
     "state_of_charge_set": ("state_of_charge_initial",),
 }
-MOST_TRIALS = 200
+MOST_TRIALS = 200  # beyond which the message is not worth the wait
 
 Part = tuple[str, str]  # a component's kind and name
 Trial = tuple[str, str, str]  # and the attribute that it goes without
@@ -63,7 +65,8 @@ def conflict(n: pypsa.Network, participant: str) -> str:
 
 def _parts(n: pypsa.Network, participant: str) -> list[Part]:
     """Its components, with the loads at the buses inside it."""
-    owners, labels = participant_groups.members(n).owner, [participant]
+    owners = participant_groups.members(n).owner
+    labels = [participant]
     if participant.startswith(participant_groups.PREFIX):
         labels = list(owners.index[owners == participant.removeprefix(participant_groups.PREFIX)])
     parts = [(kind, name) for kind, _, name in (label.partition(":") for label in labels)]
@@ -96,7 +99,8 @@ def _loosened(kind: str, attribute: str, given: Any) -> Any:
 
 def _side_by_side(n: pypsa.Network, parts: list[Part], trials: list[Trial]) -> pypsa.Network:
     """A copy of the participant for each trial, then one as it is. Names begin with the number."""
-    work, priced, buses = pypsa.Network(), participant_groups.priced_buses(n), _buses(n, parts)
+    priced, buses = participant_groups.priced_buses(n), _buses(n, parts)
+    work = pypsa.Network()
     work.set_snapshots(n.snapshots)
     work.snapshot_weightings = n.snapshot_weightings
     prefixes = pd.Index([f"{k} " for k in range(len(trials) + 1)])
@@ -104,7 +108,8 @@ def _side_by_side(n: pypsa.Network, parts: list[Part], trials: list[Trial]) -> p
     outer = [prefix + bus for bus in buses if bus in priced for prefix in prefixes]
     work.add("Generator", outer, " market", bus=outer, p_nom=1, marginal_cost=1)
     for kind, name in parts:
-        component, names = n.c[kind], prefixes + name
+        component = n.c[kind]
+        names = prefixes + name
         static = component.static.loc[[name] * len(names)].set_axis(names).astype(object)
         series = {
             attribute: pd.DataFrame(dict.fromkeys(names, table[name]))
@@ -124,9 +129,9 @@ def _side_by_side(n: pypsa.Network, parts: list[Part], trials: list[Trial]) -> p
                 words = attributes.text(static, column)
                 if column != "order":
                     static[column] = np.where(words == "", "", prefixes + words)
-        work._import_components_from_df(static.infer_objects(), kind)
+        internals.add_components(work, kind, static.infer_objects())
         for attribute, table in series.items():
-            work._import_series_from_df(table, kind, attribute)
+            internals.add_series(work, kind, attribute, table)
     return work
 
 

@@ -1,20 +1,23 @@
-"""A copy of the linopy model that keeps to the limits after outages, for rules to solve."""
+"""A copy of the linopy model that keeps to the contingency limits, for plugins to solve."""
 
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import linopy
 import numpy as np
 import pandas as pd
 
+from mchp_pypsa import internals
 from mchp_pypsa.formulation.compile.locate_grid import branch_columns
 from mchp_pypsa.formulation.linopy_rows import add_listed_rows
 from mchp_pypsa.formulation.model import Formulation
+from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.contingency_limits import ContingencyLimits
-from mchp_pypsa.market.program import FEASIBLE
+from mchp_pypsa.solve.backend.constraint_generation import LazyConstraints, Violations
 from mchp_pypsa.solve.backend.linopy_bridge import solution_by_label
 
-WRITTEN_OUT = 100_000  # limits after outages, up to which a copy has a row for each
+WRITTEN_OUT = 100_000  # contingency limits, up to which linopy holds a row for each with ease
 NAME = "security"
 
 
@@ -26,36 +29,44 @@ def left_out(contingencies: ContingencyLimits | None) -> ContingencyLimits | Non
 def secured_copy(source: Formulation) -> linopy.Model:
     model, contingencies = source.model.copy(), source.contingencies
     if left_out(contingencies) and contingencies:
-        return _screening(model, contingencies, branch_columns(source))
+        return _with_lazy_limits(model, contingencies, branch_columns(source))
     if contingencies and contingencies.count:
         _add_limits(model, contingencies, contingencies.every(), branch_columns(source))
     return model
 
 
-def _screening(
+class _Solved(NamedTuple):
+    ending: tuple[str, str]  # as `linopy.Model.solve` returns it
+    x: Array  # by label; empty unless the solve ended well
+
+
+def _with_lazy_limits(
     model: linopy.Model, contingencies: ContingencyLimits, labels: Array
 ) -> linopy.Model:
+    def violations(x: Array) -> Violations:
+        flows, losses, overflows = x[labels]
+        limits, excess = contingencies.violated(flows, losses - overflows - tol.FEASIBILITY)
+        return Violations.apart(limits, excess)
+
     class Screening(linopy.Model):
-        """Adds the limits that a solution breaks, and solves again until it breaks none."""
+        """Adds the limits that a solution violates, and solves again until it violates none."""
 
         __slots__ = ()
 
         def solve(self, *arguments: Any, **options: Any) -> tuple[str, str]:
-            known = np.empty(0, int)
-            while (ended := super().solve(*arguments, **options))[0] == "ok":
-                flows, losses, overflows = solution_by_label(self)[labels]
-                broken = contingencies.broken(flows, losses - overflows - FEASIBLE)[0]
-                if not len(new := np.setdiff1d(broken, known)):
-                    break
-                _add_limits(self, contingencies, new, labels)
-                known = np.r_[known, new]
-            return ended
+            def relaxation() -> _Solved:
+                ending = linopy.Model.solve(self, *arguments, **options)
+                return _Solved(
+                    ending, solution_by_label(self) if ending[0] == "ok" else np.empty(0)
+                )
+
+            add = partial(_add_limits, self, contingencies, labels=labels)
+            return LazyConstraints().solve(relaxation, violations, add).ending
 
         def copy(self, *arguments: Any, **options: Any) -> linopy.Model:
-            return _screening(super().copy(*arguments, **options), contingencies, labels)
+            return _with_lazy_limits(super().copy(*arguments, **options), contingencies, labels)
 
-    model.__class__ = Screening
-    return model
+    return internals.as_subclass(model, Screening)
 
 
 def _add_limits(

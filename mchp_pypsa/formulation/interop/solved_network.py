@@ -5,11 +5,14 @@ import pandas as pd
 import pypsa
 import xarray as xr
 
+from mchp_pypsa import internals
 from mchp_pypsa.formulation.compile.compiler import CompiledModel
 from mchp_pypsa.formulation.constraints.block_orders import orders_of
+from mchp_pypsa.formulation.constraints.reserves import RESERVE
 from mchp_pypsa.formulation.network import attributes
 from mchp_pypsa.formulation.network.horizon import on_snapshots
 from mchp_pypsa.formulation.network.quiet import quiet_pypsa
+from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Labels
 
@@ -43,7 +46,7 @@ def partly_committed(n: pypsa.Network) -> list[str]:
     names = []
     for kind in _STATUS:
         status = n.c[kind].dynamic["status"]
-        fraction = (abs(status - status.round()) > 1e-4).any()
+        fraction = (abs(status - status.round()) > tol.INTEGRALITY).any()
         names += list(status.columns[fraction].intersection(n.c[kind].static.index))
     return names
 
@@ -57,7 +60,7 @@ def hold(n: pypsa.Network, tables: xr.Dataset) -> None:
     for kind in _CARRIED:  # links are participants or branches
         both = [of_kind(tables, name, kind) for name in ("dispatch", "flow")]
         n.c[kind].dynamic[_CARRIED[kind]] = pd.concat(both, axis=1).set_axis(n.snapshots)
-    n._objective = 0.0
+    internals.mark_solved(n, 0.0)
 
 
 def of_kind(tables: xr.Dataset, name: str, kind: str) -> pd.DataFrame:
@@ -100,12 +103,12 @@ def write_solution(n: pypsa.Network, compiled: CompiledModel, x: Array, prices: 
     work.optimize.post_processing()
     _copy_outputs(work, n)
     _set_average_costs(n, compiled)
-    if market.has_reserve:
+    if "reserve" in work.c["Generator"].dynamic and market.rows_of(RESERVE):
         reserve = work.c["Generator"].dynamic["reserve"]
         n.c["Generator"].dynamic["reserve"] = on_snapshots(
             reserve.filter(n.c["Generator"].static.index), n
         )
-    n._objective, n._objective_constant, n._linearized_uc = work.objective, 0.0, 0
+    internals.mark_solved(n, work.objective)
 
 
 def _copy_outputs(work: pypsa.Network, n: pypsa.Network) -> None:

@@ -1,40 +1,22 @@
-"""Which limits a given dispatch breaks, and by how much, in the user's words and units."""
+"""Which limits a given dispatch violates, by an elastic program, in the user's words and units."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
 
 from mchp_pypsa.formulation.compile.compiler import CompiledModel
 from mchp_pypsa.formulation.compile.matrices import model_arrays, row_places
+from mchp_pypsa.formulation.pypsa_roles import component_of
+from mchp_pypsa.formulation.roles import RowRole
+from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.arrays import Array, picking
 from mchp_pypsa.market.market import Market
-from mchp_pypsa.market.program import FEASIBLE
-from mchp_pypsa.solve.clearing.complete_dispatch import complete, shortfalls
+from mchp_pypsa.solve.clearing.complete_dispatch import complete
+from mchp_pypsa.solve.clearing.infeasibility import least_violations
 
-MOST = 6
-# By a pattern in the constraint's name: the limit, and the unit in which it is missed.
-LIMITS = {
-    "nodal_balance": ("the balance", "MW"),
-    "Voltage-Law": ("the voltage law", ""),
-    "v_ang|^angle": ("the limit on the angle", ""),
-    "energy_balance": ("the energy balance", "MWh"),
-    "exclusive": ("the exclusive group", ""),
-    "-order-|^Order-": ("the terms of the order", ""),
-    "reserve-req": ("the reserve requirement", "MW"),
-    "ramp.*up": ("the ramp-up limit", "MW"),
-    "ramp.*down": ("the ramp-down limit", "MW"),
-    "up-time|held-on": ("the time on", ""),
-    "down-time|held-off": ("the time off", ""),
-    "_set$": ("the set value", ""),
-    "-s-(upper|lower)": ("the rating", "MW"),
-    "-(e|state_of_charge)-(upper|lower)": ("the limit on the level", "MWh"),
-    "e_sum": ("the limit on energy", "MWh"),
-    "-p\\w*-upper|ceiling": ("the maximum output", "MW"),
-    "-p\\w*-lower|floor": ("the minimum output", "MW"),
-}
-# Rows that state physics or bookkeeping give way last, so that a limit takes the blame.
-LAWS = re.compile("nodal_balance|Voltage-Law|switch|transition")
+MOST = 6  # limits in a message
+# Physics and bookkeeping cost this much more to violate, so that a limit takes the blame.
+PHYSICS_WEIGHT = 1e3
 
 
 def broken_limits(compiled: CompiledModel, tables: dict[str, Array]) -> str:
@@ -43,26 +25,31 @@ def broken_limits(compiled: CompiledModel, tables: dict[str, Array]) -> str:
     if compiled.formulation.contingencies and (lines := _after_outages(market, tables)):
         return _listed(lines)
     arrays = model_arrays(model)
-    program, weights = arrays.program, np.ones(len(arrays.program.row_lower))
-    for name, rows in arrays.rows_of.items():
-        weights[rows[rows >= 0]] = 1e3 if LAWS.search(name) else 1.0
+    program, roles = arrays.program, compiled.formulation.roles
+    is_physics = arrays.by_row(lambda name: roles.of_row(name).is_physics)
+    weights = np.where(is_physics, PHYSICS_WEIGHT, 1.0)
 
     # The market's columns are the model's in another order.
-    labels, order = arrays.column_of >= 0, np.zeros(market.program.size, int)
+    labels = arrays.column_of >= 0
+    order = np.zeros(market.program.size, int)
     order[compiled.column_of[labels]] = arrays.column_of[labels]
     for name, table in tables.items():
-        reading, values = market.readings[name] @ picking(order, program.size), table.ravel()
+        reading = market.readings[name] @ picking(order, program.size)
+        values = table.ravel()
         given = ~np.isnan(values) & (np.diff(reading.indptr) > 0)
         program = program.with_rows(reading[given], values[given], values[given])
-    held = np.full(len(program.row_lower) - len(weights), np.inf)
-    missed = shortfalls(program, np.r_[weights, held])
-    if missed is None or not (missed > 1e-7).any():
+    missed = least_violations(program, weights)
+    if missed is None or not (missed > tol.SOLVER).any():
         return "A load is out of its reach, or a value is outside its variable's bounds."
 
-    count = int((missed > max(1e-7, 1e-6 * missed.max())).sum())
+    count = int((missed > max(tol.SOLVER, tol.FEASIBILITY * missed.max())).sum())
     worst = np.argsort(-missed, kind="stable")[: min(count, MOST)]
     places = row_places(model, arrays, worst)
-    return _listed([_describe(*place, missed[row]) for place, row in zip(places, worst)], count)
+    lines = [
+        _describe(name, roles.of_row(name), place, missed[row])
+        for (name, place), row in zip(places, worst)
+    ]
+    return _listed(lines, count)
 
 
 def _listed(lines: list[str], count: int = 0) -> str:
@@ -77,8 +64,8 @@ def _after_outages(market: Market, tables: dict[str, Array]) -> list[str]:
     found = complete(replace(market, program=market.program.without_contingencies()), tables)
     if found is None or grid_index is None or grid_index.contingencies is None:
         return []
-    limits, excess = grid_index.broken(found.x, FEASIBLE)
-    flows, lost = grid_index.flows_of(limits), grid_index.lost_of(limits)
+    limits, excess = grid_index.violated(found.x, tol.FEASIBILITY)
+    flows, lost = grid_index.monitored_flows(limits), grid_index.lost_flows(limits)
     lines = []
     for k in np.argsort(-excess, kind="stable"):
         outage = f" ('{labels.branches[market.branch[lost[k]]]}')" if lost[k] >= 0 else ""
@@ -90,10 +77,9 @@ def _after_outages(market: Market, tables: dict[str, Array]) -> list[str]:
     return lines
 
 
-def _describe(name: str, place: dict[str, object], amount: float) -> str:
-    known = (words for pattern, words in LIMITS.items() if re.search(pattern, name))
-    limit, unit = next(known, (f"the constraint '{name}'", ""))
-    kind = re.sub("^(angle|Kirchhoff)$", "branch", name.split("-")[0])
+def _describe(name: str, role: RowRole, place: dict[str, object], amount: float) -> str:
+    limit = role.words or f"the constraint '{name}'"
+    kind = role.named_after or component_of(name)
     owner = f" of {kind} '{place['name']}'" if "name" in place else ""
     when = f" at snapshot {place['snapshot']}" if "snapshot" in place else ""
-    return f"{limit}{owner}{when} by {amount:,.6g} {unit}".rstrip()
+    return f"{limit}{owner}{when} by {amount:,.6g} {role.unit}".rstrip()

@@ -35,6 +35,13 @@ OURS = {
         PASSIVE, ("contingency", "s_nom_emergency", "overflow_cost", "v_ang_lower", "v_ang_upper")
     ),
 }
+RAMPS = tuple(f"ramp_limit_{way}" for way in ("up", "down", "start_up", "shut_down"))
+# By kind of component: the attributes that leave it no choice of output.
+SET_POINTS = {
+    **dict.fromkeys(("Generator", "Link", "Process"), ("p_set",)),
+    "StorageUnit": ("p_set", "p_dispatch_set", "p_store_set", "state_of_charge_set"),
+    "Store": ("p_set", "e_set"),
+}
 PENALTIES = ("overflow_cost", "reserve_shortfall_cost", "value_of_lost_load")
 FLAGS = ("must_run", "spinning_reserve", "ramp_floors", "contingency")
 TEXTS = ("participant", "exclusive_group", "order", "order_name", "parent")
@@ -145,5 +152,6 @@ def ratings(n: pypsa.Network, kind: str, names: pd.Index) -> Array:
 
 def output_range(n: pypsa.Network, names: pd.Index) -> tuple[Array, Array]:
     capacity = n.c["Generator"].static.p_nom[names].to_numpy()
-    least, most = (dense(n, "Generator", name, names) for name in ("p_min_pu", "p_max_pu"))
-    return least * np.where(least == 0, 0, capacity), most * np.where(most == 0, 0, capacity)
+    p_min, p_max = (dense(n, "Generator", name, names) for name in ("p_min_pu", "p_max_pu"))
+    # A share of zero stays zero where the capacity is infinite.
+    return p_min * np.where(p_min == 0, 0, capacity), p_max * np.where(p_max == 0, 0, capacity)

@@ -6,18 +6,18 @@ from contextlib import contextmanager
 import numpy as np
 import pandas as pd
 import pypsa
-from pypsa.descriptors import nominal_attrs
 
 from mchp_pypsa.errors import listed
 from mchp_pypsa.formulation.network import attributes
 from mchp_pypsa.formulation.network.attributes import PASSIVE
+from mchp_pypsa.internals import NOMINAL_ATTRIBUTES
 
 OPERATIONAL_LIMITS = ("primary_energy", "operational_limit")
 
 
 def pin_capacities(n: pypsa.Network) -> None:
     """Record the optimal capacities as inputs, so that they outlive the solution."""
-    for kind, nominal in nominal_attrs.items() if n.is_solved else ():
+    for kind, nominal in NOMINAL_ATTRIBUTES.items() if n.is_solved else ():
         static = n.c[kind].static
         chosen = static[f"{nominal}_extendable"]
         static.loc[chosen, f"{nominal}_set"] = static.loc[chosen, f"{nominal}_opt"].clip(lower=0)
@@ -26,10 +26,11 @@ def pin_capacities(n: pypsa.Network) -> None:
 def fix_capacities(n: pypsa.Network) -> tuple[dict[str, pd.DataFrame], list[str]]:
     """Returns what `losses_as_solved` needs of the expanded branches, and notices."""
     pin_capacities(n)
-    fixed, notices, reach = [], [], {}
+    fixed, notices = [], []
+    at_s_nom_max = {}
     if (n.c["Transformer"].static.type != "").any():
         n.calculate_dependent_values()  # a standard type sets the rating
-    for kind, nominal in nominal_attrs.items():
+    for kind, nominal in NOMINAL_ATTRIBUTES.items():
         static = n.c[kind].static
         static[f"{nominal}_extendable"] &= static.active
         chosen = static[f"{nominal}_extendable"]
@@ -39,7 +40,7 @@ def fix_capacities(n: pypsa.Network) -> tuple[dict[str, pd.DataFrame], list[str]
         fixed += [f"{kind}:{name}" for name in static.index[chosen]]
         built = static.loc[chosen, f"{nominal}_set"]
         if kind in PASSIVE:
-            reach[kind] = _rerate(n, kind, built)
+            at_s_nom_max[kind] = _rerate(n, kind, built)
         else:
             static.loc[chosen, nominal] = built
         _drop_the_choice(n, kind, nominal)
@@ -52,7 +53,7 @@ def fix_capacities(n: pypsa.Network) -> tuple[dict[str, pd.DataFrame], list[str]
     if len(on_capacity):
         notices.append(f"Capacities are fixed, so the limits {listed(on_capacity)} have no price.")
         n.remove("GlobalConstraint", on_capacity)
-    return reach, notices
+    return at_s_nom_max, notices
 
 
 def _drop_the_choice(n: pypsa.Network, kind: str, nominal: str) -> None:
@@ -94,13 +95,15 @@ def _set_shares(n: pypsa.Network, kind: str, shares: pd.DataFrame) -> None:
 
 
 @contextmanager
-def losses_as_solved(n: pypsa.Network, reach: dict[str, pd.DataFrame]) -> Iterator[None]:
+def losses_as_solved(n: pypsa.Network, at_s_nom_max: dict[str, pd.DataFrame]) -> Iterator[None]:
     """PyPSA spaces an extendable branch's loss pieces on s_nom_max.
 
     So it builds the model at that size, and the ratings are put right afterwards.
     """
-    built = {kind: n.c[kind].dynamic["s_max_pu"][each.columns] for kind, each in reach.items()}
-    for kind, shares in reach.items():
+    built = {
+        kind: n.c[kind].dynamic["s_max_pu"][each.columns] for kind, each in at_s_nom_max.items()
+    }
+    for kind, shares in at_s_nom_max.items():
         _set_shares(n, kind, shares)
     yield
     for kind, shares in built.items():

@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from mchp_pypsa import internals
 from mchp_pypsa.formulation.network import attributes
 from mchp_pypsa.formulation.network.quiet import quiet_pypsa
-from mchp_pypsa.formulation.network.working_copy import fixed_demand, network_copy
+from mchp_pypsa.formulation.network.working_copy import fixed_demand
+from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.arrays import Array
 
 # By kind of storage: whether it is cyclic, and whether it is cyclic or starts anew in each period.
@@ -28,12 +30,11 @@ def without_period(n: pypsa.Network) -> tuple[pypsa.Network, list[str]]:
     """
     if n.has_scenarios or len(n.periods) != 1:
         return n, []
-    period, plain = n.periods[0], network_copy(n)
+    period = n.periods[0]
+    plain = internals.network_copy(n)
     weights = n.investment_period_weightings.loc[period]
     times = n.snapshots.get_level_values("timestep").rename("snapshot")
-    plain._snapshots_data = n.snapshot_weightings.set_axis(times)
-    plain._investment_periods_data = n.investment_period_weightings.iloc[:0]
-    plain._multi_invest = 0
+    internals.drop_investment_periods(plain, times)
     for component in plain.components.values():
         for name, series in component.dynamic.items():
             component.dynamic[name] = series.reindex(n.snapshots).set_axis(times)
@@ -61,7 +62,7 @@ def solved_part(n: pypsa.Network) -> tuple[pypsa.Network, list[str]]:
     """The network in the snapshots for which it holds a dispatch, and notices."""
     if not n.is_solved or n.has_scenarios or n.has_periods or (solved := _solved(n)).all():
         return n, []
-    part = network_copy(n)
+    part = internals.network_copy(n)
     part.set_snapshots(n.snapshots[solved])
     return part, [
         f"Only {solved.sum()} of the network's {len(solved)} snapshots were solved, from "
@@ -76,7 +77,7 @@ def _solved(n: pypsa.Network) -> Array:
     moves = np.hstack([table.reindex(n.snapshots).fillna(0) != 0 for table in outputs]).any(axis=1)
     if moves.all() or not moves.any():
         return np.ones(len(n.snapshots), bool)
-    unserved = ~moves & (fixed_demand(n).sum(axis=1).abs() > 1e-6).to_numpy()
+    unserved = ~moves & (fixed_demand(n).sum(axis=1).abs() > tol.FEASIBILITY).to_numpy()
     served = n.c["Load"].dynamic["p"].reindex(n.snapshots).fillna(0)
     unserved &= (served == 0).all(axis=1).to_numpy()  # else it was solved, and its load was shed
     # A snapshot without load or output shows nothing, and counts unless one beside it is unserved.

@@ -10,6 +10,7 @@ import pypsa
 
 from mchp_pypsa.errors import listed
 from mchp_pypsa.formulation.network import attributes
+from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.arrays import Array
 
 # By kind of storage: its level, its initial level, and whether it is cyclic.
@@ -24,12 +25,15 @@ def mend_initial_levels(n: pypsa.Network, held: bool) -> list[str]:
     notices = []
     for kind, (level, initial, cyclic) in LEVELS.items() if n.is_solved else ():
         static = attributes.active(n, kind)
-        names, stated = static.index, static[initial].to_numpy()
+        names = static.index
+        stated = static[initial].to_numpy()
         later = np.isclose(_output(n, kind, level, names)[:-1], stated).all(axis=1).any()
         if names.empty or not later:
             continue
         began = _levels_before(n, kind, names)[0]
-        moved = ~static[cyclic].to_numpy() & ~np.isclose(began, stated, rtol=1e-5, atol=1e-5)
+        moved = ~static[cyclic].to_numpy() & ~np.isclose(
+            began, stated, tol.SOLVED_LEVEL, tol.SOLVED_LEVEL
+        )
         if not moved.any():
             continue
         levels = listed(f"{name}: {value:.6g}" for name, value in zip(names[moved], began[moved]))
@@ -45,7 +49,8 @@ def mend_initial_levels(n: pypsa.Network, held: bool) -> list[str]:
 
 def spare_window_starts(n: pypsa.Network) -> list[str]:
     """Take no standing loss where the solved dispatch took none. Returns notices."""
-    losses, lost, spared = {}, np.zeros(len(n.snapshots), bool), np.zeros(len(n.snapshots), bool)
+    losses = {}
+    lost, spared = np.zeros((2, len(n.snapshots)), bool)  # by snapshot: for any storage
     for kind, (level, _, _) in LEVELS.items():
         names = attributes.active(n, kind).index
         if not (loss := attributes.dense(n, kind, "standing_loss", names)).any():
@@ -53,7 +58,8 @@ def spare_window_starts(n: pypsa.Network) -> list[str]:
         losses[kind] = pd.DataFrame(loss, n.snapshots, names)
         last = _output(n, kind, level, names)[:-1]
         due = last * (1 - (1 - loss[1:]) ** n.snapshot_weightings.stores.to_numpy()[1:, None])
-        taken, shows = last - _levels_before(n, kind, names)[1:], abs(due) > 1e-7
+        taken = last - _levels_before(n, kind, names)[1:]
+        shows = abs(due) > tol.SOLVER
         none_taken = abs(taken) < 0.01 * abs(due)
         spared[1:] |= (shows & none_taken).any(axis=1)
         lost[1:] |= (shows & ~none_taken).any(axis=1)

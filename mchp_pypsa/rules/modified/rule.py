@@ -1,4 +1,7 @@
-"""The rule: minimise total uplift, counting only what a central dispatch could have scheduled."""
+"""Modified convex hull pricing (Borokhov): maximising the Lagrangian dual over the modified sets.
+
+That minimises total uplift, counting only what a central dispatch could have scheduled (16 to 26).
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -10,19 +13,21 @@ from mchp_pypsa.errors import InputError, SolverError, unknown
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Market
 from mchp_pypsa.plugin.cleared_market import ClearedMarket
+from mchp_pypsa.plugin.prices import DualPrices
 from mchp_pypsa.rules.modified.definition.penalties import Penalties
 from mchp_pypsa.rules.modified.dual.at_optimum import at_the_optimum
-from mchp_pypsa.rules.modified.dual.dual_bounds import Bounds
+from mchp_pypsa.rules.modified.dual.dual_bounds import DualBounds
 from mchp_pypsa.rules.modified.dual.epsilon_limit import EPSILON, to_the_limit
-from mchp_pypsa.rules.modified.dual.level_method import from_inside
-from mchp_pypsa.rules.modified.dual.outer_approximation import from_outside
-from mchp_pypsa.rules.modified.dual.price_ranges import Ranges
+from mchp_pypsa.rules.modified.dual.level_method import close_by_level_method
+from mchp_pypsa.rules.modified.dual.outer_approximation import close_by_outer_approximation
+from mchp_pypsa.rules.modified.dual.price_ranges import PriceRanges
 from mchp_pypsa.rules.modified.held_back import out_of_reach
-from mchp_pypsa.rules.modified.sets.modified_sets import ExactSets
-from mchp_pypsa.rules.modified.sets.volume_capped import LimitSets
+from mchp_pypsa.rules.modified.sets.modified_sets import ModifiedSets
 from mchp_pypsa.runtime.clock import Clock
-from mchp_pypsa.solve.auction import Auction, DualPrices
+from mchp_pypsa.runtime.progress import stage
+from mchp_pypsa.solve.auction import Auction
 
+HULL_SHARE = 0.5  # of the time, if clearing has not solved the convex hull already
 SEARCH_SHARE = 0.9  # of the time on a large market, where the reasons and ranges take seconds too
 NOT_THE_LIMIT = "the prices minimise uplift, but were not proved to be the limit in ε"
 
@@ -41,22 +46,23 @@ def modified_convex_hull(
         raise InputError(f"uplift_gap must be from 0 to 1, not {uplift_gap}.")
     auction, clock = market.auction, market.clock
     known = modified_sets(auction, sets, stay_out, keep_own_sets, penalties)
-    bounds = Bounds(auction, known, auction.hull(clock.share(0.5)), uplift_gap)
-    limit_proved, notices = False, []
-    search = clock.share(SEARCH_SHARE if known.finder.large else 1.0)
+    bounds = DualBounds(auction, known, auction.hull(clock.share(HULL_SHARE)), uplift_gap)
+    limit_proved = False
+    notices = []
     try:
-        if not bounds.exact:
-            from_outside(bounds, search)
-        from_inside(bounds, search)
-        limit_proved = bounds.met and to_the_limit(bounds, search)
+        share = SEARCH_SHARE if known.search.lp_rounding.large else 1.0
+        limit_proved = _maximise_dual(bounds, clock.share(share))
     except SolverError as error:  # both bounds hold at every step
         notices.append(f"the search ended early. {str(error).rstrip('.')}")
     best = bounds.best
-    evidence = {k for share in bounds.mix for k in known.evidence(share.block, share.x)}
-    witnesses = [known.pool.witnesses[k] for k in sorted(evidence)]
-    reasons, held_back = out_of_reach(known, best.duals, best.responses, clock)
-    optimum = at_the_optimum(bounds, witnesses, Clock(max(clock.left, 1.0), clock.task))
-    auction.proved_cost = max(auction.proved_cost, optimum.cost_bound)
+    evidence = {k for each in bounds.mix for k in known.inner.evidence(each.block, each.x)}
+    witnesses = [known.search.pool.witnesses[k] for k in sorted(evidence)]
+    with stage("who is held back"):
+        reasons, held_back = out_of_reach(known, best.duals, best.responses, clock)
+    with stage("bounds at the optimum"):
+        optimum = at_the_optimum(bounds, witnesses, clock.at_least())
+    auction.least_cost.prove(optimum.cost_bound)
+    ranges = PriceRanges(bounds)
     return DualPrices(
         best.duals,
         best.responses,
@@ -67,19 +73,42 @@ def modified_convex_hull(
         notices=notices + [NOT_THE_LIMIT] * (bounds.met and not limit_proved),
         limit_proved=limit_proved,
         dual_range=optimum.dual_range,
-        extreme=Ranges(bounds).extreme,
-        endless=Ranges(bounds).endless,
-        choices=[partial(known.inner, epsilon=epsilon) for epsilon in (0.0, EPSILON)],
+        extreme=ranges.extreme,
+        endless=ranges.unbounded_prices,
+        choices=[partial(known.inner.respond, epsilon=epsilon) for epsilon in (0.0, EPSILON)],
         out_of_reach=reasons,
         held_back=held_back,
     )
 
 
+def _maximise_dual(bounds: DualBounds, clock: Clock) -> bool:
+    """Returns whether the best prices are proved to be the limit in ε."""
+    if not bounds.exact:
+        with stage("outer approximation", modified_sets=int(bounds.sets.modified.sum())) as running:
+            close_by_outer_approximation(bounds, clock)
+            running.facts = bounds.figures
+    if not bounds.met:
+        with stage("level method") as running:
+            close_by_level_method(bounds, clock)
+            running.facts = bounds.figures
+    if not bounds.met:
+        return False
+    with stage("limit in ε"):
+        return to_the_limit(bounds, clock)
+
+
 def modified_sets(
     auction: Auction, sets: str, stay_out: str, keep_own_sets: Sequence[str], penalties: str
-) -> ExactSets:
-    kind, kept = LimitSets if sets == "limits" else ExactSets, _kept(auction.market, keep_own_sets)
-    return kind(auction.own, auction.dispatch.x, stay_out == "least_volume", kept, penalties)
+) -> ModifiedSets:
+    """For the rule's options of these names."""
+    return ModifiedSets(
+        auction.own,
+        auction.dispatch.x,
+        _kept(auction.market, keep_own_sets),
+        capped=sets == "limits",
+        least_volume=stay_out == "least_volume",
+        penalties=penalties,
+    )
 
 
 def _kept(market: Market, names: Sequence[str]) -> Array:

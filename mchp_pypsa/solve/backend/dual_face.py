@@ -1,13 +1,13 @@
-"""The set of optimal prices of a linear program: its point nearest zero, and its extremes.
+"""The optimal face of a linear program's dual: all its optimal prices.
 
-The **cone** is the linear program of the small moves that are feasible at an optimum. Shifting its
-right-hand sides by d costs the greatest d·duals among the optimal duals, and its own duals are the
-ones that attain it. So the extreme in any direction takes one warm-started solve.
+The face is reached through the tangent cone, the linear program over the directions that are
+feasible at an optimum. Shifting the cone's right-hand sides by d costs the greatest d·duals on the
+face, and the cone's own duals are a vertex that attains it. So optimising over the face takes one
+warm-started solve. Wolfe's (1976) algorithm builds the minimum-norm point from such vertices.
 """
 
-import math
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -16,141 +16,166 @@ from scipy.optimize import nnls
 from scipy.sparse.csgraph import connected_components
 
 from mchp_pypsa.errors import SolverError
+from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.arrays import Array, picking
 from mchp_pypsa.runtime.clock import Clock
-from mchp_pypsa.solve.backend.highs import Status, nothing
+from mchp_pypsa.solve.backend.solution import Status, no_solution
 from mchp_pypsa.solve.backend.solver import Solver
 
-MOST_CORNERS = 300  # each takes a solve; past this the prices are optimal, but not the nearest zero
-SAME = 1e-9  # duals this close differ by rounding
-FAR_PRICE = 1e6  # stands for a price without end, in a market whose typical price is 30
+MOST_VERTICES = (
+    300  # each takes a solve; past this the prices are optimal, but not the nearest zero
+)
+# The vertices after which the caller is asked whether the face is still the true one. Asking takes
+# as long as many vertices, so it is done ever more seldom.
+CHECKPOINTS = (12, 24, 48, 96)
+FAR_PRICE = 1e6  # stands for an infinite price, in a market whose typical price is 30
+FOLLOWS = 1e-3  # a price that moves by this share of a far box's growth is on an unbounded ray
 FAR_MOVE = 1e6  # far beyond what any column must move for one more unit of a row
-CHECKS = (12, 24, 48, 96)  # corners after which it is worth asking whether to go on
 
 
-class Face:
-    """`rows` are the coupling rows of the cone, and `hours` turns their duals into prices."""
-
+class DualFace:
     def __init__(self, cone: Solver, rows: Array, hours: Array) -> None:
+        """`rows` are the coupling rows of the cone, and `hours` turns their duals into prices."""
         self._cone, self._rows, self._hours = cone, rows, hours
-        self._bounds = cone.program.row_lower[rows], cone.program.row_upper[rows]
-        slack, first = picking(rows, cone.model.shape[0]).T, cone.model.shape[1]
+        self._row_lower = cone.program.row_lower[rows]
+        self._row_upper = cone.program.row_upper[rows]
+        # A slack at cost c on a row holds its dual within ±c. These are closed outside `_boxed`.
+        height, first = cone.model.shape
+        slack = picking(rows, height).T
         cone.model.add_columns(np.zeros(2 * len(rows)), sparse.hstack([slack, -slack]))
         self._slacks = np.arange(first, cone.model.shape[1])
-
-    def confine(self, limit: float) -> None:
-        """Look only at prices within ±limit."""
-        self._cone.model.set_bounds(self._slacks, 0.0, np.inf if limit < np.inf else 0.0)
-        self._cone.model.set_costs(
-            self._slacks, np.tile(self._hours, 2) * (limit if limit < np.inf else 0)
-        )
+        self._set_slacks(upper=0.0, price=0.0)
 
     def farthest(self, direction: Array, clock: Clock | None = None) -> Array | None:
-        """All the program's duals where direction·prices is greatest. None if there is no end.
+        """All the program's duals where direction·prices is greatest. None if that is unbounded.
 
         Raises TimeoutError if the clock runs out.
         """
-        move = direction / self._hours
-        move /= abs(move).max()
-        self._cone.model.set_row_bounds(self._rows, self._bounds[0] + move, self._bounds[1] + move)
-        found = nothing(Status.UNBOUNDED)
+        shift = direction / self._hours
+        shift /= abs(shift).max()
+        model = self._cone.model
+        model.set_row_bounds(self._rows, self._row_lower + shift, self._row_upper + shift)
+        found = no_solution(Status.UNBOUNDED)
         with suppress(SolverError):
             found = self._cone.solve(clock)
         if found.status is Status.UNBOUNDED:
-            # No move from an optimum gains anything. This is rounding, in shift factors or among
-            # schedules that differ by little. So solve from scratch, with flows and finite moves.
-            program = self._cone.model.program().bounding(slice(None), -FAR_MOVE, FAR_MOVE)
-            found = Solver(program).solve(clock)
-            found = replace(found, duals=found.duals[: self._cone.model.shape[0]])
+            # At an optimum no direction lowers the cost, so this comes from rounding: in PTDFs, or
+            # among schedules that differ by little. Solve from scratch, with flows and finite
+            # moves.
+            found = Solver(model.program().bounding(slice(None), -FAR_MOVE, FAR_MOVE)).solve(clock)
+            found = replace(found, duals=found.duals[: model.shape[0]])
         if found.status is Status.STOPPED:
             raise TimeoutError
         return found.duals if found.optimal else None
 
-    def far_out(self, direction: Array, clock: Clock | None = None) -> tuple[Array, Array]:
-        """Optimal duals far along a direction that has no end, and by row which way they run.
-
-        That is +1 or -1 for the prices that follow when the confinement is doubled, and else 0.
-        """
+    def along_ray(self, direction: Array, clock: Clock | None = None) -> tuple[Array, Array]:
+        """Optimal duals far along an unbounded direction, and by row the ray's sign, or 0."""
         ends = []
         for limit in (FAR_PRICE, 2 * FAR_PRICE):
-            self.confine(limit)
-            try:
+            with self._boxed(limit):
                 ends.append(self.farthest(direction, clock))
-            finally:
-                self.confine(math.inf)
         if ends[0] is None or ends[1] is None:
             raise SolverError("HiGHS found no optimal prices within limits that hold some.")
         moved = self._prices(ends[1]) - self._prices(ends[0])
-        return ends[0], np.sign(moved) * (abs(moved) > 1e-3 * FAR_PRICE)
+        return ends[0], np.sign(moved) * (abs(moved) > FOLLOWS * FAR_PRICE)
 
-    def endless(self, clock: Clock | None = None) -> tuple[Array, list[Array]]:
-        """By (side, row): whether a price has no lower end, and no upper. Also duals that show it.
+    def unbounded_prices(self, clock: Clock | None = None) -> tuple[Array, list[Array]]:
+        """By (side, row): prices with no lower end, and no upper. Also duals that show it.
 
-        A ray of optimal prices runs along a random direction, or else along its opposite.
+        Any ray of the face runs along a random direction or along its opposite.
         """
-        direction = np.random.default_rng(0).normal(size=len(self._rows))
-        endless, far = np.zeros((2, len(self._rows)), bool), []
-        for side in (1, -1):
-            if self.farthest(side * direction, clock) is None:
-                duals, runs = self.far_out(side * direction, clock)
-                endless |= [runs < 0, runs > 0]
-                far.append(duals)
-        return endless, far
+        unbounded = np.zeros((2, len(self._rows)), bool)
+        far_duals = []
+        for direction in self._random_directions():
+            if self.farthest(direction, clock) is None:
+                duals, ray = self.along_ray(direction, clock)
+                unbounded |= [ray < 0, ray > 0]
+                far_duals.append(duals)
+        return unbounded, far_duals
+
+    def is_one_point(self, clock: Clock) -> bool:
+        """Whether the prices are unique: a larger face has some width in a random direction."""
+        high, low = self._random_directions()
+        least, most = self.farthest(low, clock), self.farthest(high, clock)
+        if least is None or most is None:
+            return False
+        return bool(abs(most - least)[self._rows].max() <= tol.SAME_PRICE)
 
     def nearest_zero(
-        self, duals: Array, clock: Clock, spoilt: Callable[[Array], bool] = lambda duals: False
+        self, duals: Array, clock: Clock, off_face: Callable[[Array], bool] = lambda duals: False
     ) -> tuple[Array, bool]:
-        """Wolfe's (1976) minimum-norm point, from any optimal duals, and whether it was reached.
+        """The minimum-norm point, from any optimal duals, and whether it was reached.
 
-        It ends early at duals that `spoilt` shows to lie outside the true face.
+        It ends early at duals that `off_face` shows not to be optimal after all.
         """
-        self.confine(2 * float(np.linalg.norm(self._prices(duals))) + 1)
-        corners = np.empty((0, self._cone.model.shape[0]))
-        for count in range(MOST_CORNERS):
-            if count in CHECKS and spoilt(duals):
-                break
-            prices = self._prices(duals)
-            if not prices.any():
-                return duals, True
-            try:
-                corner = self.farthest(-prices, clock)
-            except (SolverError, TimeoutError):
-                break
-            if corner is None:
-                break
-            if prices @ (prices - self._prices(corner)) <= 1e-12 * (prices @ prices) + 1e-9:
-                return duals, True
-            corners = self._nearest_among(np.vstack([corners, corner]))
-            if count and np.linalg.norm(self._prices(corners[0])) >= np.linalg.norm(prices):
-                return duals, True
-            duals = corners[0]
+        # The box holds every point that is nearer zero than the start, and leaves no ray.
+        with self._boxed(2 * float(np.linalg.norm(self._prices(duals))) + 1):
+            corral = np.empty((0, self._cone.model.shape[0]))
+            for count in range(MOST_VERTICES):
+                if count in CHECKPOINTS and off_face(duals):
+                    break
+                prices = self._prices(duals)
+                if not prices.any():
+                    return duals, True
+                try:
+                    vertex = self.farthest(-prices, clock)
+                except (SolverError, TimeoutError):
+                    break
+                if vertex is None:
+                    break
+                descent = prices @ (prices - self._prices(vertex))
+                if descent <= tol.MINIMUM_NORM * (prices @ prices) + tol.ROUNDING:
+                    return duals, True
+                corral = self._nearest_among(np.vstack([corral, vertex]))
+                if count and np.linalg.norm(self._prices(corral[0])) >= np.linalg.norm(prices):
+                    return duals, True
+                duals = corral[0]
         return duals, False
 
     def _nearest_among(self, points: Array) -> Array:
-        """The mix of these optimal duals that is nearest zero, and then those that it uses.
+        """The convex combination of these points that is nearest zero, then the points in it.
 
-        Duals that share no column of the cone are mixed apart. On a grid there are hundreds of such
-        parts, and one mix for all would need a corner for each.
+        The face is a product over sets of duals that share no column of the cone, so each set gets
+        its own weights. A grid has hundreds, and common weights would need a vertex for each.
         """
-        varying = np.flatnonzero(np.ptp(points, axis=0) > SAME)
+        varying = np.flatnonzero(np.ptp(points, axis=0) > tol.ROUNDING)
         touches = abs(self._cone.program.matrix[varying])
         joins = sparse.block_array([[None, touches], [touches.T, None]])
         part = connected_components(joins, directed=False)[1][: len(varying)]
         per_hour = np.zeros(points.shape[1])
         per_hour[self._rows] = 1 / self._hours
-        nearest, used = points[0].copy(), np.zeros(len(points), bool)
+        nearest = points[0].copy()
+        used = np.zeros(len(points), bool)
         for number in np.unique(part[per_hour[varying] > 0]):
             rows = varying[part == number]
-            weights = _nearest_mix(points[:, rows] * per_hour[rows])
-            nearest[rows], used = weights @ points[:, rows], used | (weights > 0)
+            weights = _minimum_norm_weights(points[:, rows] * per_hour[rows])
+            nearest[rows] = weights @ points[:, rows]
+            used |= weights > 0
         return np.vstack([nearest, points[used]])
+
+    def _random_directions(self) -> tuple[Array, Array]:
+        direction = np.random.default_rng(0).normal(size=len(self._rows))
+        return direction, -direction
+
+    @contextmanager
+    def _boxed(self, limit: float) -> Iterator[None]:
+        """Within, the face holds only the prices within ±limit."""
+        self._set_slacks(upper=np.inf, price=limit)
+        try:
+            yield
+        finally:
+            self._set_slacks(upper=0.0, price=0.0)
+
+    def _set_slacks(self, upper: float, price: float) -> None:
+        self._cone.model.set_bounds(self._slacks, 0.0, upper)
+        self._cone.model.set_costs(self._slacks, np.tile(self._hours, 2) * price)
 
     def _prices(self, duals: Array) -> Array:
         return duals[self._rows] / self._hours
 
 
-def _nearest_mix(points: Array) -> Array:
-    """The weights of the points' mean that is nearest zero."""
+def _minimum_norm_weights(points: Array) -> Array:
+    """By non-negative least squares, on a QR factor that has no more rows than there are points."""
     small = np.linalg.qr(points.T / np.linalg.norm(points, axis=1).max(), mode="r")
     weights = nnls(np.vstack([small, np.ones(len(points))]), np.r_[np.zeros(len(small)), 1])[0]
     return weights / weights.sum()

@@ -1,4 +1,4 @@
-"""The solver that searches for a dispatch: HiGHS itself, or any other through linopy."""
+"""The user's choice of solver for clearing's MILPs: HiGHS itself, or any through linopy."""
 
 import inspect
 import math
@@ -14,17 +14,19 @@ import linopy
 import numpy as np
 
 from mchp_pypsa.errors import InputError, SolverError, listed, unknown
+from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Scale
-from mchp_pypsa.market.program import FEASIBLE, Program
+from mchp_pypsa.market.program import Program
 from mchp_pypsa.runtime.clock import LEAST_SECONDS, Clock, note_cut_short, overtime
-from mchp_pypsa.solve.backend.highs import Highs, Solution, Status, nothing
-from mchp_pypsa.solve.backend.linopy_bridge import stated
+from mchp_pypsa.solve.backend.highs import Highs
+from mchp_pypsa.solve.backend.linopy_bridge import as_linopy_model
+from mchp_pypsa.solve.backend.solution import Solution, Status, no_solution
 from mchp_pypsa.solve.backend.solver_vocabulary import (
     HIGHS,
     HIGHS_MONEY,
-    WORDS,
-    Words,
+    VOCABULARIES,
+    Vocabulary,
     ending_of,
     proved_bound,
     values_of,
@@ -33,7 +35,6 @@ from mchp_pypsa.solve.backend.solver_vocabulary import (
 # linopy reads a solution even where a limit left none. That ends in an IndexError, or in these.
 NO_SOLUTION = re.compile("Without a solution|Unable to retrieve")
 NO_LIMIT = 2**31 - 1  # HiGHS's, on a count
-LEAST_TOLERANCE = 1e-9  # that every solver accepts
 LINOPYS = inspect.signature(linopy.Model.solve).parameters  # may be among a solver's options too
 SECRET = re.compile("secret|password|token|accessid|licen[cs]e|apikey|^env$")
 
@@ -44,17 +45,16 @@ class MilpSolver:
 
     name: str = HIGHS
     options: Mapping[str, Any] = field(default_factory=dict)
-    scale: Scale = field(
-        default_factory=Scale
-    )  # of the market. The options are in the user's units.
+    # The market's, since the options are in the user's units.
+    scale: Scale = field(default_factory=Scale)
 
     @property
     def is_highs(self) -> bool:
         return self.name == HIGHS
 
     @property
-    def words(self) -> Words:
-        return WORDS.get(self.name, Words())
+    def words(self) -> Vocabulary:
+        return VOCABULARIES.get(self.name, Vocabulary())
 
     @property
     def gap(self) -> float | None:
@@ -91,7 +91,7 @@ class MilpSolver:
             )
         tiny = Program.linear(np.ones(2), (0, 9), np.full((1, 2), 2.0), (3, np.inf))
         try:
-            Highs(replace(tiny, integer=np.ones(2, bool)), mip_solver=self).run(Clock())
+            self.search(Highs(replace(tiny, integer=np.ones(2, bool))), Clock(), None)
         except (SolverError, TypeError) as error:
             raise InputError(f"The solver '{self.name}' cannot be used: {error}") from None
 
@@ -99,7 +99,7 @@ class MilpSolver:
         """Solve the MILP that `model` holds."""
         if self.is_highs:
             model.set_options(**_for_highs(self._passed_on()))
-            found = model.run_itself(clock, start)
+            found = model.run(clock, start)
         else:
             found = self._through_linopy(model, clock, start)
         if (cutoff := self._option(self.words.cutoff)) is None:
@@ -107,7 +107,7 @@ class MilpSolver:
         # Nothing has been proved about the solutions that cost more.
         cutoff /= self.scale.money
         if found.status is Status.INFEASIBLE:
-            return nothing(Status.STOPPED, min(cutoff, model.option("objective_bound")))
+            return no_solution(Status.STOPPED, min(cutoff, model.option("objective_bound")))
         return replace(found, bound=min(found.bound, cutoff))
 
     def _passed_on(self) -> dict[str, Any]:
@@ -122,7 +122,7 @@ class MilpSolver:
                 options[name] = value / self.scale.money
             elif _key(name) in map(_key, self.words.tolerances):
                 # Scaling takes it neither below what solvers accept, nor above what we do.
-                least, most = min(float(value), LEAST_TOLERANCE), max(float(value), FEASIBLE)
+                least, most = min(float(value), tol.ROUNDING), max(float(value), tol.FEASIBILITY)
                 options[name] = min(max(float(value) / self.scale.power, least), most)
         return options
 
@@ -140,17 +140,21 @@ class MilpSolver:
     def _through_linopy(self, held: Highs, clock: Clock, start: Array | None) -> Solution:
         program = replace(held.program(), integer=held.integer)
         empty = np.diff(program.matrix.indptr) == 0
-        if (np.maximum(program.row_lower, -program.row_upper)[empty] > FEASIBLE).any():
-            return nothing(Status.INFEASIBLE)
+        if (np.maximum(program.row_lower, -program.row_upper)[empty] > tol.FEASIBILITY).any():
+            return no_solution(Status.INFEASIBLE)
         # Any of the user's options may be an amount of money, so costs go back to that money.
         theirs = self._passed_on()
-        money, given = self.scale.money if theirs else 1.0, ["", *map(_key, theirs)]
+        money = self.scale.money if theirs else 1.0
+        given = ["", *map(_key, theirs)]  # An empty name is an option that the solver lacks.
         limits = self._limits(held, clock, money)
         ours = {name: each for name, each in limits if _key(name) not in given}
-        model, labels = stated(replace(program, cost=program.cost * money), held.offset * money)
+        model, labels = as_linopy_model(
+            replace(program, cost=program.cost * money), held.offset * money
+        )
         try:
             self._solve(model, ours | theirs, labels, start)
-            ending, x = ending_of(self.name, model), None
+            ending = ending_of(self.name, model)
+            x = None
             if ending.status in (Status.OPTIMAL, Status.STOPPED):
                 x = values_of(self.name, model, labels)
             x = None if x is None else _polished(program, x)
@@ -160,7 +164,7 @@ class MilpSolver:
             raise
         except Exception as error:  # each solver has errors of its own
             if clock.expired or isinstance(error, IndexError) or NO_SOLUTION.search(str(error)):
-                return nothing(Status.STOPPED)
+                return no_solution(Status.STOPPED)
             raise InputError(f"The solver '{self.name}' failed: {error}") from error
         finally:
             model.solver = None  # which gives its licence back
@@ -172,7 +176,7 @@ class MilpSolver:
         if x is None and ending.status is Status.OPTIMAL:
             raise SolverError(f"The solver '{self.name}' gave a solution that breaks the limits.")
         if x is None:
-            return nothing(ending.status, bound)
+            return no_solution(ending.status, bound)
         return Solution(ending.status, x, value, min(bound, value), np.empty(0))
 
     def _solve(
@@ -194,7 +198,7 @@ class MilpSolver:
 
 def _polished(program: Program, x: Array) -> Array | None:
     """Some solvers print few digits. Their integers then stand, and HiGHS finds the rest again."""
-    if program.violation(x) <= FEASIBLE:
+    if program.violation(x) <= tol.FEASIBILITY:
         return x
     fixed = program.fixing(program.integer, x[program.integer].round()).relaxed()
     found = Highs(fixed).run(overtime())

@@ -1,63 +1,25 @@
-"""HiGHS behind one small interface."""
+"""A `Model` in HiGHS, through highspy. This is the only module that calls it."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from enum import Enum, auto
-from typing import Any, Protocol
+from typing import Any
 
 import highspy
 import numpy as np
 from scipy import sparse
 
 from mchp_pypsa.errors import SolverError
+from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.arrays import Array, Matrix
-from mchp_pypsa.market.program import FEASIBLE, Program
+from mchp_pypsa.market.program import Program
 from mchp_pypsa.runtime.clock import LEAST_SECONDS, Clock, note_cut_short
-
-Stop = Callable[[float, float], bool]  # whether a MILP may end at this value and bound
-
-# Seeking a large MILP's analytic centre can take minutes, in which HiGHS ignores its time limit.
-DEFAULTS: dict[str, Any] = {"output_flag": False, "threads": 1, "mip_find_analytic_centre": False}
-NO_HEURISTICS: dict[str, Any] = {
-    "mip_heuristic_run_feasibility_jump": False,
-    "mip_heuristic_run_rins": False,
-    "mip_heuristic_run_rens": False,
-    "mip_heuristic_run_root_reduced_cost": False,
-}
-# For a search that starts near its answer. HiGHS would spend three quarters of it on heuristics,
-# and on finding its cuts again after each restart.
-LEAN: dict[str, Any] = {**NO_HEURISTICS, "mip_heuristic_effort": 0.0, "mip_allow_restart": False}
-NEIGHBOURHOODS: dict[str, Any] = {"mip_heuristic_run_rins": True, "mip_heuristic_run_rens": True}
-# For the many small MILPs whose bounds we rely on. HiGHS 1.16's presolve has called wrong
-# answers optimal on them, and its heuristics take longer than the search itself.
-EXACT: dict[str, Any] = {
-    **NO_HEURISTICS,
-    "presolve": "off",
-    "mip_rel_gap": 0.0,
-    "mip_abs_gap": 1e-7,
-    "mip_feasibility_tolerance": 1e-8,
-    "mip_detect_symmetry": False,
-}
-PRIMAL_SIMPLEX: dict[str, Any] = {"simplex_strategy": 4}
-# Tried in turn, from scratch, when HiGHS ends without an answer. A way that is for linear programs
-# leaves a MILP with another seed, which is enough to change its search.
-RETRIES: tuple[dict[str, Any], ...] = (
-    {"presolve": "off", "simplex_strategy": 1, "random_seed": 1},
-    {"presolve": "off", **PRIMAL_SIMPLEX, "random_seed": 2},
-    {"presolve": "off", "solver": "ipm", "random_seed": 3, "mip_feasibility_tolerance": 1e-6},
-)
+from mchp_pypsa.solve.backend.presets import DEFAULTS, DEVEX_PRICING, RETRIES
+from mchp_pypsa.solve.backend.solution import Solution, Status, Stop, no_solution
 
 SETTING_UP = 6e-6  # seconds for each entry of a MILP, in which HiGHS hardly looks at its clock
 
+SHORTEST_RUN = 1e-3  # seconds: a run always gets to look at the basis that it has
+
 _Model = highspy.HighsModelStatus
-
-
-class Status(Enum):
-    OPTIMAL = auto()
-    STOPPED = auto()  # by a limit or a target
-    INFEASIBLE = auto()
-    UNBOUNDED = auto()
 
 
 _STATUS = {
@@ -72,47 +34,19 @@ _STATUS = {
 }
 
 
-@dataclass(frozen=True)
-class Solution:
-    status: Status
-    x: Array  # empty unless found
-    value: float  # infinite unless found
-    bound: float  # no solution costs less
-    duals: Array  # by row, for a linear program
-    outage_duals: dict[int, float] = field(default_factory=dict)  # by limit after an outage
-
-    @property
-    def found(self) -> bool:
-        return self.value < math.inf
-
-    @property
-    def optimal(self) -> bool:
-        return self.status is Status.OPTIMAL
-
-
-def nothing(status: Status, bound: float = -math.inf) -> Solution:
-    bound = math.inf if status is Status.INFEASIBLE else bound
-    return Solution(status, np.empty(0), math.inf, bound, np.empty(0))
-
-
-class Searches(Protocol):
-    """What the option `mip_solver` names: something to hand a MILP to."""
-
-    def search(self, model: "Highs", clock: Clock, start: Array | None) -> Solution: ...
-
-
 class Highs:
     """A program's rows and bounds, kept in HiGHS so that each run starts from the last."""
 
     def __init__(self, program: Program, offset: float = 0.0, **options: Any) -> None:
         self.offset, self.integer = offset, program.integer
-        self._integer = bool(program.integer.any())
-        self._mip_solver: Searches | None = None
+        self._is_milp = bool(program.integer.any())
         self._highs = highspy.Highs()
         self.set_options(**DEFAULTS | options)
         matrix = program.matrix
+        by_row = highspy.MatrixFormat.kRowwise.value
+        minimise = highspy.ObjSense.kMinimize.value
         passed = self._highs.passModel(
-            *(program.size, matrix.shape[0], matrix.nnz, 2, 1, offset),
+            *(program.size, matrix.shape[0], matrix.nnz, by_row, minimise, offset),
             *(program.cost, program.lower, program.upper, program.row_lower, program.row_upper),
             *(matrix.indptr, matrix.indices, matrix.data, program.integer),
         )
@@ -141,7 +75,6 @@ class Highs:
         return self._highs.getOptionValue(name)[1]
 
     def set_options(self, **options: Any) -> None:
-        self._mip_solver = options.pop("mip_solver", self._mip_solver)
         for name, value in options.items():
             if self._highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
                 raise SolverError(f"HiGHS refused the option {name}={value}.")
@@ -163,7 +96,8 @@ class Highs:
         lower: Array | float = 0.0,
         upper: Array | float = np.inf,
     ) -> None:
-        by_column, count = sparse.csc_array(entries), len(cost)
+        by_column = sparse.csc_array(entries)
+        count = len(cost)
         self._highs.addCols(
             *(count, cost, np.full(count, lower), np.full(count, upper), by_column.nnz),
             *(by_column.indptr[:-1], by_column.indices, by_column.data),
@@ -186,16 +120,14 @@ class Highs:
 
         self._highs.cbMipInterrupt.subscribe(check)
 
-    def expect(self, x: Array) -> None:
-        """All limits are in already."""
-
     def at_last_solution(self) -> tuple[Program, Array, Array, Array]:
         """The program with all that may bind there, the solution, and `basis`."""
         return self.program(), np.array(self._highs.getSolution().col_value), *self.basis()
 
     def basis(self) -> tuple[Array, Array]:
         """Which columns, and which rows, are in the last basis."""
-        basis, basic = self._highs.getBasis(), highspy.HighsBasisStatus.kBasic.value
+        basis = self._highs.getBasis()
+        basic = highspy.HighsBasisStatus.kBasic.value
         if not basis.valid:
             return np.zeros(self.shape[1], bool), np.ones(self.shape[0], bool)
         columns, rows = (
@@ -204,36 +136,31 @@ class Highs:
         )
         return columns, rows
 
-    def start_with(self, columns: Array, rows: Array) -> None:
-        """Begin with the marked columns and rows in the basis. HiGHS mends any shortfall."""
-        basis, status = highspy.HighsBasis(), highspy.HighsBasisStatus
+    def set_basis(self, columns: Array, rows: Array) -> None:
+        """Begin with the marked columns and rows in the basis. HiGHS makes that a valid one."""
+        status = highspy.HighsBasisStatus
+        basis = highspy.HighsBasis()
         rows = np.r_[rows, np.ones(self.shape[0] - len(rows), bool)]
         basis.col_status = [status.kBasic if each else status.kNonbasic for each in columns]
         basis.row_status = [status.kBasic if each else status.kNonbasic for each in rows]
         basis.alien = True
         self._highs.setBasis(basis)
-        # Devex, since steepest-edge weights for a new basis take one solve for every row.
-        self.set_options(simplex_dual_edge_weight_strategy=1)
+        self.set_options(**DEVEX_PRICING)
 
     def run(self, clock: Clock, start: Array | None = None) -> Solution:
-        if self._integer and self._mip_solver:
-            return self._mip_solver.search(self, clock, start)
-        return self.run_itself(clock, start)
-
-    def run_itself(self, clock: Clock, start: Array | None) -> Solution:
         highs = self._highs
         if self.shape[1] == 0:
-            holds = self.program().violation(np.empty(0)) <= FEASIBLE
-            value, duals = self.offset, np.zeros(self.shape[0])
-            empty = Solution(Status.OPTIMAL, np.empty(0), value, value, duals)
-            return empty if holds else nothing(Status.INFEASIBLE)
-        if self._integer and max(clock.left, LEAST_SECONDS) < SETTING_UP * self.entries:
+            holds = self.program().violation(np.empty(0)) <= tol.FEASIBILITY
+            duals = np.zeros(self.shape[0])
+            empty = Solution(Status.OPTIMAL, np.empty(0), self.offset, self.offset, duals)
+            return empty if holds else no_solution(Status.INFEASIBLE)
+        if self._is_milp and max(clock.left, LEAST_SECONDS) < SETTING_UP * self.entries:
             note_cut_short()
-            return nothing(Status.STOPPED)
+            return no_solution(Status.STOPPED)
         status = self._attempt(clock, start)
-        for way in RETRIES:
+        for options in RETRIES:
             if status is None:
-                status = self._retry(way, clock, start)
+                status = self._retry(options, clock, start)
         if status is None and highs.getModelStatus() == _Model.kUnboundedOrInfeasible:
             status = Status.UNBOUNDED
         if status is None:
@@ -241,13 +168,16 @@ class Highs:
             raise SolverError(f"HiGHS failed in {len(RETRIES) + 1} ways, the last with: {cause}.")
         info = highs.getInfo()
         value = info.objective_function_value
-        bound = info.mip_dual_bound if self._integer else -math.inf
-        feasible = status is Status.STOPPED and self._integer and info.primal_solution_status == 2
-        if status is not Status.OPTIMAL and not feasible:
-            return nothing(status, bound)
+        bound = info.mip_dual_bound if self._is_milp else -math.inf
+        feasible = (
+            info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible.value
+        )
+        has_incumbent = status is Status.STOPPED and self._is_milp and feasible
+        if status is not Status.OPTIMAL and not has_incumbent:
+            return no_solution(status, bound)
         found = highs.getSolution()
         x = np.array(found.col_value)
-        if self._integer:
+        if self._is_milp:
             return Solution(status, x, value, min(bound, value), np.empty(0))
         return Solution(status, x, value, value, np.array(found.row_dual))
 
@@ -257,8 +187,8 @@ class Highs:
         if start is not None:
             highs.setSolution(len(start), np.arange(len(start)), start)
         # A linear program's limit counts all its earlier runs; a MILP's does not.
-        spent = 0.0 if self._integer else highs.getRunTime()
-        self.set_options(time_limit=spent + clock.for_solver(1e-3))
+        spent = 0.0 if self._is_milp else highs.getRunTime()
+        self.set_options(time_limit=spent + clock.for_solver(SHORTEST_RUN))
         # HiGHS refuses to run with another thread count than its last run in this thread had,
         # so neither the user's runs nor ours may leave one behind.
         highs.resetThreadScheduler(True)
@@ -270,11 +200,11 @@ class Highs:
             note_cut_short()
         return _STATUS.get(highs.getModelStatus())
 
-    def _retry(self, way: dict[str, Any], clock: Clock, start: Array | None) -> Status | None:
-        way = {name: way[name] for name in way if name != "solver" or not self._integer}
-        before = {name: self.option(name) for name in way}
+    def _retry(self, options: dict[str, Any], clock: Clock, start: Array | None) -> Status | None:
+        options = {name: options[name] for name in options if name != "solver" or not self._is_milp}
+        before = {name: self.option(name) for name in options}
         self._highs.clearSolver()
-        self.set_options(**way)
+        self.set_options(**options)
         status = self._attempt(clock, start)
         self.set_options(**before)
         return status

@@ -1,61 +1,88 @@
-"""A program with a grid, solved by bringing limits in only when a solution breaks them.
+"""A program whose ratings and contingency limits are lazy constraints.
 
-Each answer has been screened against every limit, and so is that of the whole program.
+Linear programs go by `constraint_generation`. HiGHS has no callback for lazy constraints in branch
+and bound, so a MILP is searched under the limits that are active, and searched again if its answer
+violates another. Every answer has been screened against all limits.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from mchp_pypsa.market.arrays import Array, Matrix, greatest, picking
-from mchp_pypsa.market.program import FEASIBLE, Program
+from mchp_pypsa.market import tolerances as tol
+from mchp_pypsa.market.arrays import Array, Matrix, picking
+from mchp_pypsa.market.program import Program
 from mchp_pypsa.runtime.clock import Clock, overtime
-from mchp_pypsa.solve.backend.highs import Highs, Solution, Status, Stop, nothing
-from mchp_pypsa.solve.backend.ptdf_model import TOLERANCE, Condensed
+from mchp_pypsa.solve.backend.constraint_generation import LazyConstraints, Violations
+from mchp_pypsa.solve.backend.external_solver import MilpSolver
+from mchp_pypsa.solve.backend.highs import Highs
+from mchp_pypsa.solve.backend.presets import DUAL_SIMPLEX
+from mchp_pypsa.solve.backend.ptdf_model import PtdfModel
+from mchp_pypsa.solve.backend.solution import Solution, Status, Stop, no_solution
 
-BATCH = 4  # limits or columns of a snapshot that come in together at first: most others follow them
-FAR = (1e3, 1e5, 1e7)  # volumes that show which limits an unbounded direction would break
-NEAR = 25.0  # a limit with less room in the relaxation may well bind once units are whole
-DENSE = 30_000_000  # entries made by shift factors, past which flows are quicker
+# The limits or columns of a snapshot that are added in the first round. Those few mostly relieve
+# the other violations too.
+FIRST_BATCH = 4
+# Bounds, in turn, on an unbounded relaxation, whose solution then shows which limits would end it.
+ARTIFICIAL_BOUNDS = (1e3, 1e5, 1e7)
+# MW, about a unit's minimum output. A limit with less room in the LP may well bind in the MILP.
+NEARLY_BINDING = 25.0
+MOST_PTDF_ENTRIES = 30_000_000  # past which the formulation with flows is quicker
 
 
-class Screened:
-    """Has the methods of `Highs`. The rows that it adds for itself do not show."""
+class LazyLimits:
+    """A `Model` whose callers see only their own rows.
 
-    def __init__(self, program: Program, offset: float = 0.0, **options: Any) -> None:
+    For constraint generation, a contingency limit has its own number, and an inactive row r of the
+    PTDF model the number −1 − r.
+    """
+
+    def __init__(
+        self, program: Program, offset: float, milp_solver: MilpSolver | None, **options: Any
+    ) -> None:
         assert program.grid_index is not None
-        self._grid_index, self._offset, self._options = program.grid_index, offset, dict[str, Any]()
+        self._index = program.grid_index
+        self._offset = offset
+        self._milp_solver = milp_solver
+        self._options: dict[str, Any] = {}
         self._integer = np.flatnonzero(program.integer)
-        self._shown = np.arange(len(program.row_lower))  # the rows that the caller knows
-        self._row_of: dict[int, int] = {}  # by limit after an outage that has come in
+        self._callers_rows = np.arange(len(program.row_lower))
+        self._contingency_rows: dict[int, int] = {}  # by the number of a limit that was added
+        self._lazy = LazyConstraints()
         self._stop: Stop | None = None
-        self._x = np.empty(0)  # the last solution
-        # The most rent at arbitrary prices has a limit that binds for nearly every bus.
-        flows = self._grid_index.flows
-        self._densest = min(DENSE, 2 * flows.size) if program.cost[flows].any() else DENSE
-        self._condense(program, self._grid_index.fixes_flows)
+        self._last_x = np.empty(0)
+        # A cost on flows means the grid's own subproblem. At arbitrary prices a limit binds there
+        # for nearly every bus, so PTDFs are given up much sooner.
+        flows = self._index.flows
+        self._most_entries = MOST_PTDF_ENTRIES
+        if program.cost[flows].any():
+            self._most_entries = min(MOST_PTDF_ENTRIES, 2 * flows.size)
+        self._build(program, self._index.has_ptdfs)
         self.set_options(**options)
 
-    def _condense(self, program: Program, by_shift_factors: bool) -> None:
-        flows, laws = self._grid_index.flows, self._grid_index.laws
-        if not by_shift_factors:
-            flows, laws = flows[:, :0], laws[:, :0]
-        at, lower, upper = flows.ravel(), program.lower.copy(), program.upper.copy()
+    def _build(self, program: Program, by_ptdfs: bool) -> None:
+        flows, kirchhoff_rows = self._index.flows, self._index.kirchhoff_rows
+        if not by_ptdfs:
+            flows, kirchhoff_rows = flows[:, :0], kirchhoff_rows[:, :0]
+        # An eliminated flow can have no bounds, so those become rows.
+        lower, upper = program.lower.copy(), program.upper.copy()
+        at = flows.ravel()
         at = at[np.isfinite(lower[at]) | np.isfinite(upper[at])]
         program = program.with_rows(picking(at, program.size), lower[at], upper[at])
         lower[at], upper[at] = -np.inf, np.inf
-        self._lp = Condensed(
-            replace(program, lower=lower, upper=upper, grid_index=None), flows, laws
-        )
-        self._by_shift_factors = by_shift_factors
+        program = replace(program, lower=lower, upper=upper, grid_index=None)
+        self._lp = PtdfModel(program, flows, kirchhoff_rows)
+        self._by_ptdfs = by_ptdfs
+
+    # The methods of `Model`
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self._shown), self._lp.shape[1]
+        return len(self._callers_rows), self._lp.shape[1]
 
     def program(self) -> Program:
-        """With its flows and their laws, and with the rows that do not show."""
         return self._lp.program()
 
     def option(self, name: str) -> Any:
@@ -63,7 +90,7 @@ class Screened:
 
     def set_options(self, **options: Any) -> None:
         self._options |= options
-        # What holds for a MILP's search need not hold for a part of its relaxation.
+        # A MILP's cutoff does not hold for a relaxation that still lacks columns.
         self._lp.highs.set_options(**{k: v for k, v in options.items() if k != "objective_bound"})
 
     def set_costs(self, columns: Array, cost: Array) -> None:
@@ -73,175 +100,198 @@ class Screened:
         self._lp.set_bounds(columns, lower, upper)
 
     def set_row_bounds(self, rows: Array, lower: Array, upper: Array) -> None:
-        self._lp.set_row_bounds(self._shown[rows], lower, upper)
+        self._lp.set_row_bounds(self._callers_rows[rows], lower, upper)
 
     def add_columns(self, cost: Array, entries: Matrix) -> None:
         cells = entries.tocoo()
-        at, shape = (self._shown[cells.row], cells.col), (self._lp.shape[0], len(cost))
-        self._lp.add_columns(cost, Matrix((cells.data, at), shape=shape))
+        at = self._callers_rows[cells.row], cells.col
+        self._lp.add_columns(cost, Matrix((cells.data, at), shape=(self._lp.shape[0], len(cost))))
 
     def add_rows(self, rows: Matrix, lower: Array, upper: Array) -> None:
-        self._shown = np.r_[self._shown, self._lp.add_rows(rows, lower, upper)]
+        self._callers_rows = np.r_[self._callers_rows, self._lp.add_rows(rows, lower, upper)]
 
     def watch(self, stop: Stop) -> None:
         self._stop = stop
 
-    def expect(self, x: Array) -> None:
-        """Bring in the limits that x, a likely solution, reaches."""
-        x = np.r_[x, np.zeros(self.shape[1] - len(x))]
-        self._bring_broken(x, len(x), -FEASIBLE)
-
-    def start_with(self, columns: Array, rows: Array) -> None:
-        lp, basic = self._lp, np.ones(self._lp.shape[0], bool)
-        basic[self._shown[: len(rows)]] = rows
-        lp.bring_rows(np.flatnonzero(~basic))
-        lp.bring_columns(np.flatnonzero(columns))
-        lp.highs.start_with(columns[lp.columns], basic[lp.rows])
+    def set_basis(self, columns: Array, rows: Array) -> None:
+        lp = self._lp
+        basic = np.ones(lp.shape[0], bool)
+        basic[self._callers_rows[: len(rows)]] = rows
+        lp.activate_rows(np.flatnonzero(~basic))
+        lp.activate_columns(np.flatnonzero(columns))
+        lp.highs.set_basis(columns[lp.columns], basic[lp.rows])
 
     def at_last_solution(self) -> tuple[Program, Array, Array, Array]:
-        lp, x = self._lp, self._x
-        columns, rows = np.zeros(lp.shape[1], bool), np.ones(lp.shape[0], bool)
-        columns[lp.columns], rows[lp.rows] = lp.highs.basis()
-        own = np.setdiff1d(np.r_[lp.rows, lp.broken(x, -FEASIBLE)[0]], self._shown)
-        tight = np.setdiff1d(self._grid_index.broken(x, -FEASIBLE, every=True)[0], [*self._row_of])
-        limits, level = self._grid_index.limit_rows(tight, len(x))
-        kept = np.r_[self._shown, own]
+        lp, x = self._lp, self._last_x
+        basic_columns = np.zeros(lp.shape[1], bool)
+        basic_rows = np.ones(lp.shape[0], bool)
+        basic_columns[lp.columns], basic_rows[lp.rows] = lp.highs.basis()
+        # A limit that is tight without ever having been violated can still have a price.
+        tight_rows = lp.violated(x, -tol.FEASIBILITY)[0]
+        own_rows = np.setdiff1d(np.r_[lp.rows, tight_rows], self._callers_rows)
+        tight = self._index.violated(x, -tol.FEASIBILITY, every=True)[0]
+        tight = np.setdiff1d(tight, [*self._contingency_rows])
+        limits, level = self._index.contingency_rows(tight, len(x))
+        kept = np.r_[self._callers_rows, own_rows]
         program = lp.program().part(slice(None), kept).with_rows(limits, -np.inf, level)
-        grid_index = (
-            replace(self._grid_index, contingencies=None) if self._by_shift_factors else None
-        )
-        return (
-            replace(program, grid_index=grid_index),
-            x,
-            columns,
-            np.r_[rows[kept], np.ones(len(tight), bool)],
-        )
+        index = replace(self._index, contingencies=None) if self._by_ptdfs else None
+        basic_rows = np.r_[basic_rows[kept], np.ones(len(tight), bool)]
+        return replace(program, grid_index=index), x, basic_columns, basic_rows
 
     def run(self, clock: Clock, start: Array | None = None) -> Solution:
-        found = self._linear(clock)
-        if len(self._integer) and found.optimal:
-            return self._mixed(found, clock, start)
+        found = self._solve_lp(clock)
         if not found.optimal:
             return found
-        worth = {limit: found.duals[row] for limit, row in self._row_of.items()}
-        return replace(found, duals=found.duals[self._shown], outage_duals=worth)
+        if len(self._integer):
+            return self._solve_milp(found, clock, start)
+        duals = {limit: found.duals[row] for limit, row in self._contingency_rows.items()}
+        return replace(found, duals=found.duals[self._callers_rows], contingency_duals=duals)
 
-    def _linear(self, clock: Clock) -> Solution:
-        """The relaxation, with the duals of all rows."""
-        limits, columns, crowd, dual = BATCH, BATCH, np.empty(0, int), False
+    # Constraint generation
+
+    def expect(self, x: Array) -> None:
+        """Add the limits that are tight or violated at x, a likely solution."""
+        x = np.r_[x, np.zeros(self.shape[1] - len(x))]
+        self._lazy.add_worst(self._violations(x, -tol.FEASIBILITY), self._add, len(x))
+
+    def _violations(self, x: Array, by: float = tol.SOLVER) -> Violations:
+        rows, row_excess, row_flows = self._lp.violated(x, by)
+        limits, excess = self._index.violated(x, by)
+        flows = np.r_[row_flows, self._index.monitored_flows(limits)]
+        snapshots = self._index.snapshots_of(flows) if len(flows) else flows
+        return Violations(np.r_[-1 - rows, limits], np.r_[row_excess, excess], flows, snapshots)
+
+    def _add(self, numbers: Array) -> None:
+        lp = self._lp
+        lp.activate_rows(-1 - numbers[numbers < 0])
+        if len(limits := numbers[numbers >= 0]):
+            matrix, level = self._index.contingency_rows(limits, lp.shape[1])
+            added = lp.add_rows(matrix, np.full(len(level), -np.inf), level)
+            self._contingency_rows.update(zip(limits.tolist(), added.tolist()))
+        if lp.ptdf_entries > self._most_entries:
+            self._build(lp.program(), by_ptdfs=False)
+            self.set_options(**self._options)
+
+    # Linear programs
+
+    def _solve_lp(self, clock: Clock) -> Solution:
+        """The linear relaxation under all limits, with the duals of all the PTDF model's rows."""
+        relaxation = partial(self._solve_active_rows, clock, _Rounds())
+        found = self._lazy.solve(relaxation, self._violations, self._add, FIRST_BATCH)
+        if found.optimal:
+            self._last_x = found.x
+        return found
+
+    def _solve_active_rows(self, clock: Clock, rounds: "_Rounds") -> Solution:
+        """Column generation: the optimum over all columns, under the rows that are active."""
+        after_new_rows = rounds.begun
+        rounds.begun = True
+        for_feasibility = np.empty(0, int)  # columns that were activated wholesale
         while True:
-            lp, found = self._lp, self._run(clock, dual)
-            if found.status is Status.INFEASIBLE and len(more := lp.could_help()):
-                lp.bring_columns(more)
-                crowd = np.r_[crowd, more]
+            lp = self._lp
+            found = self._run(clock, after_new_rows)
+            if found.status is Status.INFEASIBLE and len(columns := lp.inactive_injections()):
+                lp.activate_columns(columns)
+                for_feasibility = np.r_[for_feasibility, columns]
                 continue
-            if found.status is Status.UNBOUNDED and lp.bring_back():
+            if found.status is Status.UNBOUNDED and lp.restore_dropped_rows():
                 continue
-            if found.status is Status.UNBOUNDED and any(
-                self._bring_broken(self._within(far, clock), limits) for far in FAR
-            ):
-                limits, dual = limits + limits // 2, False
+            if found.status is Status.UNBOUNDED and self._add_limits_along_ray(clock):
+                after_new_rows = False
                 continue
             if not found.optimal:
                 return found
-            if len(crowd):
-                idle = lp.columns[~lp.highs.basis()[0] & (found.x[lp.columns] == 0)]
-                lp.send_out(np.intersect1d(crowd, idle))
-                crowd = crowd[:0]
-            if len(paying := lp.paying(found.duals, columns)):
-                lp.bring_columns(paying)
-                columns, dual = 2 * columns, False
-                continue
-            lp.send_out_slack_rows(found.x)
-            if self._bring_broken(found.x, limits):
-                limits, dual = limits + limits // 2, True
-            else:
-                self._x = found.x
+            if len(for_feasibility):
+                unused = lp.columns[~lp.highs.basis()[0] & (found.x[lp.columns] == 0)]
+                lp.deactivate_columns(np.intersect1d(for_feasibility, unused))
+                for_feasibility = for_feasibility[:0]
+            if not len(columns := lp.attractive_columns(found.duals, rounds.column_batch)):
+                self._lazy.forget(-1 - lp.drop_slack_rows(found.x))
                 return found
+            lp.activate_columns(columns)
+            rounds.column_batch *= 2
+            after_new_rows = False
 
-    def _run(self, clock: Clock, dual: bool = False) -> Solution:
-        """New rows leave the basis fit for the `dual` simplex method."""
+    def _run(self, clock: Clock, after_new_rows: bool) -> Solution:
         highs = self._lp.highs
-        strategy = highs.option("simplex_strategy")
-        highs.set_options(simplex_strategy=1 if dual else strategy)
+        usual = {name: highs.option(name) for name in DUAL_SIMPLEX}
+        highs.set_options(**DUAL_SIMPLEX if after_new_rows else usual)
         found = highs.run(clock)
-        highs.set_options(simplex_strategy=strategy)
+        highs.set_options(**usual)
         if not found.found:
             return found
         value = found.value + self._offset + self._lp.offset
-        return replace(self._lp.whole(found), value=value, bound=value)
+        return replace(self._lp.expand(found), value=value, bound=value)
 
-    def _within(self, far: float, clock: Clock) -> Array:
-        """The solution with no column farther from zero than this, or nothing."""
+    def _add_limits_along_ray(self, clock: Clock) -> bool:
+        """Add limits that an unbounded relaxation violates far out. False if it violates none."""
         lp = self._lp
-        held = lp.columns[np.isinf(lp.bounds(lp.columns)).any(axis=0)]
-        bounds = lp.bounds(held)
-        lp.set_bounds(held, *np.where(np.isinf(bounds), np.sign(bounds) * far, bounds))
-        found = self._run(clock, dual=True)
-        lp.set_bounds(held, *bounds)
-        return found.x
+        for far in ARTIFICIAL_BOUNDS:
+            unbounded = lp.columns[np.isinf(lp.bounds(lp.columns)).any(axis=0)]
+            bounds = lp.bounds(unbounded)
+            lp.set_bounds(unbounded, *np.where(np.isinf(bounds), np.sign(bounds) * far, bounds))
+            found = self._run(clock, after_new_rows=True)
+            lp.set_bounds(unbounded, *bounds)
+            if found.found and self._lazy.add_batch(self._violations(found.x), self._add):
+                return True
+        return False
 
-    def _bring_broken(self, x: Array, count: int, by: float = TOLERANCE) -> bool:
-        """Bring in each snapshot's `count` worst limits, one for a branch. False if none."""
-        if not len(x):
-            return False
-        lp, grid_index = self._lp, self._grid_index
-        rows, row_excess, flows = lp.broken(x, by)
-        limits, excess = grid_index.broken(x, by)
-        new = ~np.isin(limits, [*self._row_of])
-        limits, excess = limits[new], np.r_[row_excess, excess[new]]
-        if not len(excess):
-            return False
-        flows = np.r_[flows, grid_index.flows_of(limits)]
-        worst = greatest(excess, flows, 1)
-        worst = worst[greatest(excess[worst], grid_index.snapshots_of(flows[worst]), count)]
-        lp.bring_rows(rows[worst[worst < len(rows)]])
-        if len(limits := limits[worst[worst >= len(rows)] - len(rows)]):
-            matrix, level = grid_index.limit_rows(limits, lp.shape[1])
-            added = lp.add_rows(matrix, np.full(len(level), -np.inf), level)
-            self._row_of.update(zip(limits.tolist(), added.tolist()))
-        if lp.entries > self._densest:
-            self._condense(lp.program(), False)
-            self.set_options(**self._options)
-        return True
+    # MILPs
 
-    def _mixed(self, relaxed: Solution, clock: Clock, start: Array | None) -> Solution:
-        """Search within the limits that are in. Mend an answer that breaks others, and go on."""
-        best, bound, integer = nothing(Status.STOPPED), relaxed.value, self._integer
+    def _solve_milp(self, relaxed: Solution, clock: Clock, start: Array | None) -> Solution:
+        """Each search bounds the cost. Its commitment is then dispatched under all limits."""
+        incumbent = no_solution(Status.STOPPED)
+        bound = relaxed.value
         if start is not None:
             self.expect(start)
-        self._bring_broken(relaxed.x, 2 * BATCH, -NEAR)
+        nearly_binding = self._violations(relaxed.x, -NEARLY_BINDING)
+        self._lazy.add_worst(nearly_binding, self._add, 2 * FIRST_BATCH)
         while True:
-            found = self._search(clock, best.x if best.found else start)
-            if found.status is Status.INFEASIBLE and not best.found:
+            found = self._branch_and_bound(clock, incumbent.x if incumbent.found else start)
+            if found.status is Status.INFEASIBLE and not incumbent.found:
                 return found
             bound = max(bound, found.bound)
             if not found.found:
-                return replace(best, bound=min(bound, best.value))
-            if not self._bring_broken(found.x, BATCH):
-                return replace(
-                    min(found, best, key=lambda each: each.value), status=found.status, bound=bound
-                )
-            bounds, statuses = self._lp.bounds(integer), found.x[integer].round()
-            self.set_bounds(integer, statuses, statuses)
-            mended = self._linear(clock if best.found else overtime())
-            self.set_bounds(integer, *bounds)
-            if mended.value < min(best.value, self.option("objective_bound")):
-                best = replace(best, x=mended.x, value=mended.value)
-            gap = max(self.option("mip_rel_gap") * abs(best.value), self.option("mip_abs_gap"))
-            if best.found and best.value - bound <= gap:
-                return replace(best, status=Status.OPTIMAL, bound=min(bound, best.value))
-            stop = self._stop(best.value, bound) if self._stop else not found.optimal
-            spent = "mip_max_nodes" in self._options and not found.optimal
-            if clock.expired or (best.found and (stop or spent)):
-                return replace(best, bound=bound)
+                return replace(incumbent, bound=min(bound, incumbent.value))
+            if not self._lazy.add_worst(self._violations(found.x), self._add, FIRST_BATCH):
+                best = min(found, incumbent, key=lambda each: each.value)
+                return replace(best, status=found.status, bound=bound)
+            repaired = self._redispatch(found.x, clock if incumbent.found else overtime())
+            if repaired.value < min(incumbent.value, self.option("objective_bound")):
+                incumbent = replace(incumbent, x=repaired.x, value=repaired.value)
+            gap = max(self.option("mip_rel_gap") * abs(incumbent.value), self.option("mip_abs_gap"))
+            if incumbent.found and incumbent.value - bound <= gap:
+                return replace(incumbent, status=Status.OPTIMAL, bound=min(bound, incumbent.value))
+            good_enough = self._stop(incumbent.value, bound) if self._stop else not found.optimal
+            out_of_nodes = "mip_max_nodes" in self._options and not found.optimal
+            if clock.expired or (incumbent.found and (good_enough or out_of_nodes)):
+                return replace(incumbent, bound=bound)
 
-    def _search(self, clock: Clock, start: Array | None) -> Solution:
+    def _branch_and_bound(self, clock: Clock, start: Array | None) -> Solution:
+        """One search under the active rows. Columns cannot be generated in it, so all are there."""
         lp = self._lp
-        lp.bring_columns(lp.could_help())
+        lp.activate_columns(lp.inactive_injections())
         program = replace(lp.highs.program(), integer=np.isin(lp.columns, self._integer))
         highs = Highs(program, self._offset + lp.offset, **self._options)
         if self._stop:
             highs.watch(self._stop)
-        found = highs.run(clock, None if start is None else start[lp.columns])
-        return lp.whole(found) if found.found else found
+        start = None if start is None else start[lp.columns]
+        solver = self._milp_solver
+        found = solver.search(highs, clock, start) if solver else highs.run(clock, start)
+        return lp.expand(found) if found.found else found
+
+    def _redispatch(self, x: Array, clock: Clock) -> Solution:
+        """The cheapest solution under all limits that has x's integers."""
+        bounds = self._lp.bounds(self._integer)
+        commitment = x[self._integer].round()
+        self.set_bounds(self._integer, commitment, commitment)
+        found = self._solve_lp(clock)
+        self.set_bounds(self._integer, *bounds)
+        return found
+
+
+class _Rounds:
+    """What the rounds of one linear solve hand on to each other."""
+
+    begun = False
+    column_batch = FIRST_BATCH

@@ -5,13 +5,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mchp_pypsa import internals
 from mchp_pypsa.market.arrays import Array, ranges
 from mchp_pypsa.market.program import Program
 
 
-def stated(program: Program, offset: float) -> tuple[linopy.Model, Array]:
+def as_linopy_model(program: Program, offset: float) -> tuple[linopy.Model, Array]:
     """The program as a linopy model, and its columns' labels there. Empty rows are left out."""
-    model, labels = linopy.Model(), np.empty(program.size, int)
+    model = linopy.Model()
+    labels = np.empty(program.size, int)
     for name, integer in (("continuous", False), ("integer", True)):
         # linopy overlooks the integers of a variable that has the name of its dimension.
         if len(at := pd.Index(np.flatnonzero(program.integer == integer), name=f"{name}_column")):
@@ -25,7 +27,8 @@ def stated(program: Program, offset: float) -> tuple[linopy.Model, Array]:
     one = model.add_variables(1, 1, name="one")  # so that a relative gap is of the whole cost
     model.add_objective(expression(np.r_[program.cost, offset], np.r_[labels, one.labels.item()]))
 
-    matrix, equal = program.matrix, program.row_lower == program.row_upper
+    matrix = program.matrix
+    equal = program.row_lower == program.row_upper
     lengths = np.diff(matrix.indptr)
     # linopy pads rows to one length, so rows of like length go together.
     widths = 2 ** np.ceil(np.log2(lengths.clip(min=1))).astype(int)
@@ -49,7 +52,7 @@ def stated(program: Program, offset: float) -> tuple[linopy.Model, Array]:
 
 def solution_by_label(model: linopy.Model) -> Array:
     """With zero for the label -1. Raises AttributeError if there is no solution."""
-    values = np.zeros(model._xCounter + 1)
+    values = np.zeros(internals.variable_label_count(model) + 1)
     for _, variable in model.variables.items():
         values[variable.labels.values] = variable.solution.values
     values[-1] = 0.0

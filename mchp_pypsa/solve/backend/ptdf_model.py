@@ -1,8 +1,9 @@
-"""A linear program of which HiGHS holds only the part that matters.
+"""The PTDF formulation of a linear program, with only its active rows and columns in HiGHS.
 
-Shift factors take the place of the flows and their laws. A row on flows is then dense, so it stays
-**out** until it is broken. A column that only the grid's rows hold, such as lost load, stays out at
-zero until it would pay. Solutions and duals are those of the whole program.
+The flows are eliminated through Kirchhoff's rows. A row on flows then becomes dense, so it stays
+inactive until it is violated (row generation). A column that only the grid's rows hold, such as
+lost load, stays inactive at zero until its reduced cost is negative (column generation). Solutions
+and duals are expanded to those of the whole program.
 """
 
 from dataclasses import replace
@@ -10,198 +11,232 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.arrays import Array, Matrix, greatest, picking
 from mchp_pypsa.market.program import Program
-from mchp_pypsa.market.ptdf import ShiftFactors
-from mchp_pypsa.solve.backend.highs import Highs, Solution
+from mchp_pypsa.market.ptdf import Ptdf
+from mchp_pypsa.solve.backend.highs import Highs
+from mchp_pypsa.solve.backend.solution import Solution
 
-DIGITS = 12  # of a shift factor; the rest is rounding
-TOLERANCE = 1e-7  # HiGHS's own, on rows and on reduced costs
-FEW = 500  # columns, which are not worth leaving out
-SLACK = 0.1  # a row with this much room is far from binding
-OUT = -1
+# Up to so many optional columns cost less to hold than a further round would.
+FEW_COLUMNS = 500
+# Up to so many slack rows cost less to hold than to delete, which loses HiGHS's factorisation.
+FEW_ROWS = 100
+CLEARLY_SLACK = 0.1  # MW of room, far above any tolerance: such a row is basic, and safe to delete
+INACTIVE = -1
 
 
-class Condensed:
-    """Rows and columns have their numbers in the whole program. Flows have no bounds."""
+class PtdfModel:
+    """Rows and columns keep their numbers in the whole program. Flows must have no bounds."""
 
-    def __init__(self, program: Program, flows: Array, laws: Array) -> None:
-        """`flows` and `laws` are by snapshot. Without any, HiGHS holds the whole program."""
-        self._shift = ShiftFactors(program.matrix[laws[0]][:, flows[0]])
-        self._flows, self._laws = flows.ravel(), laws.ravel()
-        self._cost, self._bounds = np.empty(0), np.empty((2, 0))
+    def __init__(self, program: Program, flows: Array, kirchhoff_rows: Array) -> None:
+        """Both tables are by snapshot. If they are empty, HiGHS holds the whole program."""
+        self._ptdf = Ptdf(program.matrix[kirchhoff_rows[0]][:, flows[0]])
+        self._flows = flows.ravel()
+        self._kirchhoff_rows = kirchhoff_rows.ravel()
+
+        # The whole program, with its matrix split into the flows' columns and the others.
+        self._cost = np.empty(0)
+        self._bounds = np.empty((2, 0))
         self._row_bounds = np.array([program.row_lower, program.row_upper])
         self._on_flows = program.matrix[:, self._flows]
-        self._others = Matrix((len(program.row_lower), 0))
-        self._law_duals = self._shift.duals(program.cost[self._flows])
-        self._idle_flows = self._shift.flows(program.row_lower[self._laws])  # with all else at zero
-        self._row_at, self._column_at = np.full(len(program.row_lower), OUT), np.empty(0, int)
-        self.rows, self.columns = np.empty(0, int), np.empty(0, int)  # in HiGHS, in its order
-        self._snapshot = np.empty(0, int)  # by column: that of its law, or -1 if it is in none
-        self._sent = np.empty(0, int)  # rows that have been sent out
-        self.entries = 0  # in HiGHS, that shift factors have made
-        self.highs = Highs(program.part(slice(0), slice(0)), small_matrix_value=1e-12)
+        self._on_others = Matrix((len(program.row_lower), 0))
+        self._snapshot = np.empty(0, int)  # by column: that of its Kirchhoff rows, or -1 for none
+        # What elimination leaves: the flows' costs as duals, and the flows that fixed load causes.
+        self._flow_cost_duals = self._ptdf.duals(program.cost[self._flows])
+        self._base_flows = self._ptdf.flows(program.row_lower[self._kirchhoff_rows])
 
-        self._store_columns(
-            program.cost, self._without_flows(program.matrix), program.lower, program.upper
-        )
-        wanted = (np.diff(self._on_flows.indptr) == 0) | (program.row_lower == program.row_upper)
-        wanted[self._laws] = False
-        self.bring_rows(np.flatnonzero(wanted))
-        self._bring_needed(np.arange(program.size), program.integer)
+        # The active rows and columns in HiGHS's order, and the way from our numbers to its own.
+        self.rows = np.empty(0, int)
+        self.columns = np.empty(0, int)
+        self._row_at = np.full(len(program.row_lower), INACTIVE)
+        self._column_at = np.empty(0, int)
+        self._dropped = np.empty(0, int)  # rows that were active once, and dropped for being slack
+        self.ptdf_entries = 0  # in HiGHS's matrix
+        self.highs = Highs(program.part(slice(0), slice(0)), small_matrix_value=tol.SMALLEST_PTDF)
+
+        others = self._without_flows(program.matrix)
+        self._store_columns(program.cost, others, program.lower, program.upper)
+        equalities = program.row_lower == program.row_upper
+        self.activate_rows(np.flatnonzero(~self._holds_flows | equalities))
+        self._activate_needed(np.arange(program.size), program.integer)
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self._others.shape
+        return self._on_others.shape
 
     @property
     def offset(self) -> float:
         """The cost that HiGHS does not see."""
-        return float(self._cost[self._flows] @ self._idle_flows)
+        return float(self._cost[self._flows] @ self._base_flows)
 
     def program(self) -> Program:
-        matrix = self._others + self._on_flows @ picking(self._flows, self.shape[1])
+        matrix = self._on_others + self._on_flows @ picking(self._flows, self.shape[1])
         (lower, upper), (row_lower, row_upper) = self._bounds, self._row_bounds
         return Program.linear(self._cost.copy(), (lower, upper), matrix, (row_lower, row_upper))
 
+    # Changes to the whole program
+
     def set_costs(self, columns: Array, cost: Array) -> None:
         self._cost[columns] = cost
-        held = columns[self._column_at[columns] != OUT]
-        self.highs.set_costs(self._column_at[held], self._net_cost(held))
+        active = columns[self._column_at[columns] != INACTIVE]
+        self.highs.set_costs(self._column_at[active], self._net_cost(active))
 
     def set_bounds(self, columns: Array, lower: Array | float, upper: Array | float) -> None:
         self._bounds[0, columns], self._bounds[1, columns] = lower, upper
-        self.bring_columns(columns[~self._may_be_zero(columns)])
-        held = columns[self._column_at[columns] != OUT]
-        self.highs.set_bounds(self._column_at[held], *self._bounds[:, held])
+        self.activate_columns(columns[~self._may_be_zero(columns)])
+        active = columns[self._column_at[columns] != INACTIVE]
+        self.highs.set_bounds(self._column_at[active], *self._bounds[:, active])
 
     def bounds(self, columns: Array) -> Array:
         return self._bounds[:, columns]
 
     def set_row_bounds(self, rows: Array, lower: Array, upper: Array) -> None:
         self._row_bounds[:, rows] = lower, upper
-        self._idle_flows = self._shift.flows(self._row_bounds[0, self._laws])
+        self._base_flows = self._ptdf.flows(self._row_bounds[0, self._kirchhoff_rows])
         self.highs.set_row_bounds(np.arange(len(self.rows)), *self._net_bounds(self.rows))
 
     def add_columns(self, cost: Array, entries: Matrix) -> None:
         count = len(cost)
         self._store_columns(cost, Matrix(entries), np.zeros(count), np.full(count, np.inf))
-        self._bring_needed(np.arange(self.shape[1] - count, self.shape[1]), np.zeros(count, bool))
+        new = np.arange(self.shape[1] - count, self.shape[1])
+        self._activate_needed(new, np.zeros(count, bool))
 
     def add_rows(self, rows: Matrix, lower: Array, upper: Array) -> Array:
-        """They come in at once. Returns their numbers."""
+        """They are active at once. Returns their numbers."""
         new = self.shape[0] + np.arange(len(lower))
         self._on_flows = sparse.vstack([self._on_flows, rows[:, self._flows]], format="csr")
-        self._others = sparse.vstack([self._others, self._without_flows(rows)], format="csr")
+        self._on_others = sparse.vstack([self._on_others, self._without_flows(rows)], format="csr")
         self._row_bounds = np.c_[self._row_bounds, np.array([lower, upper])]
-        self._row_at = np.r_[self._row_at, np.full(len(new), OUT)]
-        self.bring_rows(new)
+        self._row_at = np.r_[self._row_at, np.full(len(new), INACTIVE)]
+        self.activate_rows(new)
         return new
 
-    def bring_rows(self, rows: Array) -> None:
-        """With them come their own columns, such as overflows."""
-        rows = rows[(self._row_at[rows] == OUT) & ~np.isin(rows, self._laws, kind="table")]
-        if len(rows):
-            self.highs.add_rows(self._entries(rows, self.columns), *self._net_bounds(rows))
+    # The active set
+
+    def activate_rows(self, rows: Array) -> None:
+        """With them come the columns that only they hold, such as overflows."""
+        eliminated = np.isin(rows, self._kirchhoff_rows, kind="table")
+        if len(rows := rows[(self._row_at[rows] == INACTIVE) & ~eliminated]):
+            self.highs.add_rows(self._net_entries(rows, self.columns), *self._net_bounds(rows))
             self._row_at[rows] = len(self.rows) + np.arange(len(rows))
             self.rows = np.r_[self.rows, rows]
-            touched = np.unique(self._others[rows].indices)
-            self.bring_columns(touched[self._snapshot[touched] < 0])
+            touched = np.unique(self._on_others[rows].indices)
+            self.activate_columns(touched[self._snapshot[touched] < 0])
 
-    def bring_columns(self, columns: Array) -> None:
-        columns = columns[self._column_at[columns] == OUT]
+    def activate_columns(self, columns: Array) -> None:
+        columns = columns[self._column_at[columns] == INACTIVE]
         if len(columns := columns[~np.isin(columns, self._flows, kind="table")]):
-            entries = self._entries(self.rows, columns)
+            entries = self._net_entries(self.rows, columns)
             self.highs.add_columns(self._net_cost(columns), entries, *self._bounds[:, columns])
             self._column_at[columns] = len(self.columns) + np.arange(len(columns))
             self.columns = np.r_[self.columns, columns]
 
-    def could_help(self) -> Array:
-        """The columns that are out, and could change a row that is in."""
-        out = (self._column_at == OUT) & (self._snapshot >= 0)
-        return np.flatnonzero(out & (self._bounds[0] < self._bounds[1]))
+    def inactive_injections(self) -> Array:
+        """The inactive columns that can move a flow, and so could make the active rows feasible."""
+        injects = (self._column_at == INACTIVE) & (self._snapshot >= 0)
+        return np.flatnonzero(injects & (self._bounds[0] < self._bounds[1]))
 
-    def send_out(self, columns: Array) -> None:
+    def deactivate_columns(self, columns: Array) -> None:
         """They must be at zero, and not in the basis."""
         columns = columns[self._snapshot[columns] >= 0]
         self.highs.delete_columns(np.sort(self._column_at[columns]))
-        self._column_at[columns] = OUT
-        self.columns = self.columns[self._column_at[self.columns] != OUT]
+        self._column_at[columns] = INACTIVE
+        self.columns = self.columns[self._column_at[self.columns] != INACTIVE]
         self._column_at[self.columns] = np.arange(len(self.columns))
-        self.entries = min(self.entries, self.highs.entries)
+        self.ptdf_entries = min(self.ptdf_entries, self.highs.entries)
 
-    def send_out_slack_rows(self, x: Array) -> None:
-        """Once they are most of the dense rows. A row goes only once, so that nothing cycles."""
-        dense = self.rows[np.diff(self._on_flows.indptr)[self.rows] > 0]
-        slack = dense[(self._excess(x)[dense] < -SLACK) & ~np.isin(dense, self._sent)]
-        if len(slack) > max(FEW / 5, len(dense) / 2):
-            self.highs.delete_rows(np.sort(self._row_at[slack]))
-            self._row_at[slack], self._sent = OUT, np.r_[self._sent, slack]
-            self.rows = self.rows[self._row_at[self.rows] != OUT]
-            self._row_at[self.rows] = np.arange(len(self.rows))
-            self.entries = min(self.entries, self.highs.entries)
+    def drop_slack_rows(self, x: Array) -> Array:
+        """Deactivate the dense rows that are slack at x, once most are. Returns those rows.
 
-    def bring_back(self) -> bool:
-        """Bring in the rows that were sent out. False if there are none."""
+        A row is dropped only once, so that nothing cycles.
+        """
+        dense = self.rows[self._holds_flows[self.rows]]
+        slack = dense[(self._excess(x)[dense] < -CLEARLY_SLACK) & ~np.isin(dense, self._dropped)]
+        if len(slack) <= max(FEW_ROWS, len(dense) / 2):
+            return slack[:0]
+        self.highs.delete_rows(np.sort(self._row_at[slack]))
+        self._row_at[slack] = INACTIVE
+        self._dropped = np.r_[self._dropped, slack]
+        self.rows = self.rows[self._row_at[self.rows] != INACTIVE]
+        self._row_at[self.rows] = np.arange(len(self.rows))
+        self.ptdf_entries = min(self.ptdf_entries, self.highs.entries)
+        return slack
+
+    def restore_dropped_rows(self) -> bool:
+        """False if all of them are active already."""
         count = len(self.rows)
-        self.bring_rows(self._sent)
+        self.activate_rows(self._dropped)
         return len(self.rows) > count
 
-    def whole(self, found: Solution) -> Solution:
-        """HiGHS's solution, with the flows and prices that follow from it."""
+    # Solutions
+
+    def expand(self, found: Solution) -> Solution:
+        """HiGHS's solution, with the flows and nodal prices that follow from it."""
         x, duals = np.zeros(self.shape[1]), np.zeros(self.shape[0])
         x[self.columns] = found.x
-        x[self._flows] = self._idle_flows - self._shift.flows(self._in_laws @ x)
+        x[self._flows] = self._base_flows - self._ptdf.flows(self._injections @ x)
         if len(found.duals) == len(self.rows):  # a MILP has none
             duals[self.rows] = found.duals
-            duals[self._laws] = self._law_duals - self._shift.duals(self._on_flows.T @ duals)
+            congestion = self._ptdf.duals(self._on_flows.T @ duals)
+            duals[self._kirchhoff_rows] = self._flow_cost_duals - congestion
         return replace(found, x=x, duals=duals)
 
-    def broken(self, x: Array, by: float) -> tuple[Array, Array, Array]:
-        """The rows that are out and that x misses by more: their excess, and a flow of each."""
+    def violated(self, x: Array, by: float) -> tuple[Array, Array, Array]:
+        """The inactive rows that x violates by more than `by`, their excess, and a flow of each."""
         excess = self._excess(x)
-        excess[self._laws] = excess[self.rows] = -np.inf
+        excess[self._kirchhoff_rows] = -np.inf
+        excess[self.rows] = -np.inf
         rows = np.flatnonzero(excess > by)
         return rows, excess[rows], self._flows[self._on_flows.indices[self._on_flows.indptr[rows]]]
 
+    def attractive_columns(self, duals: Array, count: int) -> Array:
+        """The best `count` inactive columns of each snapshot that has one of negative reduced cost.
+
+        Those whose reduced cost is just positive come too, or they would follow one by one.
+        """
+        movable = (self._column_at == INACTIVE) & (self._bounds[0] < self._bounds[1])
+        movable[self._flows] = False
+        columns = np.flatnonzero(movable)
+        reduced_cost = (self._cost - self._on_others.T @ duals)[columns]
+        lower, upper = self._bounds[:, columns]
+        gain = np.maximum(
+            np.where(upper > 0, -reduced_cost, -np.inf), np.where(lower < 0, reduced_cost, -np.inf)
+        )
+        snapshot = self._snapshot[columns]
+        candidates = np.flatnonzero(np.isin(snapshot, snapshot[gain > tol.SOLVER]))
+        return columns[candidates[greatest(gain[candidates], snapshot[candidates], count)]]
+
+    @property
+    def _holds_flows(self) -> Array:
+        """By row: whether it is dense once the flows are eliminated."""
+        return np.diff(self._on_flows.indptr) > 0
+
     def _excess(self, x: Array) -> Array:
-        activity = self._on_flows @ x[self._flows] + self._others @ x
+        activity = self._on_flows @ x[self._flows] + self._on_others @ x
         return np.maximum(self._row_bounds[0] - activity, activity - self._row_bounds[1])
 
-    def paying(self, duals: Array, count: int) -> Array:
-        """For each snapshot in which a column that is out would lower the cost, the best `count`.
-
-        Those that nearly pay come too, or they would follow one by one.
-        """
-        loss, (lower, upper) = self._cost - self._others.T @ duals, self._bounds
-        out = (self._column_at == OUT) & (lower < upper)
-        out[self._flows] = False
-        columns = np.flatnonzero(out)
-        loss, lower, upper, when = (each[columns] for each in (loss, lower, upper, self._snapshot))
-        gain = np.maximum(np.where(upper > 0, -loss, -np.inf), np.where(lower < 0, loss, -np.inf))
-        asked = np.flatnonzero(np.isin(when, when[gain > TOLERANCE]))
-        return columns[asked[greatest(gain[asked], when[asked], count)]]
-
     def _store_columns(self, cost: Array, entries: Matrix, lower: Array, upper: Array) -> None:
-        self._others = sparse.hstack([self._others, entries], format="csr")
-        self._in_laws = self._others[self._laws]
+        self._on_others = sparse.hstack([self._on_others, entries], format="csr")
+        self._injections = self._on_others[self._kirchhoff_rows]
         self._cost = np.r_[self._cost, cost]
         self._bounds = np.c_[self._bounds, np.array([lower, upper])]
-        self._column_at = np.r_[self._column_at, np.full(len(cost), OUT)]
-        cells, snapshot = entries[self._laws].tocoo(), np.full(len(cost), -1)
-        snapshot[cells.col] = cells.row // max(self._shift.size, 1)
+        self._column_at = np.r_[self._column_at, np.full(len(cost), INACTIVE)]
+        cells = entries[self._kirchhoff_rows].tocoo()
+        snapshot = np.full(len(cost), -1)
+        snapshot[cells.col] = cells.row // max(self._ptdf.size, 1)
         self._snapshot = np.r_[self._snapshot, snapshot]
 
-    def _bring_needed(self, columns: Array, needed: Array) -> None:
-        """Bring in all of these columns but those that can wait."""
-        in_plain_rows = np.zeros(self.shape[1], bool)
-        in_plain_rows[self._others[np.diff(self._on_flows.indptr) == 0].indices] = True
-        needed = needed | in_plain_rows[columns] | ~self._may_be_zero(columns)
-        optional = ~needed & (self._snapshot[columns] >= 0)
-        if optional.sum() <= FEW:
-            needed |= optional
-        own = np.isin(columns, self._others[self.rows].indices) & (self._snapshot[columns] < 0)
-        self.bring_columns(columns[needed | own | (self._shift.size == 0)])
+    def _activate_needed(self, columns: Array, needed: Array) -> None:
+        """Activate all of these columns but those that may wait at zero."""
+        in_sparse_rows = np.zeros(self.shape[1], bool)
+        in_sparse_rows[self._on_others[~self._holds_flows].indices] = True
+        needed = needed | in_sparse_rows[columns] | ~self._may_be_zero(columns)
+        injects = self._snapshot[columns] >= 0
+        if (~needed & injects).sum() <= FEW_COLUMNS:
+            needed |= injects
+        of_active_rows = np.isin(columns, self._on_others[self.rows].indices) & ~injects
+        self.activate_columns(columns[needed | of_active_rows | (self._ptdf.size == 0)])
 
     def _may_be_zero(self, columns: Array) -> Array:
         return (self._bounds[0, columns] <= 0) & (self._bounds[1, columns] >= 0)
@@ -211,16 +246,18 @@ class Condensed:
         kept[self._flows] = 0
         return Matrix(matrix @ sparse.diags_array(kept))
 
-    def _entries(self, rows: Array, columns: Array) -> Matrix:
-        carried = self._shift.carried(self._on_flows[rows], self._in_laws[:, columns])
-        carried.data = carried.data.round(DIGITS)
-        self.entries += carried.nnz
-        return self._others[rows][:, columns] - carried
+    # Entries, costs and row bounds once flows = base flows − PTDF·injections is substituted.
+
+    def _net_entries(self, rows: Array, columns: Array) -> Matrix:
+        through_flows = self._ptdf.product(self._on_flows[rows], self._injections[:, columns])
+        through_flows.data = through_flows.data.round(tol.PTDF_DIGITS)
+        self.ptdf_entries += through_flows.nnz
+        return self._on_others[rows][:, columns] - through_flows
 
     def _net_cost(self, columns: Array) -> Array:
-        if not self._law_duals.any():
+        if not self._flow_cost_duals.any():
             return self._cost[columns]
-        return self._cost[columns] - (self._in_laws.T @ self._law_duals)[columns]
+        return self._cost[columns] - (self._injections.T @ self._flow_cost_duals)[columns]
 
     def _net_bounds(self, rows: Array) -> Array:
-        return self._row_bounds[:, rows] - self._on_flows[rows] @ self._idle_flows
+        return self._row_bounds[:, rows] - self._on_flows[rows] @ self._base_flows

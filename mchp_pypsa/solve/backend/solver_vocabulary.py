@@ -10,13 +10,13 @@ import linopy
 import numpy as np
 
 from mchp_pypsa.market.arrays import Array
-from mchp_pypsa.solve.backend.highs import Status
 from mchp_pypsa.solve.backend.linopy_bridge import solution_by_label
+from mchp_pypsa.solve.backend.solution import Status
 
 HIGHS = "highs"
 
 
-class Words(NamedTuple):
+class Vocabulary(NamedTuple):
     """A solver's package, and its names for the options that clearing sets or must allow for."""
 
     package: str = ""
@@ -29,33 +29,33 @@ class Words(NamedTuple):
     quiet: Mapping[str, Any] = {}
 
 
-WORDS = {
-    HIGHS: Words(
+VOCABULARIES = {
+    HIGHS: Vocabulary(
         *("highspy", "mip_rel_gap", "mip_abs_gap", "time_limit"),
         cutoff="objective_bound",
         tolerances=("primal_feasibility_tolerance", "mip_feasibility_tolerance"),
     ),
-    "gurobi": Words(
+    "gurobi": Vocabulary(
         *("gurobipy", "MIPGap", "MIPGapAbs", "TimeLimit", "NodeLimit"),
         cutoff="Cutoff",
         tolerances=("FeasibilityTol",),
     ),
-    "scip": Words(
+    "scip": Vocabulary(
         *("pyscipopt", "limits/gap", "limits/absgap", "limits/time", "limits/nodes"),
         tolerances=("numerics/feastol",),
         quiet={"display/verblevel": 0},
     ),
-    "cplex": Words(
+    "cplex": Vocabulary(
         *("cplex", "mip.tolerances.mipgap", "mip.tolerances.absmipgap", "timelimit"),
         nodes="mip.limits.nodes",
         cutoff="mip.tolerances.uppercutoff",
         tolerances=("simplex.tolerances.feasibility",),
     ),
-    "copt": Words(
+    "copt": Vocabulary(
         *("coptpy", "RelGap", "AbsGap", "TimeLimit"), tolerances=("FeasTol",), quiet={"Logging": 0}
     ),
     # It is given no gap, since its bound is known only where it has proved the optimum.
-    "glpk": Words(seconds="tmlim"),
+    "glpk": Vocabulary(seconds="tmlim"),
 }
 HIGHS_MONEY = ("mip_abs_gap", "objective_bound", "objective_target")
 
@@ -91,7 +91,8 @@ def values_of(name: str, model: linopy.Model, labels: Array) -> Array | None:
     """The best solution's values, if there is one. linopy drops it after some limits."""
     if "undefined" in str(model.solver.status.legacy_status):  # GLPK then prints zeros
         return None
-    values, own = np.full(len(labels), np.nan), model.solver_model
+    own = model.solver_model
+    values = np.full(len(labels), np.nan)
     with suppress(AttributeError):
         values = solution_by_label(model)[labels]
     by_name = {}

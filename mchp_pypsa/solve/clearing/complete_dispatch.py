@@ -1,71 +1,61 @@
-"""A dispatch that someone else cleared, checked and completed."""
+"""A dispatch that someone else cleared: checked against the market, and completed at least cost."""
 
 import math
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse
 
-from mchp_pypsa.market.arrays import Array, Matrix, picking
+from mchp_pypsa.market import tolerances as tol
+from mchp_pypsa.market.arrays import Array, Matrix
 from mchp_pypsa.market.market import Dispatch, Market
 from mchp_pypsa.market.program import Program
-from mchp_pypsa.solve.backend.highs import EXACT
+from mchp_pypsa.solve.backend.presets import EXACT
 from mchp_pypsa.solve.backend.solver import solve
 
-# In turn, so that exact values stay exact, and ones from other solvers or rounded files still fit.
-TOLERANCES = (0.0, 1e-5, 1e-3)
 
-
-def held_block(market: Market, block: int, series: dict[str, Array], slack: float) -> Program:
+def held_block(market: Market, block: int, series: dict[str, Array], room: float) -> Program:
     """A participant's own program, held to its values in each snapshot."""
-    program, at = market.block(block), market.columns(block)
+    program = market.block(block)
     for name, values in series.items():
-        reading = market.readings[name][block :: market.participant_count][:, at]
-        program = _holding(market, program, name, reading, values, slack)
+        reading = market.readings[name][block :: market.participant_count]
+        program = _holding(market, program, name, reading[:, market.columns(block)], values, room)
     return program
 
 
 def complete(market: Market, tables: dict[str, Array]) -> Dispatch | None:
     """The cheapest whole dispatch that agrees with the tables, if any. NaN leaves a cell free."""
-    for slack in TOLERANCES:
+
+    def within(room: float) -> Program:
         program = market.whole
         for name, table in tables.items():
-            program = _holding(market, program, name, market.readings[name], table.ravel(), slack)
-        if (found := solve(program, **EXACT)).found:
-            return Dispatch(found.x, found.value, -math.inf)
-    return None
+            program = _holding(market, program, name, market.readings[name], table.ravel(), room)
+        return program
+
+    return _with_least_room(within)
 
 
 def complete_columns(market: Market, x: Array) -> Dispatch | None:
     """The same for values by column."""
     given, integer = ~np.isnan(x), market.program.integer
-    for slack in TOLERANCES:
-        room = np.where(integer, 1e-4, slack)
-        lower, upper = (
-            np.where(integer, way(end), end)
-            for way, end in ((np.ceil, x - room), (np.floor, x + room))
-        )
-        if (
-            found := solve(market.whole.bounding(given, lower[given], upper[given]), **EXACT)
-        ).found:
+
+    def within(room: float) -> Program:
+        lower = np.where(integer, np.ceil(x - tol.INTEGRALITY), x - room)
+        upper = np.where(integer, np.floor(x + tol.INTEGRALITY), x + room)
+        return market.whole.bounding(given, lower[given], upper[given])
+
+    return _with_least_room(within)
+
+
+def _with_least_room(within: Callable[[float], Program]) -> Dispatch | None:
+    for room in tol.GIVEN_DISPATCH:
+        if (found := solve(within(room), **EXACT)).found:
             return Dispatch(found.x, found.value, -math.inf)
     return None
 
 
-def shortfalls(program: Program, weights: Array) -> Array | None:
-    """By row: its violation, where their weighted sum is least. Integrality is relaxed."""
-    soft = np.flatnonzero(np.isfinite(weights))
-    slack = picking(soft, len(weights)).T
-    elastic = replace(program.relaxed(), cost=np.zeros(program.size)).with_columns(
-        np.tile(weights[soft], 2), 0.0, np.inf, sparse.hstack([slack, -slack])
-    )
-    found = solve(elastic)
-    return slack @ found.x[program.size :].reshape(2, -1).sum(axis=0) if found.found else None
-
-
 def _holding(
-    market: Market, program: Program, name: str, reading: Matrix, values: Array, slack: float
+    market: Market, program: Program, name: str, reading: Matrix, values: Array, room: float
 ) -> Program:
     given = ~np.isnan(values) & (np.diff(reading.indptr) > 0)
     values = values[given] / (1.0 if name.endswith("status") else market.scale.power)
-    return program.with_rows(reading[given], values - slack, values + slack)
+    return program.with_rows(reading[given], values - room, values + room)

@@ -1,64 +1,48 @@
-"""The best dispatch and bound over a series of MILPs, and when they are close enough."""
+"""The incumbent and the lower bound, over a series of MILPs on parts of the market."""
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from mchp_pypsa.errors import InfeasibleError, InputError, OutOfTimeError, SolverError
-from mchp_pypsa.market.arrays import Matrix
-from mchp_pypsa.market.market import Dispatch, at_most, traded_size
+from mchp_pypsa.market import tolerances as tol
+from mchp_pypsa.market.arrays import Array, Matrix
+from mchp_pypsa.market.market import Dispatch
 from mchp_pypsa.market.program import Program
-from mchp_pypsa.market.units import START, STOP
 from mchp_pypsa.runtime.clock import Clock, out_of_time, overtime
+from mchp_pypsa.runtime.progress import Fact, report, stage
 from mchp_pypsa.solve.backend.external_solver import MilpSolver
-from mchp_pypsa.solve.backend.highs import EXACT, LEAN, Solution, Status, Stop
-from mchp_pypsa.solve.backend.solver import BROKEN, solve
+from mchp_pypsa.solve.backend.presets import BRANCH_ONLY, EXACT, Options
+from mchp_pypsa.solve.backend.solution import Solution, Status, Stop
+from mchp_pypsa.solve.backend.solver import solve
+from mchp_pypsa.solve.clearing.branching_counts import BranchingCounts
+from mchp_pypsa.solve.clearing.gap import GapTarget
 from mchp_pypsa.solve.clearing.ramp_cuts import ramp_inequalities
-from mchp_pypsa.solve.clearing.symmetry import Fleets
-from mchp_pypsa.solve.dual.column_generation import CONVERGED
+from mchp_pypsa.solve.clearing.symmetry import Aggregation
 from mchp_pypsa.solve.subproblems.best_response import Subproblems
 
-DEFAULT_GAP = 1e-4
-UPLIFT_SHARE = 0.01
-NODES = 300  # of a search that need not prove anything
+HEURISTIC_NODES = 300  # of a search that need not prove anything, and finds little after them
 LENGTHY = 50_000  # variables, from which a step takes over a second before it looks at the clock
+# A heuristic goes on to this share of a given gap: the first dispatch within one can be far from
+# the best, and all of the difference would be uplift.
+HEURISTIC_GAP = 0.2
+FAR_FROM_BOUND = (
+    0.01  # a gap from which the incumbent, and not only its bound, is likely to be poor
+)
 
 
-@dataclass(frozen=True)
-class GapTarget:
-    """The gap at which clearing stops: as given, or else small beside the convex hull's uplift."""
-
-    given: float | None
-    hull: float = -math.inf  # its dual value
-    absolute: float = 0.0  # a gap that is close enough in any case, from the solver's options
-
-    @property
-    def gap(self) -> float:
-        """The share of total cost that is never passed."""
-        return DEFAULT_GAP if self.given is None else self.given
-
-    def allowed(self, value: float, bound: float) -> float:
-        """By how much a dispatch that costs `value` may lie above this bound."""
-        if self.given is not None or self.hull == -math.inf:
-            return max(self.gap * abs(value), self.absolute)
-        beside_uplift = min(UPLIFT_SHARE * (bound - self.hull), DEFAULT_GAP * abs(value))
-        return max(beside_uplift, CONVERGED * traded_size(value), self.absolute)
-
-    def met(self, value: float, bound: float) -> bool:
-        rounding = 1e-5 + 1e-10 * traded_size(value)
-        return value < math.inf and value - bound <= max(self.allowed(value, bound), rounding)
-
-
-class Search:
-    def __init__(self, own: Subproblems, goal: GapTarget, solver: MilpSolver, clock: Clock) -> None:
-        self.market, self.goal, self.clock = own.market, goal, clock
-        self._own, self._solver = own, solver
+class Incumbent:
+    def __init__(
+        self, subproblems: Subproblems, target: GapTarget, solver: MilpSolver, clock: Clock
+    ) -> None:
+        self.market, self.target, self.clock = subproblems.market, target, clock
+        self._subproblems, self._solver = subproblems, solver
         self.best: Solution | None = None
-        self.rounded: Solution | None = None  # whose outputs are the cheapest already
+        self._dispatched: Solution | None = None  # one whose outputs came from a linear program
         self.bound = -math.inf
 
     @property
@@ -67,70 +51,115 @@ class Search:
 
     @property
     def done(self) -> bool:
-        return self.best is not None and (
-            self.goal.met(self.value, self.bound) or self.clock.expired
-        )
+        """Time that is up ends the search only once there is a dispatch."""
+        if self.best is None:
+            return False
+        return self.target.met(self.value, self.bound) or self.clock.expired
+
+    @property
+    def far_from_bound(self) -> bool:
+        return self.value - self.bound > FAR_FROM_BOUND * tol.money_size(self.value)
+
+    @property
+    def figures(self) -> dict[str, Fact]:
+        """For the log, in the user's money."""
+        money = self.market.scale.money
+        return {"incumbent": float(self.value * money), "bound": float(self.bound * money)}
 
     def check_time(self) -> None:
         if self.market.program.size > LENGTHY and overtime(0.0).expired:
             raise out_of_time("a dispatch was found")
 
-    def exhaust(self) -> None:
+    def raise_bound(self, bound: float) -> None:
+        self.bound = max(self.bound, bound)
+
+    def take_dispatched(self, found: Solution) -> None:
+        """Take a first incumbent whose outputs are already the cheapest for its commitment."""
+        self.best = self._dispatched = found
+
+    def solve_exactly(self) -> None:
         """Solve a small market as it is stated, to the optimum."""
 
         def stop(value: float, bound: float) -> bool:
             self._report(value, bound)
             return value < math.inf and self.clock.expired
 
-        found = self._solve(self.market.whole, None, None, stop, **EXACT)
-        self._keep(found)
-        self._raise_bound(found, math.inf)
+        with stage("MILP of the whole market", **self.market.whole.dimensions) as running:
+            found = self._solve(self.market.whole, None, None, stop, **EXACT)
+            self._keep(found)
+            self._take_bound(found, math.inf)
+            running.facts = self.figures
 
-    def explore(self, program: Program, clock: Clock, **options: Any) -> None:
-        """Seek a cheaper dispatch in a part of the market. That proves nothing of the rest.
-
-        It goes well within a given gap: the first dispatch to meet one can be far from the best.
-        """
+    def improve(self, name: str, program: Program, clock: Clock, **options: Any) -> None:
+        """Seek a cheaper dispatch in a sub-MIP, whose bound says nothing of the whole market."""
+        target = self.target
 
         def stop(value: float, bound: float) -> bool:
             self._report(value, self.bound)
-            if value == math.inf or self.goal.given is not None:
+            if value == math.inf or target.given is not None:
                 return False
-            near = value - bound <= self.goal.allowed(value, value) / 2
-            return near or self.goal.met(value, self.bound)
+            return value - bound <= target.allowed(value, value) / 2 or target.met(
+                value, self.bound
+            )
 
-        # Beside the uplift, only `stop` knows the gap. Another solver does not ask it.
-        judged = self.goal.given is None and (self._solver.is_highs or self.goal.hull < 0)
-        gap = 0.0 if judged else self.goal.gap / 5
-        self._run(program, clock, stop, True, mip_rel_gap=gap, **options)
+        # Only `stop` can judge a gap beside the uplift, and only HiGHS asks it. Any other solver is
+        # given a relative gap, unless bids outweigh costs: beside that welfare, every gap is small.
+        maximises_welfare = target.hull_value < 0
+        left_to_stop = target.given is None and (self._solver.is_highs or maximises_welfare)
+        gap = 0.0 if left_to_stop else target.relative * HEURISTIC_GAP
+        with stage(name, **program.dimensions) as running:
+            self._search(program, clock, stop, True, mip_rel_gap=gap, **options)
+            running.facts = self.figures
 
-    def prove(self, program: Program, outside: float, summed: bool, **options: Any) -> None:
-        """Close the gap in a part of the market. No dispatch outside costs less than `outside`."""
+    def prove(
+        self, name: str, program: Program, elsewhere: float, aggregate: bool, **options: Any
+    ) -> None:
+        """Close the gap in a part of the market, outside which no dispatch is below `elsewhere`."""
+        target = self.target
 
         def stop(value: float, bound: float) -> bool:
-            self._report(value, bound := max(self.bound, min(bound, outside)))
-            return self.goal.met(value, bound)
+            bound = max(self.bound, min(bound, elsewhere))
+            self._report(value, bound)
+            return target.met(value, bound)
 
-        gaps = {"mip_rel_gap": self.goal.gap}
-        if self.goal.given is None and self.goal.hull > -math.inf:
-            guess = self.goal.allowed(self.value, self.value) / 2 if self.best else 0.0
-            gaps = {"mip_rel_gap": 0.0, "mip_abs_gap": 1e-6 if self._solver.is_highs else guess}
+        gaps = {"mip_rel_gap": target.relative}
+        if target.beside_uplift:
+            # A solver that does not ask `stop` gets a guess at the gap that will be allowed.
+            guess = target.allowed(self.value, self.value) / 2 if self.best else 0.0
+            absolute = tol.SAME_MONEY if self._solver.is_highs else guess
+            gaps = {"mip_rel_gap": 0.0, "mip_abs_gap": absolute}
         clock = self.clock if self.best else None
-        self._raise_bound(self._run(program, clock, stop, summed, **gaps | options), outside)
+        with stage(name, **program.dimensions) as running:
+            found = self._search(program, clock, stop, aggregate, **gaps | options)
+            self._take_bound(found, elsewhere)
+            running.facts = self.figures
 
-    def _raise_bound(self, found: Solution, outside: float) -> None:
+    def dispatch(self) -> Dispatch:
+        """The best commitment with its cheapest outputs, free of the MILP's tolerances."""
+        name, whole = self._solver.name, self.market.whole
+        if (best := self.best) is None:
+            raise SolverError(f"The solver '{name}' stopped before it had found a dispatch.")
+        if best is not self._dispatched:
+            with stage("economic dispatch"), suppress(SolverError):
+                exact = solve(whole.at_integers(best.x))
+                best = exact if exact.optimal else best
+        if whole.violation(best.x) > tol.MILP_ANSWER:
+            raise SolverError(f"The solver '{name}' gave a dispatch that breaks the limits.")
+        return Dispatch(best.x, best.value, tol.at_most(self.bound, best.value, "cost"))
+
+    def _take_bound(self, found: Solution, elsewhere: float) -> None:
         if found.status is not Status.INFEASIBLE:
-            self.bound = max(self.bound, min(found.bound, outside))
+            self.raise_bound(min(found.bound, elsewhere))
         elif self.best is None:
             raise InfeasibleError("The market is infeasible.")
 
     def _report(self, value: float, bound: float) -> None:
         value = min(value, self.value)
-        gap = (value - bound) / max(abs(value), 1e-9) if value < math.inf else math.inf
-        self.clock.report(f"gap {max(0.0, gap):.3%}" if gap < math.inf else "seeking a dispatch")
+        gap = (value - bound) / max(abs(value), tol.ROUNDING) if value < math.inf else math.inf
+        report(f"gap {max(0.0, gap):.3%}" if gap < math.inf else "seeking a dispatch")
 
-    def _run(
-        self, program: Program, clock: Clock | None, stop: Stop, summed: bool, **options: Any
+    def _search(
+        self, program: Program, clock: Clock | None, stop: Stop, aggregate: bool, **options: Any
     ) -> Solution:
         """Without a clock, it goes on past the time limit until it has a dispatch."""
         if self.best is None:
@@ -139,33 +168,36 @@ class Search:
         def ends(value: float, bound: float) -> bool:
             return stop(value, bound) or (value < math.inf and (clock or self.clock).expired)
 
-        start = None if self.best is None else self.best.x
-        if start is not None and program.violation(start) > 1e-5:
-            start = None
-        fleets = Fleets(self._own, self._tightened(program), summed)
-        start = None if start is None else fleets.counted(start)
-        found = self._solve(fleets.program, clock, start, ends, **options)
-        if found.value < self.value:
-            if (x := fleets.unsummed(found.x)) is not None:
-                self._keep(replace(found, x=x))
-            else:
-                shared = fleets.shared_out(found.x)
-                self._keep(self._solve(shared, mip_rel_gap=0.0, mip_max_nodes=NODES, **LEAN))
+        tight = self.market.with_continuous_switches(program)
+        tight = tight.with_rows(self._ramp_cuts, -np.inf, 0.0)
+        summed = Aggregation(self._subproblems, tight, aggregate)
+        undecided = tight.integer & (tight.lower < tight.upper)
+        counts = BranchingCounts(self.market, undecided, summed.kept)
+        start = None
+        if self.best is not None and program.violation(self.best.x) <= tol.MILP_START:
+            start = counts.extended(summed.aggregate(self.best.x))
+        found = self._solve(counts.added_to(summed.program), clock, start, ends, **options)
+        if found.value < self.value and summed.is_trivial:
+            self._keep(replace(found, x=found.x[: program.size]))
+        elif found.value < self.value:
+            limits: Options = {"mip_rel_gap": 0.0, "mip_max_nodes": HEURISTIC_NODES}
+            self._keep(self._solve(summed.disaggregation(found.x), **limits, **BRANCH_ONLY))
         return found
 
-    def _tightened(self, program: Program) -> Program:
-        """A unit's starts and stops follow from its statuses, so they need no branching."""
-        market, integer = self.market, program.integer.copy()
-        integer[market.unit_columns(START)] = integer[market.unit_columns(STOP)] = False
-        return replace(program, integer=integer).with_rows(self._trajectories, -np.inf, 0.0)
-
     @cached_property
-    def _trajectories(self) -> Matrix:
+    def _ramp_cuts(self) -> Matrix:
         return ramp_inequalities(self.market)
 
-    def _solve(self, program: Program, *arguments: Any, **options: Any) -> Solution:
+    def _solve(
+        self,
+        program: Program,
+        clock: Clock | None = None,
+        start: Array | None = None,
+        stop: Stop | None = None,
+        **options: Any,
+    ) -> Solution:
         try:
-            found = solve(program, *arguments, mip_solver=self._solver, **options)
+            found = solve(program, clock, start, stop, milp_solver=self._solver, **options)
         except OutOfTimeError:
             raise out_of_time("a dispatch was found") from None
         if found.status is Status.UNBOUNDED:
@@ -176,18 +208,3 @@ class Search:
         if found.value < self.value:
             x = np.where(self.market.whole.integer, found.x.round(), found.x)
             self.best = replace(found, x=x)
-
-    def dispatch(self) -> Dispatch:
-        """The best commitment with its cheapest outputs, free of the MILP's tolerances."""
-        if self.best is None:
-            name = self._solver.name
-            raise SolverError(f"The solver '{name}' stopped before it had found a dispatch.")
-        whole, best = self.market.whole, self.best
-        with suppress(SolverError):
-            if best is not self.rounded:
-                exact = solve(whole.fixing(whole.integer, best.x[whole.integer]).relaxed())
-                best = exact if exact.optimal else best
-        if whole.violation(best.x) > BROKEN:
-            name = self._solver.name
-            raise SolverError(f"The solver '{name}' gave a dispatch that breaks the limits.")
-        return Dispatch(best.x, best.value, at_most(self.bound, best.value, "cost"))

@@ -1,43 +1,45 @@
-"""Saying why a market has no dispatch."""
+"""Saying why a market has no dispatch, by an elastic program (a feasibility relaxation)."""
 
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from mchp_pypsa.errors import InfeasibleError, SolverError
-from mchp_pypsa.market.arrays import picking
-from mchp_pypsa.market.market import LOST_LOAD, Market
+from mchp_pypsa.market import tolerances as tol
+from mchp_pypsa.market.arrays import Array
+from mchp_pypsa.market.market import Market
+from mchp_pypsa.market.program import Program
 from mchp_pypsa.runtime.clock import Clock
 from mchp_pypsa.solve.backend.solver import solve
 from mchp_pypsa.solve.subproblems.best_response import Subproblems
 
-SECONDS = 20.0  # the diagnosis is a courtesy, and must not hold the error up for long
+# The diagnosis is a courtesy, and must not hold the error up for long.
+SECONDS = 20.0
+ROUGH_GAP = 0.01
 LINES = 10  # of imbalances in the message
+# Any other coupling row is this much cheaper to miss than a balance, so it takes the blame where
+# either would do.
+OTHER_ROW_WEIGHT = 1e-3
 
 
-def diagnosis(own: Subproblems, solver: str = "highs") -> InfeasibleError | SolverError:
+def diagnosis(subproblems: Subproblems, solver: str = "highs") -> InfeasibleError | SolverError:
     """The error that names the least imbalance with which the market would clear.
 
     If it needs none, the fault is that of the `solver` that called it infeasible.
     """
-    market, whole = own.market, own.market.whole
-    own.respond(np.zeros(len(market.demand)))  # names a participant that has no schedule
-    count, rows = len(market.demand), len(whole.row_lower)
-    slack = picking(np.arange(rows - count, rows), rows).T
-    # Blame a reserve or another constraint, rather than a bus, where either would do.
-    weight = np.where(np.arange(count) < market.balances, 1.0, 1e-3)
-    elastic = replace(whole, cost=np.zeros(whole.size)).with_columns(
-        np.tile(weight, 2), 0.0, np.inf, sparse.hstack([slack, -slack])
-    )
+    market = subproblems.market
+    whole, count = market.whole, len(market.demand)
+    subproblems.respond(np.zeros(count))  # raises if a participant has no schedule at all
+    coupling_rows = len(market.row_owner) + np.arange(count)
+    weights = np.where(np.arange(count) < market.balances, 1.0, OTHER_ROW_WEIGHT)
     found = None
     with suppress(SolverError):
-        found = solve(elastic, Clock(SECONDS), mip_rel_gap=0.01)
+        found = solve(whole.elastic(coupling_rows, weights), Clock(SECONDS), mip_rel_gap=ROUGH_GAP)
     if found is None or not found.found:
         return InfeasibleError("The market is infeasible, and no cause was found.")
-    short = -np.diff(found.x[whole.size :].reshape(2, -1), axis=0)[0]
-    missed = np.flatnonzero(abs(short) > 1e-7)
+    shortfall, excess = found.x[whole.size :].reshape(2, -1)
+    short = shortfall - excess
+    missed = np.flatnonzero(abs(short) > tol.SOLVER)
     if not len(missed):
         return SolverError(
             f"The solver '{solver}' called the market infeasible, but it has a dispatch. "
@@ -47,22 +49,27 @@ def diagnosis(own: Subproblems, solver: str = "highs") -> InfeasibleError | Solv
     lines = [_describe(market, row, short[row] * market.row_scale[row]) for row in worst]
     if len(missed) > LINES:
         lines.append(f"and {len(missed) - LINES} smaller imbalances")
+    message = "The market is infeasible. The nearest dispatch leaves:"
+    message += "".join(f"\n  {line}" for line in lines)
     # Lost load can stand in only for fixed load, and only where it is not on offer already.
-    can_shed = (short > 1e-7) & (market.demand > 0) & (LOST_LOAD not in market.labels.carriers)
-    advice = "\nTo price scarcity instead, give value_of_lost_load (--value-of-lost-load)."
-    advice *= bool(can_shed[: market.balances].any())
-    listing = "".join(f"\n  {line}" for line in lines)
-    return InfeasibleError(
-        f"The market is infeasible. The nearest dispatch leaves:{listing}{advice}"
-    )
+    unserved = ((short > tol.SOLVER) & (market.demand > 0))[: market.balances].any()
+    if unserved and not (market.is_penalty & market.is_volume).any():
+        message += "\nTo price scarcity instead, give value_of_lost_load (--value-of-lost-load)."
+    return InfeasibleError(message)
+
+
+def least_violations(program: Program, weights: Array) -> Array | None:
+    """How far each of the first rows is missed, where the weighted sum of that is least.
+
+    Integrality is relaxed. The rows that have no weight must hold.
+    """
+    found = solve(program.relaxed().elastic(np.arange(len(weights)), weights))
+    return found.x[program.size :].reshape(2, -1).sum(axis=0) if found.found else None
 
 
 def _describe(market: Market, row: int, short: float) -> str:
-    labels, amount = market.labels, f"{abs(short):,.6g}"
-    if row < market.balances:
-        t, bus = divmod(row, len(labels.buses))
-        side = "short" if short > 0 else "in excess"
-        return f"bus '{labels.buses[bus]}' {amount} MW {side} at snapshot {labels.snapshots[t]}"
-    if row < market.reserve_rows.stop:
-        return f"reserve {amount} MW short at snapshot {labels.snapshots[row - market.balances]}"
-    return f"constraint '{labels.constraints[row - market.reserve_rows.stop]}' missed by {amount}"
+    rows = market.rows_around(row)
+    amount = f"{abs(short):,.6g}"
+    if not rows.kind.unit:
+        return rows.describe(row, f"missed by {amount}")
+    return rows.describe(row, f"{amount} {rows.kind.unit} {'short' if short > 0 else 'in excess'}")

@@ -1,7 +1,8 @@
-"""The statuses that a cheaper dispatch could still change.
+"""Lagrangian reduced-cost fixing.
 
-A dispatch costs the dual value plus every participant's lost profit (4). So a status whose reversal
-loses too much is the same in all dispatches that beat the best one by the gap.
+Any dispatch costs the dual value plus every participant's lost profit at the dual's prices (4). So
+if flipping one status loses a unit more than the gap that is still to be closed, no dispatch that
+matters has that status flipped, and it can be fixed.
 """
 
 import math
@@ -9,37 +10,43 @@ from functools import cached_property
 
 import numpy as np
 
+from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.program import Program
-from mchp_pypsa.solve.clearing.incumbent import Search
+from mchp_pypsa.solve.clearing.incumbent import Incumbent
 from mchp_pypsa.solve.dual.column_generation import DualSolution
 from mchp_pypsa.solve.subproblems.best_response import Subproblems
 
 
-class Reach:
-    def __init__(self, own: Subproblems, hull: DualSolution) -> None:
-        self._own, self.hull = own, hull
+class ReducedCostFixing:
+    def __init__(self, subproblems: Subproblems, hull: DualSolution) -> None:
+        self._subproblems, self.hull = subproblems, hull
 
-    def within(self, search: Search) -> tuple[Program, float]:
-        """The part of the market in which the gap could be open, and the least cost outside."""
-        whole, best = self._own.market.whole, search.best
+    def remaining(self, incumbent: Incumbent) -> tuple[Program, float]:
+        """The market with those statuses fixed, and a bound on the dispatches that this cuts off.
+
+        Only statuses that the incumbent shares are fixed, so that it stays a feasible start.
+        """
+        whole, best = self._subproblems.market.whole, incumbent.best
         if best is None:
             return whole, math.inf
-        wanted, lost = self._reversals
-        needed = best.value - search.goal.allowed(best.value, search.bound) - self.hull.value
-        fixed = (lost > needed + 1e-6) & (wanted == best.x)
-        outside = self.hull.value + lost[fixed].min(initial=math.inf)
-        return whole.fixing(fixed, wanted[fixed]), outside
+        preferred, loss = self._losses
+        wanted_bound = best.value - incumbent.target.allowed(best.value, incumbent.bound)
+        fixed = (loss > wanted_bound - self.hull.value + tol.SAME_MONEY) & (preferred == best.x)
+        elsewhere = self.hull.value + loss[fixed].min(initial=math.inf)
+        return whole.fixing(fixed, preferred[fixed]), elsewhere
 
     @cached_property
-    def _reversals(self) -> tuple[Array, Array]:
-        """By column: the best response to the hull's prices, and what reversing a status loses."""
-        own, market, fast = self._own, self._own.market, self._own.on_unit_dp
-        margins, lost = market.margins(self.hull.duals), np.zeros(market.program.size)
-        free = own.best(margins, fast)
+    def _losses(self) -> tuple[Array, Array]:
+        """By column: the best response to the hull's prices, and what flipping a status loses."""
+        subproblems = self._subproblems
+        market, units = subproblems.market, subproblems.on_unit_dp
+        margins = market.margins(self.hull.duals)
+        free = subproblems.best(margins, units)
+        loss = np.zeros(market.program.size)
         for t in range(len(market.hours)):
-            now = market.is_status & (market.snapshot == t) & fast[market.owner]
+            now = market.is_status & (market.snapshot == t) & units[market.owner]
             flipped = np.where(now, 1 - free.x, -np.inf), np.where(now, 1 - free.x, np.inf)
-            loss = free.best_profit - own.best(margins, fast, flipped).best_profit
-            lost[now] = loss[market.owner[now]]
-        return free.x, lost
+            by_block = free.best_profit - subproblems.best(margins, units, flipped).best_profit
+            loss[now] = by_block[market.owner[now]]
+        return free.x, loss

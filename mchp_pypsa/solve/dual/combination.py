@@ -1,4 +1,8 @@
-"""A mix: weighted schedules that together balance the market."""
+"""A convex combination of each block's schedules, which results call a `mix`.
+
+One that meets the coupling rows is a feasible point of the convexified market. So by weak duality
+its cost is an upper bound on the Lagrangian dual, which anyone can check.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -9,19 +13,24 @@ from mchp_pypsa.market.market import Market
 
 @dataclass(frozen=True)
 class WeightedSchedule:
-    """A schedule, and its weight among its block's schedules in a mix."""
+    """The weights of one block's schedules in a combination add up to one."""
 
     block: int
     weight: float
-    x: Array
+    x: Array  # by the block's own columns
+
+
+def commitment_key(market: Market, block: int, x: Array) -> Hashable:
+    """Equal for the schedules of one block that have the same integer values."""
+    integer = market.program.integer[market.columns(block)]
+    return block, (x[integer] + 0.0).tobytes()  # adding zero turns -0.0 into 0.0
 
 
 def merged(market: Market, mix: list[WeightedSchedule]) -> list[WeightedSchedule]:
-    """The mix with one schedule, their mean, for those of a block that have the same statuses."""
+    """Replace a block's schedules of one commitment by their mean, which is feasible too."""
     alike: dict[Hashable, list[WeightedSchedule]] = {}
-    for share in mix:
-        integer = market.program.integer[market.columns(share.block)]
-        alike.setdefault((share.block, (share.x[integer] + 0.0).tobytes()), []).append(share)
+    for schedule in mix:
+        alike.setdefault(commitment_key(market, schedule.block, schedule.x), []).append(schedule)
     means = []
     for first, *rest in alike.values():
         weight = first.weight + sum(each.weight for each in rest)

@@ -1,8 +1,8 @@
-"""All of a unit's schedules at given statuses, written into the master at once.
+"""All of a unit's schedules at one commitment, by the disjunctive formulation of Balas (1979).
 
-Where a unit is partly committed, or its ramps bind, its patches are long, and finding those that
-fit together takes hundreds of rounds. At fixed statuses its schedules are a polytope, which Balas's
-(1979) construction scales by a weight.
+Where a unit is partly committed, or its ramps bind, its partial columns are long, and finding those
+that fit together takes hundreds of rounds. At a fixed commitment its schedules are a polytope
+A·x ≤ b. With a weight λ, the master takes the whole of it at once, as A·z ≤ λ·b for z = λ·x.
 """
 
 from dataclasses import dataclass
@@ -12,11 +12,11 @@ from scipy import sparse
 
 from mchp_pypsa.market.arrays import Array, Matrix, picking
 from mchp_pypsa.market.market import Market
-from mchp_pypsa.market.presolve import reduced
+from mchp_pypsa.market.presolve import presolve
 
 
 @dataclass(frozen=True)
-class Region:
+class Polytope:
     """The schedules corner + z / weight, for z ≥ 0 with rows·(weight, z) ≤ 0."""
 
     block: int
@@ -25,6 +25,11 @@ class Region:
     rows: Matrix
     bounds: Array  # lower and upper, on the block's columns: what it keeps to beyond its own
 
+    @property
+    def width(self) -> int:
+        """Its number of columns in the master."""
+        return int(self.rows.shape[1])
+
     def schedule(self, values: Array) -> Array:
         """For the values of (weight, z)."""
         x = self.corner.copy()
@@ -32,10 +37,10 @@ class Region:
         return x
 
 
-def region(market: Market, block: int, x: Array, bounds: Array) -> Region | None:
-    """That of the schedule x. None where costs are quadratic, or a column has no lower bound."""
+def polytope_at(market: Market, block: int, x: Array, bounds: Array) -> Polytope | None:
+    """At x's commitment. None where costs are quadratic, or a column has no lower bound."""
     own = market.block(block).bounding(slice(None), *bounds)
-    small = reduced(own.fixing(own.integer, x[own.integer]))
+    small = presolve(own.fixing(own.integer, x[own.integer]))
     left = small.program
     if own.squares.nnz or np.isinf(left.lower).any():
         return None
@@ -43,4 +48,4 @@ def region(market: Market, block: int, x: Array, bounds: Array) -> Region | None
     rows = sparse.vstack([left.matrix, -left.matrix, picking(np.arange(left.size), left.size)])
     room = np.r_[left.row_upper - activity, activity - left.row_lower, left.upper - left.lower]
     scaled = sparse.hstack([Matrix(-room[room < np.inf, None]), Matrix(rows)[room < np.inf]])
-    return Region(block, small.expand(left.lower), small.free, Matrix(scaled), bounds)
+    return Polytope(block, small.expand(left.lower), small.free, Matrix(scaled), bounds)

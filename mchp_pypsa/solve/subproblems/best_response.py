@@ -1,4 +1,4 @@
-"""Best responses under own constraints (2, 7): each block's most profitable schedule."""
+"""The pricing subproblems (2, 7): each block's most profitable schedule under own constraints."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -7,40 +7,44 @@ import numpy as np
 from scipy import sparse
 
 from mchp_pypsa.errors import NoScheduleError
+from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.arrays import Array, marked
 from mchp_pypsa.market.market import Market, Responses
-from mchp_pypsa.market.program import FEASIBLE, Program, uncrossed
+from mchp_pypsa.market.program import Program, uncrossed
 from mchp_pypsa.runtime.clock import Clock
 from mchp_pypsa.runtime.threads import in_parallel
-from mchp_pypsa.solve.backend.highs import EXACT, Solution, Status
+from mchp_pypsa.solve.backend.presets import EXACT
+from mchp_pypsa.solve.backend.solution import Solution, Status
 from mchp_pypsa.solve.backend.solver import solve
 from mchp_pypsa.solve.subproblems.network import GridSubproblem
 from mchp_pypsa.solve.subproblems.order_closed_form import SingleDecisions
 from mchp_pypsa.solve.subproblems.unit_dp import schedule_units
 
-INDIFFERENT = 1e-9  # a margin this small is rounding, however large the capacity
-JOB = 3000  # units times snapshots: enough to outweigh handing the job to a thread
+JOB_SIZE = 3000  # units times snapshots: enough to outweigh handing the job to a thread
 REMEMBERED = 3  # answers for all blocks: a rule and its settlement ask at the same prices
 MILP_SECONDS = 60.0  # after which a block's profit is bounded rather than found
 
 
 class Subproblems:
-    """Every block's own constraints, as its opportunity set."""
+    """Every block's own constraints X_i, as its opportunity set.
+
+    The methods that solve a group of blocks write their schedules into `x`. Into `unproved` they
+    write by how much the best profit may lie above that schedule's: -inf where no schedule fits.
+    """
 
     def __init__(self, market: Market, closed_forms: bool = True) -> None:
-        self.market, self._single = market, SingleDecisions(market)
-        self.decides_once = self._single.blocks & closed_forms
+        self.market = market
+        self.grid = GridSubproblem(market)
+        self._orders = SingleDecisions(market)
         self._unit = np.full(market.block_count, -1)
         self._unit[market.unit_blocks] = np.arange(len(market.unit_blocks))
-        curved = market.by_block(market.program.square_columns) > 0
-        self.bounds_only = market.convex & (np.diff(market.row_starts) == 0) & ~curved
+        # By block: how it is solved. Any other takes a linear program or a MILP.
+        self.on_unit_dp = self._unit >= 0
+        self.in_closed_form = self._orders.blocks & closed_forms
+        quadratic = market.by_block(market.program.square_columns) > 0
+        self.bounds_only = market.convex & (np.diff(market.row_starts) == 0) & ~quadratic
         self._programs: dict[int, Program] = {}
         self._latest: dict[bytes, Responses] = {}  # by duals
-        self.grid = GridSubproblem(market)
-
-    @property
-    def on_unit_dp(self) -> Array:
-        return self._unit >= 0
 
     def program(self, block: int) -> Program:
         if block not in self._programs:
@@ -80,36 +84,23 @@ class Subproblems:
             upper = np.minimum(upper, within[1])
             lower = uncrossed(np.maximum(lower, within[0]), upper)
         program = replace(program, cost=-margins, lower=lower, upper=upper)
-        x, beyond = np.zeros(program.size), np.zeros(market.block_count)
+        x = np.zeros(program.size)
+        unproved = np.zeros(market.block_count)
 
-        self._schedule_units(program, np.flatnonzero(blocks & self.on_unit_dp), x, beyond)
-        self._take_bounds(program, blocks & self.bounds_only, x, beyond)
-        self._single.schedule(program, blocks & self.decides_once, x, beyond)
-        rest = blocks & ~self.on_unit_dp & ~self.bounds_only & ~self.decides_once
-        together = rest & market.convex
-        together[market.grid_block] = False
-        if together.sum() > 1:
-            columns = together[market.owner]
-            found = solve(program.part(columns, together[market.row_owner]))
-            if found.optimal:
-                x[columns], rest = found.x, rest & ~together
-        apart = marked(rest)
-        solved = in_parallel(lambda block: self._solve(program, block), apart)
-        for block, found in zip(apart, solved):
-            if found.found:
-                x[market.columns(block)] = found.x
-                beyond[block] = 0.0 if found.optimal else found.value - found.bound
-            else:
-                beyond[block] = -found.bound
-        exact = all(found.status is not Status.STOPPED for found in solved)
-        return Responses(x, market.by_block(margins * x) + beyond, exact)
+        self._by_unit_dp(program, np.flatnonzero(blocks & self.on_unit_dp), x, unproved)
+        self._at_bounds(program, blocks & self.bounds_only, x, unproved)
+        self._orders.schedule(program, blocks & self.in_closed_form, x, unproved)
+        rest = blocks & ~self.on_unit_dp & ~self.bounds_only & ~self.in_closed_form
+        exact = self._by_solver(program, rest, x, unproved)
+        return Responses(x, market.by_block(margins * x) + unproved, exact)
 
     @cached_property
-    def twin(self) -> Array:
-        """By block: the first block that is the same in every respect."""
+    def representative(self) -> Array:
+        """By block: the first unit that is identical to it, at the same bus, or else itself."""
         market, program = self.market, self.market.program
-        coupling, first = sparse.csc_array(market.coupling), dict[bytes, int]()
-        twin = np.arange(market.block_count)
+        coupling = sparse.csc_array(market.coupling)
+        first: dict[bytes, int] = {}
+        representative = np.arange(market.block_count)
         for unit, block in enumerate(market.unit_blocks):
             at = market.columns(block)
             entries = slice(coupling.indptr[at.start], coupling.indptr[at.stop])
@@ -117,26 +108,52 @@ class Subproblems:
             parts += [market.units.columns[unit] >= 0, np.diff(coupling.indptr[at.start : at.stop])]
             parts += [program.cost[at], program.lower[at], program.upper[at]]
             parts += [coupling.indices[entries], coupling.data[entries]]
-            twin[block] = first.setdefault(b"".join(part.tobytes() for part in parts), block)
-        return twin
+            description = b"".join(part.tobytes() for part in parts)
+            representative[block] = first.setdefault(description, block)
+        return representative
 
-    def _schedule_units(self, program: Program, blocks: Array, x: Array, beyond: Array) -> None:
+    def _by_unit_dp(self, program: Program, blocks: Array, x: Array, unproved: Array) -> None:
         def schedule(some: Array) -> None:
-            units, bounds = self.market.units, (program.lower, program.upper)
-            feasible = schedule_units(units, self._unit[some], program.cost, *bounds, x)
-            beyond[some[~feasible]] = -np.inf
+            feasible = schedule_units(
+                self.market.units, self._unit[some], program.cost, program.lower, program.upper, x
+            )
+            unproved[some[~feasible]] = -np.inf
 
-        size = JOB // len(self.market.hours) + 1
+        size = JOB_SIZE // len(self.market.hours) + 1
         in_parallel(schedule, (blocks[k : k + size] for k in range(0, len(blocks), size)))
 
-    def _take_bounds(self, program: Program, blocks: Array, x: Array, beyond: Array) -> None:
-        at = np.flatnonzero(blocks[self.market.owner])
-        margin, lower, upper = -program.cost[at], program.lower[at], program.upper[at]
-        wanted, idle = np.where(margin > 0, upper, lower), np.clip(0, lower, upper)
-        endless = np.isinf(wanted)
-        x[at] = np.where(endless | (abs(margin) <= INDIFFERENT), idle, wanted)
-        beyond[self.market.owner[at[endless & (abs(margin) > FEASIBLE)]]] = np.inf
-        beyond[self.market.owner[at[lower > upper]]] = -np.inf
+    def _at_bounds(self, program: Program, blocks: Array, x: Array, unproved: Array) -> None:
+        """Blocks without rows: each column goes to the bound that pays, or if neither, to zero."""
+        owner = self.market.owner
+        at = np.flatnonzero(blocks[owner])
+        margin = -program.cost[at]
+        lower, upper = program.lower[at], program.upper[at]
+        wanted = np.where(margin > 0, upper, lower)
+        unbounded = np.isinf(wanted)
+        idle = unbounded | (abs(margin) <= tol.ROUNDING)
+        x[at] = np.where(idle, np.clip(0, lower, upper), wanted)
+        unproved[owner[at[unbounded & (abs(margin) > tol.SAME_PRICE)]]] = np.inf
+        unproved[owner[at[lower > upper]]] = -np.inf
+
+    def _by_solver(self, program: Program, blocks: Array, x: Array, unproved: Array) -> bool:
+        """The convex participants share one linear program. False if any MILP was cut short."""
+        market = self.market
+        together = blocks & market.convex & market.is_participant
+        if together.sum() > 1:
+            columns = together[market.owner]
+            found = solve(program.part(columns, together[market.row_owner]))
+            if found.optimal:
+                x[columns] = found.x
+                blocks = blocks & ~together
+        apart = marked(blocks)
+        solved = in_parallel(lambda block: self._solve(program, block), apart)
+        for block, found in zip(apart, solved):
+            if found.found:
+                x[market.columns(block)] = found.x
+                unproved[block] = 0.0 if found.optimal else found.value - found.bound
+            else:
+                unproved[block] = -found.bound
+        return all(found.status is not Status.STOPPED for found in solved)
 
     def _solve(self, whole: Program, block: int) -> Solution:
         at = self.market.columns(block)

@@ -1,30 +1,29 @@
-"""Convex piecewise-quadratic functions of output, changed in place.
+"""The dynamic program's value functions: convex, piecewise quadratic, and changed in place.
 
 A curve of n pieces is n with an array of four rows. Column k holds where piece k begins, the
-value and the slope there, and how fast the slope grows. Column n holds where the curve ends.
+value and the slope there, and the second derivative. Column n holds where the curve ends.
 """
 
 import numpy as np
 from numba import njit
 
+from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.arrays import Array
 
-AT, VALUE, SLOPE, BEND = range(4)
-EMPTY = -1
-TOUCH = 1e-9  # outputs this close are the same
-REACH = 1e-7  # limits missed by this much are met
+AT, VALUE, SLOPE, CURVATURE = range(4)
+EMPTY = -1  # in place of n, for a function that is defined nowhere
 
 compiled = njit(cache=True, nogil=True)
 
 
 @compiled
-def flat(curve: Array, least: float, most: float, value: float) -> int:
-    if least > most + REACH:
+def constant(curve: Array, least: float, most: float, value: float) -> int:
+    if least > most + tol.SOLVER:
         return EMPTY
     n = 1 if most > least else 0
     for k in range(n + 1):
         curve[AT, k] = most if k else least
-        curve[VALUE, k], curve[SLOPE, k], curve[BEND, k] = value, 0.0, 0.0
+        curve[VALUE, k], curve[SLOPE, k], curve[CURVATURE, k] = value, 0.0, 0.0
     return n
 
 
@@ -41,17 +40,17 @@ def value_at(curve: Array, n: int, at: float) -> float:
     while k < n and curve[AT, k + 1] <= at:
         k += 1
     step = at - curve[AT, k] if k < n else 0.0
-    return curve[VALUE, k] + step * (curve[SLOPE, k] + 0.5 * step * curve[BEND, k])
+    return curve[VALUE, k] + step * (curve[SLOPE, k] + 0.5 * step * curve[CURVATURE, k])
 
 
 @compiled
-def lowest(curve: Array, n: int) -> float:
+def argmin(curve: Array, n: int) -> float:
     """The least output at which the curve is lowest."""
     for k in range(n):
         if curve[SLOPE, k] >= 0:
             return curve[AT, k]
-        if curve[SLOPE, k] + curve[BEND, k] * (curve[AT, k + 1] - curve[AT, k]) > 0:
-            return curve[AT, k] - curve[SLOPE, k] / curve[BEND, k]
+        if curve[SLOPE, k] + curve[CURVATURE, k] * (curve[AT, k + 1] - curve[AT, k]) > 0:
+            return curve[AT, k] - curve[SLOPE, k] / curve[CURVATURE, k]
     return curve[AT, n]
 
 
@@ -67,25 +66,25 @@ def _repeat(curve: Array, n: int, k: int) -> None:
 def _split(curve: Array, n: int, at: float) -> tuple[int, int]:
     """Let a piece begin at this output, or at the nearest end. Returns n and its column."""
     k = 0
-    while k < n and curve[AT, k + 1] <= at + TOUCH:
+    while k < n and curve[AT, k + 1] <= at + tol.ROUNDING:
         k += 1
     step = at - curve[AT, k]
-    if k == n or step <= TOUCH:
+    if k == n or step <= tol.ROUNDING:
         return n, k
     _repeat(curve, n, k)
     curve[AT, k + 1] = at
-    curve[VALUE, k + 1] += step * (curve[SLOPE, k] + 0.5 * step * curve[BEND, k])
-    curve[SLOPE, k + 1] += step * curve[BEND, k]
+    curve[VALUE, k + 1] += step * (curve[SLOPE, k] + 0.5 * step * curve[CURVATURE, k])
+    curve[SLOPE, k + 1] += step * curve[CURVATURE, k]
     return n + 1, k + 1
 
 
 @compiled
-def add(curve: Array, n: int, constant: float, linear: float, quadratic: float) -> None:
+def add(curve: Array, n: int, offset: float, linear: float, quadratic: float) -> None:
     for k in range(n + 1):
         at = curve[AT, k]
-        curve[VALUE, k] += constant + at * (linear + quadratic * at)
+        curve[VALUE, k] += offset + at * (linear + quadratic * at)
         curve[SLOPE, k] += linear + 2 * quadratic * at
-        curve[BEND, k] += 2 * quadratic
+        curve[CURVATURE, k] += 2 * quadratic
 
 
 @compiled
@@ -101,11 +100,15 @@ def add_kink(curve: Array, n: int, at: float, slope: float) -> int:
 
 
 @compiled
-def ramp(curve: Array, n: int, bottom: float, down: float, up: float) -> int:
-    """Apply a ramp: each output takes the least value from which it can be reached."""
-    n, middle = _split(curve, n, bottom)
+def ramp(curve: Array, n: int, minimiser: float, down: float, up: float) -> int:
+    """Give each output the least value among those from which a ramp reaches it.
+
+    By convexity, the part left of the minimiser moves down, the part right of it moves up, and a
+    flat piece opens between them.
+    """
+    n, middle = _split(curve, n, minimiser)
     _repeat(curve, n, middle)
-    curve[SLOPE, middle], curve[BEND, middle] = 0.0, 0.0
+    curve[SLOPE, middle], curve[CURVATURE, middle] = 0.0, 0.0
     for k in range(n + 2):
         curve[AT, k] += up if k > middle else -down
     return n + 1
@@ -113,8 +116,9 @@ def ramp(curve: Array, n: int, bottom: float, down: float, up: float) -> int:
 
 @compiled
 def clip(curve: Array, n: int, least: float, most: float) -> int:
+    """Restrict the function to these outputs."""
     least, most = max(least, curve[AT, 0]), min(most, curve[AT, n])
-    if least > most + REACH:
+    if least > most + tol.SOLVER:
         return EMPTY
     n, first = _split(curve, n, least)
     n, last = _split(curve, n, max(least, most))
@@ -125,12 +129,12 @@ def clip(curve: Array, n: int, least: float, most: float) -> int:
 
 
 @compiled
-def below(curve: Array, n: int, other: Array, m: int) -> bool:
+def dominates(curve: Array, n: int, other: Array, m: int) -> bool:
     """Whether the curve is nowhere above the other. Judged only where the other is linear."""
-    if curve[AT, 0] > other[AT, 0] + TOUCH or curve[AT, n] < other[AT, m] - TOUCH:
+    if curve[AT, 0] > other[AT, 0] + tol.ROUNDING or curve[AT, n] < other[AT, m] - tol.ROUNDING:
         return False
     for k in range(m + 1):
-        if k < m and other[BEND, k] > 0:
+        if k < m and other[CURVATURE, k] > 0:
             return False
         if value_at(curve, n, other[AT, k]) > other[VALUE, k]:
             return False

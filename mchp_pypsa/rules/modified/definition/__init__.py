@@ -1,0 +1,1 @@
+"""The objects that the paper defines, with no search in them."""

@@ -22,7 +22,7 @@ def witness_market(market: Market, cleared: Array, penalties: str) -> Market:
 
 
 def with_penalties_up_to(market: Market, most: Array) -> Market:
-    """`most` is by column: the MW of each overflow, lost load and reserve shortfall."""
+    """`most` is by column: the MW by which each limit may be missed."""
     at = market.is_penalty
     program = market.program.bounding(at, -most[at], most[at])
     return replace(market, program=program)

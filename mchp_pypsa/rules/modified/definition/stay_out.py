@@ -1,4 +1,8 @@
-"""Stay-out schedules Ψ (11, 15): not taking part, or doing the least that one is bound to."""
+"""Stay-out schedules Ψ (11, 15): not taking part, or doing the least that one is bound to.
+
+They keep the prices from being confiscatory, since nobody can be left worse off than by staying
+out.
+"""
 
 from dataclasses import replace
 
@@ -6,48 +10,54 @@ import numpy as np
 from scipy import sparse
 
 from mchp_pypsa.errors import SolverError
+from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.arrays import Array, marked, picking
 from mchp_pypsa.market.program import Program
-from mchp_pypsa.solve.backend.highs import EXACT
+from mchp_pypsa.solve.backend.presets import EXACT
 from mchp_pypsa.solve.backend.solver import solve
 from mchp_pypsa.solve.subproblems.best_response import Subproblems
 
 
 class StayOut:
-    """The schedules of least |cost|·|x|, and with `least_volume` the smallest of those."""
+    """The schedules that are lexicographically least in one or two weighted L1 norms.
 
-    def __init__(self, own: Subproblems, least_volume: bool) -> None:
-        self.own, market = own, own.market
-        self._measures = [abs(market.program.cost)]
+    The first is |cost|·|x|, whose least value is the paper's sunk cost or sunk benefit. With
+    `least_volume`, the second is the MWh traded (its footnotes 4 and 5).
+    """
+
+    def __init__(self, subproblems: Subproblems, least_volume: bool) -> None:
+        self._subproblems = subproblems
+        self._market = market = subproblems.market
+        self._norms = [abs(market.program.cost)]
         if least_volume:
-            hours = market.hours[market.snapshot]
-            self._measures.append(market.is_volume * hours)
+            self._norms.append(market.is_volume * market.hours[market.snapshot])
         self._programs: dict[int, Program] = {}
-        self._last: dict[int, tuple[bytes, Array]] = {}
-        self.free = market.by_block(np.sum(self._measures, axis=0)) == 0  # Ψ is the whole own set
-        self._idle = np.zeros(market.block_count, bool)
+        self._last: dict[int, tuple[bytes, Array]] = {}  # by block: margins, and the answer
+        # By block: whether it has no cost at all, so that Ψ is its whole own set.
+        self.is_everything = market.by_block(np.sum(self._norms, axis=0)) == 0
+        self._earns_nothing = np.zeros(market.block_count, bool)  # until the examples are known
         self.example = self._examples()
-        self._least = [market.by_block(m * abs(self.example)) for m in self._measures]
-        # Where staying out takes no effort and all trade takes some, it earns nothing.
-        effortless = (abs(market.coupling).sum(axis=0) > 0) & (self._measures[0] == 0)
-        self._idle = (self._least[0] == 0) & (market.by_block(effortless) == 0)
+        self._least = [market.by_block(norm * abs(self.example)) for norm in self._norms]
+        # If staying out has no cost and everything that is priced has some, it earns nothing.
+        priced_and_costless = market.by_block(market.is_coupled & (self._norms[0] == 0)) > 0
+        self._earns_nothing = (self._least[0] == 0) & ~priced_and_costless
         # By block: whether it has no volume in any of these schedules.
-        free_volumes = market.by_block(market.is_volume & (self._measures[-1] == 0))
-        self.without_volume = (self._least[-1] == 0) & (free_volumes == 0)
+        unweighted_volumes = market.by_block(market.is_volume & (self._norms[-1] == 0))
+        self.without_volume = (self._least[-1] == 0) & (unweighted_volumes == 0)
 
     def contains(self, block: int, x: Array, within: float = 0.0) -> bool:
         """`within` is how far each of x's values may have moved from such a schedule."""
-        at = self.own.market.columns(block)
+        at = self._market.columns(block)
         return all(
-            measure[at] @ (abs(x) - within) <= least[block] * (1 + 1e-9) + 1e-7
-            for measure, least in zip(self._measures, self._least)
+            norm[at] @ (abs(x) - within) <= least[block] * (1 + tol.ROUNDING) + tol.SOLVER
+            for norm, least in zip(self._norms, self._least)
         )
 
     def best(self, block: int, margins: Array) -> Array:
         """The block's most profitable stay-out schedule, given its own columns' margins."""
-        if self._idle[block]:
-            return self.example[self.own.market.columns(block)]
-        if self._last.get(block, (b"",))[0] != margins.tobytes():
+        if self._earns_nothing[block]:
+            return self.example[self._market.columns(block)]
+        if block not in self._last or self._last[block][0] != margins.tobytes():
             program = self._program(block)
             cost = np.r_[-margins, np.zeros(program.size - len(margins))]
             self._last[block] = margins.tobytes(), _solved(program, cost)[: len(margins)]
@@ -55,38 +65,40 @@ class StayOut:
 
     def _examples(self) -> Array:
         """One stay-out schedule of each participant."""
-        market = self.own.market
+        market = self._market
+        wanted = market.is_participant & ~self.is_everything
+        # Where no column with a cost can take both signs, the norm is linear, and the block's own
+        # subproblem minimises it.
         lower, upper = market.own_bounds
-        effort = self._measures[0] * np.where(upper <= 0, -1, 1)
-        two_way = (lower < 0) & (upper > 0) & (effort != 0)
-        participants = np.arange(market.block_count) < market.grid_block
-        direct = participants & ~self.free & (market.by_block(two_way) == 0)
-        x = self.own.best(-effort, direct).x
-        for measure in self._measures[1:]:
-            direct &= market.by_block(measure * abs(x)) == 0
-        for block in marked(participants & ~self.free & ~direct):
+        linear_norm = self._norms[0] * np.where(upper <= 0, -1, 1)
+        two_way = (lower < 0) & (upper > 0) & (linear_norm != 0)
+        solved = wanted & (market.by_block(two_way) == 0)
+        x = self._subproblems.best(-linear_norm, solved).x
+        for norm in self._norms[1:]:
+            solved &= market.by_block(norm * abs(x)) == 0
+        for block in marked(wanted & ~solved):
             at = market.columns(block)
             x[at] = self.best(block, np.zeros(at.stop - at.start))
         return x
 
     def _program(self, block: int) -> Program:
         if block not in self._programs:
-            program, at = self.own.program(block), self.own.market.columns(block)
-            for measure in self._measures:
-                program = _at_least_measure(program, measure[at])
+            program = self._subproblems.program(block)
+            for norm in self._norms:
+                program = _at_least_norm(program, norm[self._market.columns(block)])
             self._programs[block] = program
         return self._programs[block]
 
 
-def _at_least_measure(program: Program, measure: Array) -> Program:
-    """The part of a program in which Σ measure·|x| is least."""
-    at = np.flatnonzero(measure)
-    size, pick = picking(np.arange(len(at)), len(at)), picking(at, program.size)
-    weights = np.r_[np.zeros(program.size), measure[at]]
+def _at_least_norm(program: Program, weights: Array) -> Program:
+    """The part of a program in which Σ weights·|x| is least. It gains a column for each |x|."""
+    at = np.flatnonzero(weights)
+    value, size = picking(at, program.size), picking(np.arange(len(at)), len(at))
+    norm = np.r_[np.zeros(program.size), weights[at]]
     program = program.with_columns(np.zeros(len(at)), 0.0, np.inf)
-    program = program.with_rows(sparse.block_array([[pick, size], [-pick, size]]), 0.0, np.inf)
-    least = weights @ _solved(program, weights)
-    return program.with_rows(weights[None], -np.inf, least * (1 + 1e-10) + 1e-9)
+    program = program.with_rows(sparse.block_array([[value, size], [-value, size]]), 0.0, np.inf)
+    least = norm @ _solved(program, norm)
+    return program.with_rows(norm[None], -np.inf, least * (1 + tol.RELATIVE_NOISE) + tol.ROUNDING)
 
 
 def _solved(program: Program, cost: Array) -> Array:

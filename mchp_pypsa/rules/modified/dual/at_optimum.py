@@ -24,20 +24,22 @@ import numpy as np
 from scipy import sparse
 
 from mchp_pypsa.errors import SolverError
+from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.arrays import Array, picking
 from mchp_pypsa.rules.modified.definition.penalties import with_penalties_up_to
-from mchp_pypsa.rules.modified.definition.witness import SAME, Redispatch, saving_tolerance
-from mchp_pypsa.rules.modified.dual.dual_bounds import Bounds
-from mchp_pypsa.rules.modified.sets.modified_sets import ExactSets
-from mchp_pypsa.rules.modified.witness_search.bound_tightening import Deliverable
+from mchp_pypsa.rules.modified.definition.witness import Redispatch
+from mchp_pypsa.rules.modified.dual.dual_bounds import DualBounds
+from mchp_pypsa.rules.modified.sets.modified_sets import ModifiedSets
+from mchp_pypsa.rules.modified.witness_search.bound_tightening import BoundTightening
 from mchp_pypsa.runtime.clock import Clock
 from mchp_pypsa.runtime.threads import in_parallel
-from mchp_pypsa.solve.backend.highs import EXACT
+from mchp_pypsa.solve.backend.presets import EXACT
 from mchp_pypsa.solve.backend.solver import solve
 
 SHARES = (0.02, 0.1, 0.5)  # θ: a small one gives the tighter range, if its charges are enough
 STEP = 0.01  # of the uplift: the E at which the limits' slopes are measured
-FREE = 1e-6  # a penalty that loses less than this on a MW is paid at these prices anyway
+LEAST_STEP = 1.0  # so that the limits move by more than their tolerance
+WITNESS_SHARE = 0.1  # of the time, for testing the witnesses again
 
 
 class AtTheOptimum(NamedTuple):
@@ -45,65 +47,74 @@ class AtTheOptimum(NamedTuple):
     dual_range: tuple[float, float]  # see `DualPrices`
 
 
-def at_the_optimum(bounds: Bounds, witnesses: list[Array], clock: Clock) -> AtTheOptimum:
+def at_the_optimum(bounds: DualBounds, witnesses: list[Array], clock: Clock) -> AtTheOptimum:
     """`witnesses` are those on which the ceiling rests."""
-    auction, sets, value = bounds.auction, bounds.sets, bounds.best.value
+    auction, sets = bounds.auction, bounds.sets
+    value = bounds.best.value
     cost = auction.dispatch.cost
-    if cost - auction.cost_bound <= saving_tolerance(cost):
+    if cost - auction.least_cost.lower <= tol.cost_noise(cost):
         return AtTheOptimum(value, (value, bounds.ceiling))
     # With a ceiling above the bound on cost, the range of uplift starts at zero anyway.
-    stands = auction.cost_bound > bounds.ceiling and _ceiling_stands(
-        sets, witnesses, clock.share(0.1)
+    stands = auction.least_cost.lower > bounds.ceiling and _ceiling_stands(
+        sets, witnesses, clock.share(WITNESS_SHARE)
     )
     ceiling = bounds.ceiling if stands else np.inf
-    if sets.redispatch.market is sets.market:
+    if sets.search.redispatch.market is sets.market:
         return AtTheOptimum(value, (value, ceiling))
     cost_bound = least = bounds.hull.value
-    if value > bounds.hull.value + saving_tolerance(cost):
+    if value > bounds.hull.value + tol.cost_noise(cost):
         with suppress(SolverError):
             for share, relaxed in zip(SHARES, _with_soft_limits(bounds, clock)):
                 cost_bound = max(cost_bound, relaxed)
-                least = max(least, (relaxed - share * auction.least_cost) / (1 - share))
+                least = max(least, (relaxed - share * auction.least_cost.upper) / (1 - share))
     return AtTheOptimum(cost_bound, (least, ceiling))
 
 
-def _ceiling_stands(sets: ExactSets, witnesses: list[Array], clock: Clock) -> bool:
-    """Whether the witnesses of the mix are witnesses at the optimum too.
+def _ceiling_stands(sets: ModifiedSets, witnesses: list[Array], clock: Clock) -> bool:
+    """Whether the witnesses of the convex combination are witnesses at the optimum too.
 
     The cleared dispatch has only been counted as one. Where penalties are as cleared, a witness
     that pays none, and could gain by none, is one whatever the optimum pays.
     """
-    doubted, market = [sets.cleared], sets.market
-    if sets.redispatch.market is not market:
-        doubted = witnesses
-        if any((abs(z[market.is_penalty]) > SAME).any() for z in witnesses):
+    market = sets.market
+    to_test = [sets.cleared]
+    if sets.search.redispatch.market is not market:
+        to_test = witnesses
+        if any((abs(z[market.is_penalty]) > tol.SAME_VOLUME).any() for z in witnesses):
             return False
     with suppress(SolverError):
-        return all(Redispatch(market).witness(z, clock) is z for z in doubted)
+        return all(Redispatch(market).witness(z, clock) is z for z in to_test)
     return False
 
 
-def _with_soft_limits(bounds: Bounds, clock: Clock) -> list[float]:
+def _with_soft_limits(bounds: DualBounds, clock: Clock) -> list[float]:
     """L for each of the `SHARES`."""
-    sets, market, duals = bounds.sets, bounds.market, bounds.best.duals
-    own, margins = sets.own.respond(duals), market.margins(duals)
-    less = own.best_profit - bounds.best.responses.best_profit > saving_tolerance(0.0)
+    sets, market = bounds.sets, bounds.market
+    duals = bounds.best.duals
+    own = sets.subproblems.respond(duals)
+    margins = market.margins(duals)
+    less = own.best_profit - bounds.best.responses.best_profit > tol.cost_noise(0.0)
     blocks = np.flatnonzero(less & (market.by_block(market.is_penalty) == 0)).tolist()
     limit, slope = _loosened_limits(bounds, blocks, clock)
-    limited, snapshot = np.isfinite(limit), market.snapshot.clip(min=0)
+    limited = np.isfinite(limit)
+    # The limits of one snapshot all rise with the same E, so they share θ between them.
+    snapshot = market.snapshot.clip(min=0)
     sharing = np.bincount(snapshot, limited.sum(axis=0))[snapshot].clip(min=1)
 
     def best_profit(job: tuple[int, float]) -> float:
         block, share = job
-        at, program = market.columns(block), sets.own.program(block)
-        way, column = np.nonzero(limited[:, at])
+        at = market.columns(block)
+        program = sets.subproblems.program(block)
+        is_cap, column = np.nonzero(limited[:, at])
         if not len(column) or clock.expired:
             return float(own.best_profit[block])
-        charge = (share / sharing[at] / slope[:, at])[way, column]
+        charge = (share / sharing[at] / slope[:, at])[is_cap, column]
         program = replace(program, cost=-margins[at]).with_columns(charge, 0.0, np.inf)
-        signed = picking(column, at.stop - at.start).multiply((2 * way - 1)[:, None])
+        signed = picking(column, at.stop - at.start).multiply((2 * is_cap - 1)[:, None])
         rows = sparse.hstack([signed, -sparse.eye_array(len(column))])
-        found = solve(program.with_rows(rows, -np.inf, limit[:, at][way, column]), clock, **EXACT)
+        found = solve(
+            program.with_rows(rows, -np.inf, limit[:, at][is_cap, column]), clock, **EXACT
+        )
         # The rule's own best profit covers the ways of staying out.
         profit = max(-found.bound, bounds.best.responses.best_profit[block])
         return float(min(profit, own.best_profit[block]))
@@ -112,32 +123,40 @@ def _with_soft_limits(bounds: Bounds, clock: Clock) -> list[float]:
     return [rest - sum(in_parallel(best_profit, [(k, share) for k in blocks])) for share in SHARES]
 
 
-def _loosened_limits(bounds: Bounds, blocks: list[int], clock: Clock) -> tuple[Array, Array]:
+def _loosened_limits(bounds: DualBounds, blocks: list[int], clock: Clock) -> tuple[Array, Array]:
     """By side (floor, cap) and column: side × volume ≤ limit + slope·E, for E in its snapshot."""
     sets, market = bounds.sets, bounds.market
-    limit, slope = np.full((2, market.program.size), np.inf), np.ones((2, market.program.size))
-    step = max(STEP * (bounds.auction.least_cost - bounds.best.value), 1.0)
+    limit = np.full((2, market.program.size), np.inf)
+    slope = np.ones((2, market.program.size))
+    step = max(STEP * (bounds.auction.least_cost.upper - bounds.best.value), LEAST_STEP)
     loss = _loss_on_penalties(bounds)
-    most = np.where(loss > FREE, abs(sets.cleared) + step / loss.clip(min=FREE), np.inf)
-    loosened = Deliverable(
-        with_penalties_up_to(market, most), sets.deliverable.ranges, sets.cleared
+    # A penalty that loses nothing at these prices may be paid without limit.
+    most = np.where(
+        loss > tol.SAME_PRICE, abs(sets.cleared) + step / loss.clip(min=tol.SAME_PRICE), np.inf
     )
-    for (block, side), tight in sets.deliverable.known.items():
+    loosened = BoundTightening(
+        with_penalties_up_to(market, most), sets.search.bound_tightening.ranges, sets.cleared
+    )
+    for (block, side), tight in sets.search.bound_tightening.known.items():
         if block in blocks and np.isfinite(tight).any() and not clock.expired:
-            at, loose = market.columns(block), loosened.limits(block, side, clock)
+            at = market.columns(block)
+            loose = loosened.limits(block, side, clock)
             both = np.isfinite(tight) & np.isfinite(loose)
-            limit[int(side > 0), at][both] = loose[both] + SAME
-            slope[int(side > 0), at][both] = (abs(loose[both] - tight[both]) + SAME) / step
+            limit[int(side > 0), at][both] = loose[both] + tol.SAME_VOLUME
+            slope[int(side > 0), at][both] = (
+                abs(loose[both] - tight[both]) + tol.SAME_VOLUME
+            ) / step
     return limit, slope
 
 
-def _loss_on_penalties(bounds: Bounds) -> Array:
+def _loss_on_penalties(bounds: DualBounds) -> Array:
     """By column: a penalty's reduced cost at the rule's prices. Zero where that is not known."""
-    market, own, duals = bounds.market, bounds.sets.own, bounds.best.duals
+    market, own = bounds.market, bounds.sets.subproblems
+    duals = bounds.best.duals
     loss = -market.margins(duals) * (own.bounds_only[market.owner] & (market.program.lower == 0))
     loss[own.grid.at] = 0.0
     if market.is_overflow.any() and (rent := own.grid.maximum_rent(duals)):
         limits = rent.limits
         at_zero = (np.diff(limits.matrix.indptr) == 1) & (limits.factor < 0) & (limits.level == 0)
-        np.add.at(loss[own.grid.at], limits.column[at_zero], rent.worth[at_zero])
+        np.add.at(loss[own.grid.at], limits.column[at_zero], rent.duals[at_zero])
     return loss

@@ -1,129 +1,143 @@
-"""The dual over sets that are too large: own constraints within volume limits.
+"""Outer approximation: solve the dual over sets that are too large, and tighten them.
 
-If witnesses hold every schedule of its mix, the mix is optimal over the true sets too. Otherwise,
-tighten the limits to exclude those schedules, and solve again. The first mix is the convex hull's,
-so where the two rules agree this ends at once.
+The sets are own constraints within volume limits. If every schedule in the optimal convex
+combination has a witness, that combination is optimal over the true sets too. Otherwise the limits
+are tightened to exclude those schedules, and the dual is solved again. The first combination is the
+convex hull's, so where the two rules agree this ends at once.
 """
 
 from collections.abc import Callable
 
-import numpy as np
-
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Responses
-from mchp_pypsa.rules.modified.dual.dual_bounds import Bounds
+from mchp_pypsa.rules.modified.dual.dual_bounds import DualBounds
 from mchp_pypsa.rules.modified.dual.epsilon_limit import EPSILON, PULL
-from mchp_pypsa.rules.modified.sets.modified_sets import ExactSets
-from mchp_pypsa.rules.modified.sets.profit_bounds import Proof
+from mchp_pypsa.rules.modified.sets.modified_sets import ModifiedSets
+from mchp_pypsa.rules.modified.sets.profit_bounds import ProfitBounds
 from mchp_pypsa.rules.modified.witness_search.lp_rounding import Target
 from mchp_pypsa.runtime.clock import Clock
-from mchp_pypsa.solve.dual.column_generation import Dual
+from mchp_pypsa.solve.dual.column_generation import ColumnGeneration
 from mchp_pypsa.solve.dual.combination import WeightedSchedule, merged
+from mchp_pypsa.solve.dual.price_selection import PriceSelection
 
-NARROWINGS = 8  # passes over the volume limits, after which the exact proofs take over
-SHARE = 0.5  # of the time, for the passes, and again of the rest for choosing among equal prices
-TRIES = (2, 20)  # MILPs for each schedule. A few first, to see whether any is beyond reach.
+PASSES = 8  # after which limits are unlikely to be enough, and the level method takes over
+TIME_SHARE = 0.5  # for the passes, and again of the rest for choosing among equally good prices
+TRIES = (2, 20)  # MILPs for each schedule's witness. A few first, to see whether any can have none.
+
+Combination = list[WeightedSchedule]
 
 
-def from_outside(bounds: Bounds, whole: Clock) -> None:
-    sets, outer, limited = bounds.sets, bounds.hull, _WithinLimits(bounds)
-    clock = whole.share(SHARE)
-    bounds.shares += outer.mix
+def close_by_outer_approximation(bounds: DualBounds, clock: Clock) -> None:
+    sets = bounds.sets
+    outer = _OuterDual(bounds)
+    solution = bounds.hull
+    bounds.promising += solution.mix
+    step = clock.share(TIME_SHARE)
 
-    def met() -> bool:
-        bounds.lower_ceiling(bounds.best.duals, clock)
+    def enough() -> bool:
+        # Only witnesses of its whole combination prove the hull's prices to be the limit in ε.
+        if solution is bounds.hull:
+            return False
+        bounds.update_ceiling(bounds.best.duals, step)
         return bounds.met
 
-    for _ in range(NARROWINGS):
-        # Only witnesses of its whole mix prove the convex hull's prices to be the limit in ε.
-        mix = _witnessed(sets, outer.mix, clock, (lambda: False) if outer is bounds.hull else met)
-        if mix and all(sets.holds(share.block, share.x) for share in mix):
-            bounds.ceiling, bounds.mix = outer.ceiling, mix
+    for _ in range(PASSES):
+        mix = _seek_witnesses(sets, solution.mix, step, enough)
+        if mix and all(sets.inner.holds(*target) for target in _targets(mix)):
+            bounds.ceiling, bounds.mix = solution.ceiling, mix
             break
-        allowed = all(sets.allows(share.block, share.x) for share in outer.mix)
-        if allowed or bounds.met or clock.expired:
+        none_excluded = all(sets.limits.allows(*target) for target in _targets(solution.mix))
+        if none_excluded or bounds.met or step.expired:
             break
-        outer = limited.dual(0.0).maximise(outer.duals, clock, select=False)
-        bounds.shares += outer.mix
-        bounds.keep(Proof(sets, outer.duals, 0.0), clock)
-    if outer is not bounds.hull:
-        clock = whole.share(SHARE)
-        near = limited.dual(EPSILON).maximise(outer.duals, clock).duals
-        duals = limited.dual(0.0).nearest(near, PULL, clock)
-        bounds.keep(Proof(sets, duals, 0.0), clock, prefer=True)
+        solution = outer.prices(0.0).dual.maximise(solution.duals, step)
+        bounds.promising += solution.mix
+        bounds.offer(ProfitBounds(sets, solution.duals, 0.0))
+    if solution is not bounds.hull:  # Take the limit in ε, as far as these sets show it.
+        step = clock.share(TIME_SHARE)
+        at_epsilon = outer.prices(EPSILON).maximise(solution.duals, step).duals
+        at_zero = outer.prices(0.0).nearest(at_epsilon, PULL, step)
+        bounds.offer(ProfitBounds(sets, at_zero, 0.0), prefer=True)
     if not bounds.met:
-        bounds.lower_ceiling(bounds.best.duals, clock)
+        bounds.update_ceiling(bounds.best.duals, step)
 
 
-def _witnessed(
-    sets: ExactSets, mix: list[WeightedSchedule], clock: Clock, enough: Callable[[], bool]
-) -> list[WeightedSchedule]:
-    """Seek witnesses of the mix, or limits that exclude it. Returns it in its most witnessed form.
+def _seek_witnesses(
+    sets: ModifiedSets, mix: Combination, clock: Clock, enough: Callable[[], bool]
+) -> Combination:
+    """Seek witnesses of the schedules, or limits that exclude them.
 
-    A block's schedules are merged where that helps, since fewer then need a witness. On a large
-    grid a witness takes seconds, so limits come first, and the search ends once it is `enough`.
+    Returns the same combination in its most witnessed form, or nothing if the search ended early.
+    A block's schedules of one commitment are tried as their mean first, since that needs only one
+    witness. On a large grid a witness takes seconds, so limits come first.
     """
-    known = [share for share in mix if sets.holds(share.block, share.x)]
-    unknown, fewer = _unknown(sets, mix), _unknown(sets, mix, merge=True)
-    targets = [(share.block, share.x) for share in fewer]
-    if sets.finder.on_a_grid:
-        if sets.screen([(share.block, share.x) for share in unknown], clock):
+    known = [each for each in mix if sets.inner.holds(each.block, each.x)]
+    unknown = [each for each in mix if not sets.inner.holds(each.block, each.x)]
+    means = _heaviest_first(merged(sets.market, unknown))
+    unknown = _heaviest_first(unknown)
+    rounding = sets.search.lp_rounding
+    if rounding.large_grid:
+        if sets.limits.tighten_undeliverable(_targets(unknown), clock):
             return []
-        sets.finder.seek(targets, clock, thorough=True, enough=enough)
-        if not all(sets.holds(*target) for target in targets) and enough():
+        rounding.seek(_targets(means), clock, thorough=True, enough=enough)
+        if not all(sets.inner.holds(*target) for target in _targets(means)) and enough():
             return []
-    excluded = sets.sift(targets, clock)
-    failed = {share.block for share in fewer if not sets.holds(share.block, share.x)}
-    targets = [(share.block, share.x) for share in unknown if share.block in failed]
-    if excluded:  # The others' limits too, which saves a pass.
-        for target in targets:
-            sets.narrow(*target, clock)
-    elif not sets.sift(targets, clock):
-        _by_milps(sets, targets, clock)
-    known += [share for share in fewer if share.block not in failed]
-    return known + [share for share in unknown if share.block in failed]
+    excluded = sets.decide_by_lps(_targets(means), clock)
+    failed = {each.block for each in means if not sets.inner.holds(each.block, each.x)}
+    unmerged = [each for each in unknown if each.block in failed]
+    if excluded:  # The dual must be solved again anyway, so find the other limits before that.
+        for target in _targets(unmerged):
+            sets.limits.tighten(*target, clock)
+    elif not sets.decide_by_lps(_targets(unmerged), clock):
+        _decide_by_milps(sets, _targets(unmerged), clock)
+    return known + [each for each in means if each.block not in failed] + unmerged
 
 
-def _unknown(
-    sets: ExactSets, mix: list[WeightedSchedule], merge: bool = False
-) -> list[WeightedSchedule]:
-    """The schedules that have no witness yet, heaviest first."""
-    unknown = [share for share in mix if not sets.holds(share.block, share.x)]
-    return sorted(merged(sets.market, unknown) if merge else unknown, key=lambda s: -s.weight)
-
-
-def _by_milps(sets: ExactSets, targets: list[Target], clock: Clock) -> None:
+def _decide_by_milps(sets: ModifiedSets, targets: list[Target], clock: Clock) -> None:
     """Seek witnesses of the schedules, until all have one or some are seen to have none."""
-    for tries in TRIES[: 1 if sets.few else None]:
-        if not (targets := [target for target in targets if not sets.holds(*target)]):
+    for tries in TRIES[: 1 if sets.small else None]:
+        if not (targets := [target for target in targets if not sets.inner.holds(*target)]):
             break
-        if beyond := sets.nearest.seek(targets, tries, clock):
-            sets.nearest.approach(beyond, clock)
-            if not [target for target in beyond if sets.narrow(*target, clock, exactly=True)]:
-                # No one limit is the cause. Witnesses nearby are a good start from the inside.
-                sets.nearest.approach([each for each in targets if not sets.holds(*each)], clock)
+        search = sets.search.local_search
+        if impossible := search.seek(targets, tries, clock):
+            search.approach(impossible, clock)
+            if not [each for each in impossible if sets.limits.tighten(*each, clock, exactly=True)]:
+                # No one limit is the cause. Witnesses nearby give the level method a good start.
+                search.approach([each for each in targets if not sets.inner.holds(*each)], clock)
             break
 
 
-class _WithinLimits:
-    """One master for all passes and each ε, which keeps its basis and the grid's limits."""
+def _targets(mix: Combination) -> list[Target]:
+    return [(each.block, each.x) for each in mix]
 
-    def __init__(self, bounds: Bounds) -> None:
-        self._bounds, self._epsilon = bounds, 0.0
-        self._dual: Dual | None = None
 
-    def dual(self, epsilon: float) -> Dual:
+def _heaviest_first(mix: Combination) -> Combination:
+    return sorted(mix, key=lambda each: -each.weight)
+
+
+class _OuterDual:
+    """One master for all passes and each ε, so that its basis and lazy limits are kept."""
+
+    def __init__(self, bounds: DualBounds) -> None:
+        self._bounds = bounds
+        self._epsilon = 0.0
+        self._prices: PriceSelection | None = None
+
+    def prices(self, epsilon: float) -> PriceSelection:
         """Over the volume limits as they now stand."""
-        sets, market, self._epsilon = self._bounds.sets, self._bounds.market, epsilon
-        written_out = market.convex & ~sets.narrowed
-        if self._dual is None or (self._dual.master.written_out != written_out).any():
-            cut = np.r_[~written_out[:-1], False]
-            self._dual = Dual(sets.own.grid, self._respond, written_out, cut=cut)
-            self._dual.master.start(sets.cleared)  # a base that no limit can exclude
-        self._dual.master.restrict(*sets.limits(epsilon))
-        shares = self._bounds.shares
-        self._dual.master.add((s.block, s.x) for s in shares if sets.allows(s.block, s.x))
-        return self._dual
+        sets, market = self._bounds.sets, self._bounds.market
+        self._epsilon = epsilon
+        explicit = market.convex & ~sets.limits.limited
+        if self._prices is None or (self._prices.dual.master.explicit != explicit).any():
+            splittable = ~explicit & market.is_participant
+            dual = ColumnGeneration(
+                sets.subproblems.grid, self._respond, explicit, None, splittable
+            )
+            dual.master.start(sets.cleared)  # a base schedule that no limit can exclude
+            self._prices = PriceSelection(dual)
+        master = self._prices.dual.master
+        master.restrict(*sets.limits.bounds(epsilon))
+        master.add(each for each in _targets(self._bounds.promising) if sets.limits.allows(*each))
+        return self._prices
 
     def _respond(self, duals: Array, blocks: Array) -> Responses:
-        return self._bounds.sets.limited(duals, blocks, self._epsilon)
+        return self._bounds.sets.limits.respond(duals, blocks, self._epsilon)

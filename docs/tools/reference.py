@@ -7,7 +7,7 @@ from pathlib import Path
 import mchp_pypsa as mchp
 from mchp_pypsa import plots, testing
 
-PAGE = Path(__file__).with_suffix(".md")
+PAGE = Path(__file__).parents[1] / "reference.md"
 OPENING = """# Reference
 
 Every public name, after `import mchp_pypsa as mchp`. `help()` shows the same text.

@@ -1,0 +1,150 @@
+"""All that reaches into PyPSA's or linopy's internals, which a release of either may change.
+
+Each function says what it assumes, and tests/project/test_internals.py checks that assumption by
+itself. So after an upgrade, those tests name what has to be mended here, and nothing elsewhere.
+"""
+
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import linopy
+import numpy as np
+import pandas as pd
+import pypsa
+import xarray as xr
+from linopy import constants
+from pypsa.descriptors import nominal_attrs
+from pypsa.network import graph, io
+
+NOMINAL_ATTRIBUTES: dict[str, str] = nominal_attrs  # by kind of component: `p_nom` and the like
+cycle_basis = graph.bfs_refined_cycle_basis  # short cycles of a connected graph, as lists of nodes
+excel_sheet_name = io._get_safe_excel_sheet_name  # a table's name, from its shortened sheet's
+Hdf5Importer = io._ImporterHDF5
+NetcdfImporter = io._ImporterNetCDF
+# How the names of the variables that linopy adds for a piecewise curve end.
+PIECE_BINARIES = (constants.PWL_ORDER_BINARY_SUFFIX, constants.PWL_SEGMENT_BINARY_SUFFIX)
+PIECE_WEIGHTS = (constants.PWL_DELTA_SUFFIX, constants.PWL_LAMBDA_SUFFIX)
+
+# Networks
+
+
+def network_copy(n: pypsa.Network) -> pypsa.Network:
+    """A copy without the linopy model, which is in `_model` and cannot be copied once solved."""
+    # pandas copies on write, so the tables themselves need not be copied.
+    tables = [
+        table
+        for each in n.components.values()
+        for table in (each.static, *each.dynamic.values(), *each.piecewise.values())
+    ]
+    ready: dict[int, Any] = {id(table): table.copy(deep=False) for table in tables}
+    ready |= {id(each.ctype): each.ctype for each in n.components.values()}
+    return copy.deepcopy(n, ready | {id(n._model): None})
+
+
+def with_model(n: pypsa.Network, model: linopy.Model) -> pypsa.Network:
+    """A view of the same components, whose `model` is another."""
+    view = copy.copy(n)
+    view._model = model
+    return view
+
+
+def mark_solved(n: pypsa.Network, objective: float) -> None:
+    """PyPSA takes a network for solved if it has an objective value."""
+    n._objective = objective
+    n._objective_constant = 0.0
+    n._linearized_uc = 0
+
+
+def mark_unsolved(n: pypsa.Network) -> None:
+    n._objective = None
+
+
+def drop_investment_periods(n: pypsa.Network, snapshots: pd.Index) -> None:
+    """Give a network of one period plain snapshots. Its time series are the caller's to reindex."""
+    n._snapshots_data = n.snapshot_weightings.set_axis(snapshots)
+    n._investment_periods_data = n.investment_period_weightings.iloc[:0]
+    n._multi_invest = 0
+
+
+def add_components(n: pypsa.Network, kind: str, table: pd.DataFrame) -> None:
+    """As `n.add`, which would also take seconds to check what the caller has checked."""
+    n._import_components_from_df(table, kind)
+
+
+def add_series(n: pypsa.Network, kind: str, attribute: str, table: pd.DataFrame) -> None:
+    """The same for time series, also of attributes that PyPSA does not know."""
+    n._import_series_from_df(table, kind, attribute)
+
+
+def import_with(n: pypsa.Network, importer: Any, name: str) -> None:
+    """Fill the network from any object that has the `get_` methods of PyPSA's own importers."""
+    n._import_from_importer(importer, basename=name)
+
+
+# Keeping PyPSA from writing rows that we write ourselves
+
+
+@contextmanager
+def without_output_rows(n: pypsa.Network, names: pd.Index) -> Iterator[None]:
+    """Within, a model gets these committable generators' outputs and marginal costs, and no row.
+
+    PyPSA writes statuses for the generators' `committables`, and output limits for their `fixed`
+    ones. Both are properties of the class, so the class is swapped for the while.
+    """
+    generators = n.c["Generator"]
+    usual = type(generators)
+    hidden = {"committables": pd.Index([]), "fixed": generators.fixed.difference(names)}
+    object.__setattr__(generators, "__class__", type(usual.__name__, (usual,), hidden))
+    try:
+        yield
+    finally:
+        object.__setattr__(generators, "__class__", usual)
+
+
+@contextmanager
+def without_voltage_law(n: pypsa.Network) -> Iterator[None]:
+    """Within, a model gets no voltage law: PyPSA asks `cycle_matrix` for the cycles."""
+    vars(n)["cycle_matrix"] = lambda **_: pd.DataFrame()
+    try:
+        yield
+    finally:
+        del vars(n)["cycle_matrix"]
+
+
+# linopy models
+
+
+def variable_label_count(model: linopy.Model) -> int:
+    """Every variable's label is below this, also after variables have been masked or removed."""
+    return int(model._xCounter)
+
+
+def row_label_count(model: linopy.Model) -> int:
+    """The same for constraints."""
+    return int(model._cCounter)
+
+
+def add_aligned_rows(
+    model: linopy.Model, name: str, data: dict[str, Any], coords: xr.Coordinates, mask: np.ndarray
+) -> None:
+    """As `add_constraints`, which would first align the arrays several times over.
+
+    `data` holds `coeffs`, `vars`, `sign` and `rhs`, each with its dimensions.
+    """
+    dims, first = data["rhs"][0], model._cCounter
+    labels = np.where(mask, first + np.arange(mask.size).reshape(mask.shape), -1)
+    data = data | {"scaling": (dims, np.ones(mask.shape)), "labels": (dims, labels)}
+    rows = xr.Dataset(data, coords, {"label_range": (first, first + mask.size)})
+    model._cCounter += mask.size
+    model.constraints.add(linopy.Constraint(rows, model, name, skip_broadcast=True))
+
+
+def as_subclass(model: linopy.Model, subclass: type) -> linopy.Model:
+    """The same model with other methods, since `copy` always makes a plain one.
+
+    `Model` has slots, so the subclass must declare that it adds none.
+    """
+    model.__class__ = subclass
+    return model
