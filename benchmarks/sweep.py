@@ -1,6 +1,6 @@
 """When is the modified rule worth it? Sweeps of one made-up market, as a table and a figure.
 
-python benchmarks/sweep.py docs/sweep.png
+python benchmarks/sweep.py docs/assets/sweep.png
 """
 
 import argparse
