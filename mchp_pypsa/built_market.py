@@ -227,7 +227,8 @@ def build_market(
     work = found.network
     if held and not ours:
         work, cut = solved_part(work)
-        n, notices = (solved_part(n)[0] if cut else n), notices + cut
+        n = solved_part(n)[0] if cut else n
+        notices = notices + cut
         notices += spare_window_starts(work)
     check_model_fits(work)
     notices += mend_initial_levels(work, held)

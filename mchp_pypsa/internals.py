@@ -133,7 +133,8 @@ def add_aligned_rows(
 
     `data` holds `coeffs`, `vars`, `sign` and `rhs`, each with its dimensions.
     """
-    dims, first = data["rhs"][0], model._cCounter
+    dims = data["rhs"][0]
+    first = model._cCounter
     labels = np.where(mask, first + np.arange(mask.size).reshape(mask.shape), -1)
     data = data | {"scaling": (dims, np.ones(mask.shape)), "labels": (dims, labels)}
     rows = xr.Dataset(data, coords, {"label_range": (first, first + mask.size)})

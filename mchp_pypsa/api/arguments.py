@@ -106,7 +106,8 @@ def _rules_with_options(
     rules: Iterable[str | Rule] | str, keywords: Mapping[str, Any], others: Mapping[str, Any]
 ) -> list[tuple[Rule, dict[str, Any]]]:
     """The modified rule's two keywords are checked whichever rules are chosen."""
-    catalogue, fixed = registry.rules(), {name: keywords[name] for name in ("sets", "stay_out")}
+    catalogue = registry.rules()
+    fixed = {name: keywords[name] for name in ("sets", "stay_out")}
     options.chosen(catalogue.offers[BUILT_IN[-1]].price, BUILT_IN[-1], fixed)
     names = [rules] if isinstance(rules, str | Rule) else list(rules)
     found = [name if isinstance(name, Rule) else catalogue.get("rule", name) for name in names]

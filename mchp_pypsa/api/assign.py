@@ -50,7 +50,8 @@ def assign(
     if rule not in result["rule"].values:
         raise unknown("rule in this result", rule, result["rule"].values)
     built = rebuild_market(n, result, extra_functionality)
-    labels, chosen = built.auction.market.labels, result.sel(rule=rule)
+    labels = built.auction.market.labels
+    chosen = result.sel(rule=rule)
     prices = aligned(chosen["price"], "The prices", snapshot=labels.snapshots, bus=labels.buses)
     write_solution(n, built.compiled, built.dispatch_in(result).x, prices)
     if "constraint_price" in chosen:

@@ -75,7 +75,8 @@ def _participant(own: xr.Dataset) -> list[str]:
     for dim in {"component", "order"} & set(own.dims):
         own = own.isel({dim: own[f"{dim}_participant"].values == own["participant"].item()})
     cleared = own["dispatch"].values
-    schedules, said = _Schedules(own.indexes["snapshot"], cleared), {}
+    schedules = _Schedules(own.indexes["snapshot"], cleared)
+    said = {}
     sold, cost = float(own["sales"]), float(own["cost"])
     trade = f"It {'sold' if sold >= 0 else 'bought'} {shown(abs(sold))} MWh on balance"
     worth = f"at a cost of {shown(cost)}" if cost >= 0 else f"worth {shown(-cost)} to it"
@@ -147,7 +148,8 @@ class _Schedules:
     """Says a steady schedule in words, and collects the others as the columns of a table."""
 
     def __init__(self, snapshots: pd.Index, cleared: np.ndarray) -> None:
-        self._snapshots, self._columns = snapshots, {"told": cleared.round(4) + 0.0}
+        self._snapshots = snapshots
+        self._columns = {"told": cleared.round(4) + 0.0}
 
     def told(self) -> str:
         return _steady(self._columns["told"]) or "run as this table shows"
@@ -199,7 +201,8 @@ def _short_times(snapshots: pd.Index) -> tuple[str, list[str]]:
 
 
 def _price(now: xr.Dataset, when: Any, bus: int) -> list[str]:
-    said, binding = {}, limits_in_words(now)
+    said = {}
+    binding = limits_in_words(now)
     if "snapshot" in binding:
         binding = binding[binding["snapshot"] == now["snapshot"].values[()]]
     for rule in now["rule"].values:

@@ -140,7 +140,8 @@ class Opportunities:
 
     def _witness(self, x: Array, clock: Clock) -> Array | None:
         """A pooled dispatch with these volumes, re-dispatched so that its statuses hold too."""
-        pool, volume = self._search.pool, self._market.is_volume[self._at]
+        pool = self._search.pool
+        volume = self._market.is_volume[self._at]
         for z in pool.witnesses:
             if (abs(z[self._at] - x)[volume] <= tol.SAME_VOLUME).all():
                 best = self._search.redispatch.solve(z, clock)
@@ -158,7 +159,8 @@ class Opportunities:
         found, causes = held_back(sets, block, x, clock)
         why = IN_WORDS[found]
         if causes:
-            first, limits = causes[0], [(cause.by, cause.outage) for cause in causes]
+            first = causes[0]
+            limits = [(cause.by, cause.outage) for cause in causes]
             snapshot = self._market.labels.snapshots[first.snapshot]
             why += " " + in_words(snapshot, first.mw * power, first.own_mw * power, limits)
         stays_out = sets.stay_out.contains(block, x)

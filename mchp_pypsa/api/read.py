@@ -81,7 +81,8 @@ def _without_garbage_collection() -> Iterator[None]:
 
 
 def locate(source: str | os.PathLike[str]) -> Path:
-    path, named = Path(source).expanduser(), examples()
+    path = Path(source).expanduser()
+    named = examples()
     if str(source) and os.path.exists(path):
         return path
     if str(source) in named:

@@ -40,7 +40,8 @@ def worst_case_ftrs(result: xr.Dataset, rule: str) -> pd.DataFrame:
     """
     if rule not in result["rule"].values:
         raise unknown("rule in this result", rule, result["rule"].values)
-    buses, rows = result.indexes["bus"], []
+    buses = result.indexes["bus"]
+    rows = []
     ends = [buses.get_indexer(result[end].values) for end in ("bus0", "bus1")]
     joins = Matrix((np.ones(len(ends[0])), ends), shape=(len(buses), len(buses)))
     zone = connected_components(joins, directed=False)[1]
@@ -50,7 +51,8 @@ def worst_case_ftrs(result: xr.Dataset, rule: str) -> pd.DataFrame:
             # Lay sources and sinks along one line of MW, and pair them where they overlap.
             given, taken = (np.cumsum((side * injection[members]).clip(min=0)) for side in (1, -1))
             cuts = np.unique(np.r_[0, given, taken].clip(max=min(given[-1], taken[-1])))
-            middles, widths = (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts)
+            middles = (cuts[1:] + cuts[:-1]) / 2
+            widths = np.diff(cuts)
             for middle, mw in zip(middles[widths > 1e-9], widths[widths > 1e-9]):
                 source, sink = (members[np.searchsorted(each, middle)] for each in (given, taken))
                 rows.append((buses[source], buses[sink], mw, snapshot))

@@ -28,7 +28,8 @@ def check(n: pypsa.Network, found: Findings) -> None:
 
 
 def _check_unit(n: pypsa.Network, component: str, static: pd.DataFrame, found: Findings) -> None:
-    names, committable = static.index, static.committable.to_numpy(bool)
+    names = static.index
+    committable = static.committable.to_numpy(bool)
     for attribute in NEEDS_COMMITMENT:
         if not usage.is_input(n.c[component], attribute):
             continue
@@ -50,7 +51,8 @@ def _check_unit(n: pypsa.Network, component: str, static: pd.DataFrame, found: F
 
 
 def _check_extensions(n: pypsa.Network, static: pd.DataFrame, found: Findings) -> None:
-    names, (lags, costs) = static.index, attributes.start_tiers(static)
+    names = static.index
+    (lags, costs) = attributes.start_tiers(static)
     lags[~static.committable], costs[~static.committable] = np.nan, np.nan
     given = ~np.isnan(lags)
     unpaired = (given != ~np.isnan(costs)).any(axis=1) | (np.diff(given * 1) > 0).any(axis=1)
@@ -67,7 +69,8 @@ def _check_extensions(n: pypsa.Network, static: pd.DataFrame, found: Findings) -
 
     must_run, reserve = (attributes.flag(static, name) for name in ("must_run", "spinning_reserve"))
     told = attributes.dense(n, "Generator", "status_set", names)
-    fixed, single = ~np.isnan(told).all(axis=0), names.isin(attributes.single_units(n))
+    fixed = ~np.isnan(told).all(axis=0)
+    single = names.isin(attributes.single_units(n))
     cause = "status_set has no effect, because committable is not set"
     found.warn("Generator", names, fixed & ~static.committable, cause)
     strange = ~np.isnan(told) & (told != 0) & (told != 1)

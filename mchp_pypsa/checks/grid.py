@@ -10,7 +10,8 @@ from mchp_pypsa.formulation.network.topology import cycles, loop_count, passive_
 
 
 def check(n: pypsa.Network, found: Findings) -> None:
-    before, buses = len(found.errors), n.c["Bus"].static
+    before = len(found.errors)
+    buses = n.c["Bus"].static
     for kind in PASSIVE:
         if (static := n.c[kind].static).empty:
             continue
@@ -51,11 +52,13 @@ def _open_missing_circuits(n: pypsa.Network, found: Findings) -> None:
 
 def _check_loops(n: pypsa.Network, found: Findings) -> None:
     """An impedance matters only in a loop."""
-    branches, buses = passive_branches(n), len(n.c["Bus"].static)
+    branches = passive_branches(n)
+    buses = len(n.c["Bus"].static)
     loops = loop_count(branches, buses)
 
     for_ac = (branches.carrier == "AC").to_numpy()
-    names, impedance = branches.index, branches.impedance.to_numpy()
+    names = branches.index
+    impedance = branches.impedance.to_numpy()
     odd = ~np.isfinite(impedance) | (impedance == 0)
     if odd.any():
         odd &= abs(cycles(branches)).sum(axis=0) > 0

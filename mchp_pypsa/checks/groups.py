@@ -32,7 +32,8 @@ def _check_orders(n: pypsa.Network, found: Findings) -> None:
     if "order" in static and pd.api.types.is_numeric_dtype(static["order"]):  # a user's ranking
         found.unused("Generator", ["order"] * int(static["order"].notna().any()))
         n.c["Generator"].static["order"] = static["order"] = ""
-    kind, names = attributes.text(static, "order"), static.index
+    kind = attributes.text(static, "order")
+    names = static.index
     is_order = kind != ""
     for word in ("order_name", "min_ratio", "acceptance_cost", "parent"):
         idle = ~is_order & (attributes.text(static, word) != "")
@@ -41,7 +42,8 @@ def _check_orders(n: pypsa.Network, found: Findings) -> None:
         return
     least, most = attributes.output_range(n, names)
     ratio = attributes.dense(n, "Generator", "min_ratio", names)
-    parent, orders = attributes.text(static, "parent"), orders_of(n)
+    parent = attributes.text(static, "parent")
+    orders = orders_of(n)
     blocks = orders.names[orders.block]
     reserving = (
         attributes.flag(static, "spinning_reserve") & attributes.reserve_requirement(n).any()
@@ -98,7 +100,8 @@ def _check_owners(n: pypsa.Network, found: Findings) -> None:
     cause = "an exclusive group holds block orders or committable units, not both"
     found.error("Component", table.index, (is_block > 1) & (table.exclusive_group != ""), cause)
 
-    loads, buses = attributes.active(n, "Load"), participant_groups.priced_buses(n)
+    loads = attributes.active(n, "Load")
+    buses = participant_groups.priced_buses(n)
     outside = (attributes.text(loads, "participant") != "") & loads.bus.isin(buses)
     cause = "its bus has a price, so it pays for itself, apart from its participant"
     found.warn("Load", loads.index, outside, cause)

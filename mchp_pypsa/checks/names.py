@@ -18,7 +18,8 @@ def are_unique(n: pypsa.Network, found: Findings) -> bool:
 
 def check_buses(n: pypsa.Network, found: Findings) -> bool:
     """Whether every active component stands at known buses. Any other that does not is dropped."""
-    buses, before = n.c["Bus"].static.index, len(found.errors)
+    buses = n.c["Bus"].static.index
+    before = len(found.errors)
     for kind in PRICED:
         for column in n.c[kind].static.columns if len(n.c[kind].static) else ():
             ported = kind in ("Link", "Process") and re.fullmatch(r"bus\d+", str(column))

@@ -40,7 +40,8 @@ def check(n: pypsa.Network, found: Findings) -> None:
         found.errors.append("The network has no active generator or storage to set a price.")
     for component, nominal in NOMINAL_ATTRIBUTES.items():
         static = attributes.active(n, component)
-        chosen, pinned = static[f"{nominal}_extendable"], static[f"{nominal}_set"].notna()
+        chosen = static[f"{nominal}_extendable"]
+        pinned = static[f"{nominal}_set"].notna()
         cause = (
             f"{nominal}_extendable is set, but the expansion is unsolved. Run n.optimize() "
             "first, or fix the capacity"
@@ -55,7 +56,8 @@ def check(n: pypsa.Network, found: Findings) -> None:
 
 
 def _check_limits(n: pypsa.Network, found: Findings) -> None:
-    kind, limits = "GlobalConstraint", n.c["GlobalConstraint"].static.copy()
+    kind = "GlobalConstraint"
+    limits = n.c["GlobalConstraint"].static.copy()
     known = limits.type.isin((*OPERATIONAL_LIMITS, *CAPACITY_LIMITS))
     found.warn(kind, limits.index, ~known, "PyPSA builds no row for this type")
     endless = limits.constant == limits.sense.map({"<=": np.inf, ">=": -np.inf})

@@ -48,7 +48,8 @@ def check(n: pypsa.Network, found: Findings, ignore: Collection[str]) -> None:
 def _check_known(
     n: pypsa.Network, component: Any, attribute: str, found: Findings, ignored: bool
 ) -> None:
-    kind, series = component.name, component.dynamic.get(attribute, NO_SERIES)
+    kind = component.name
+    series = component.dynamic.get(attribute, NO_SERIES)
     if series.empty and not ignored:
         return
     varies = attribute in VARYING or component.defaults.varying.get(attribute, True)
@@ -111,7 +112,8 @@ def _check_series(
 
 def _is_set(component: Any, column: Any, attribute: str) -> Array:
     """By row: whether the column holds anything but the attribute's default."""
-    static, default = component.static, usage.default(component, attribute)
+    static = component.static
+    default = usage.default(component, attribute)
     given = np.zeros(len(static), bool)
     if column in static and isinstance(default, str):
         given |= ~static[column].fillna("").isin(["", default])

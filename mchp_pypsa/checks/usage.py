@@ -53,7 +53,8 @@ def default(component: Any, attribute: str) -> Any:
 def used(n: pypsa.Network, kind: str, attribute: str) -> Array:
     """By row of the component's table: whether the attribute can change the market."""
     static = n.c[kind].static
-    limits, branch = n.c["GlobalConstraint"].static, kind in attributes.PASSIVE
+    limits = n.c["GlobalConstraint"].static
+    branch = kind in attributes.PASSIVE
     where: Any = True
     if is_idle(n.c[kind], attribute):
         where = False
@@ -78,7 +79,8 @@ def used(n: pypsa.Network, kind: str, attribute: str) -> Array:
 
 def reset(component: Any, attribute: str, cells: Array) -> None:
     """Give the marked (snapshot, row) cells their default."""
-    static, value = component.static, default(component, attribute)
+    static = component.static
+    value = default(component, attribute)
     if attribute in static:
         static.loc[cells.all(axis=0), attribute] = value
     if (series := component.dynamic.get(attribute)) is not None and not series.empty:

@@ -46,7 +46,8 @@ def are_numbers(n: pypsa.Network, found: Findings) -> bool:
 
 
 def _as_numbers(n: pypsa.Network, component: Any, attribute: str, found: Findings) -> None:
-    static, default = component.static, usage.default(component, attribute)
+    static = component.static
+    default = usage.default(component, attribute)
     if attribute.startswith("bus") or attribute in attributes.TEXTS:
         return
     values = attributes.optional(static, attribute, errors="coerce")
@@ -71,7 +72,8 @@ def check(n: pypsa.Network, found: Findings) -> None:
 
 def _check_ranges(n: pypsa.Network, kind: str, found: Findings) -> dict[str, Array]:
     """Returns the (snapshot, name) tables that it has checked."""
-    component, tables = n.c[kind], {}
+    component = n.c[kind]
+    tables = {}
     names = component.static.index
     finite = (*FINITE, "p_set") if kind == "Load" else FINITE
     for name in sorted(map(str, {*component.static.columns, *component.dynamic})):

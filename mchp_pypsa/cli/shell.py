@@ -187,7 +187,8 @@ def working(
 
 @contextmanager
 def _shown(logger: logging.Logger, level: int, show: Callable[[str], object]) -> Iterator[None]:
-    handler, before = _Lines(show), logger.level
+    handler = _Lines(show)
+    before = logger.level
     logger.setLevel(level)
     logger.addHandler(handler)
     try:

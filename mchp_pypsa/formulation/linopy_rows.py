@@ -116,7 +116,8 @@ def add_listed_rows(
     """Rows that have no snapshot, each with its terms at or below `most`."""
     if not (where := np.broadcast_to(where, len(index))).any():
         return
-    dims, axis = (str(index.name), "_term"), {index.name: index[where]}
+    dims = (str(index.name), "_term")
+    axis = {index.name: index[where]}
     data = {
         key: (
             dims,

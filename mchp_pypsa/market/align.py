@@ -15,7 +15,8 @@ def aligned(table: Any, what: str, fill: float | None = None, **axes: pd.Index) 
 
     Without `fill`, every label must be there and every value finite.
     """
-    dims, shape = list(axes), tuple(len(index) for index in axes.values())
+    dims = list(axes)
+    shape = tuple(len(index) for index in axes.values())
     if isinstance(table, xr.DataArray):
         table = _by_name(table, dims, what)
     if isinstance(table, pd.DataFrame | pd.Series) and table.ndim == len(dims):

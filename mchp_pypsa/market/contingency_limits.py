@@ -93,7 +93,8 @@ class ContingencyLimits:
         free = self.rating - taken[:, self.monitored]
         highest = abs(flows) + (optional.mw @ abs(optional.ptdf).T if optional else 0.0)
         headroom = (free - highest[:, self.monitored]).min(axis=0)
-        limits, excesses = [np.empty(0, int)], [np.empty(0)]
+        limits = [np.empty(0, int)]
+        excesses = [np.empty(0)]
         for k, outages in self._at_risk(highest.max(axis=0), headroom):
             loading, back = self._after(k, outages, flows, optional)
             excess = loading - free[:, k, None]
@@ -110,7 +111,9 @@ class ContingencyLimits:
         self, k: int, outages: Array, flows: Array, optional: OptionalFlows | None
     ) -> tuple[Array, Array]:
         """By (snapshot, outage): monitored branch k's greater loading, and whether it runs back."""
-        branch, lost, lodf = self.monitored[k], self.lost[outages], self.lodf[k, outages]
+        branch = self.monitored[k]
+        lost = self.lost[outages]
+        lodf = self.lodf[k, outages]
         flow = flows[:, branch, None] + flows[:, lost] * lodf
         if optional is None:
             return abs(flow), flow < 0

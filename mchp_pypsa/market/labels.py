@@ -9,7 +9,8 @@ from mchp_pypsa.errors import InputError, unknown
 
 def position(labels: pd.Index, kind: str, name: Any) -> int:
     """Where a label is, also when it comes as text from a command line."""
-    texts, wanted = [str(label) for label in labels], str(name)
+    texts = [str(label) for label in labels]
+    wanted = str(name)
     if isinstance(labels, pd.DatetimeIndex) and wanted not in texts:
         wanted = str(pd.to_datetime(wanted, errors="coerce", format="ISO8601"))
     if wanted not in texts:

@@ -79,7 +79,8 @@ def dispatch_of(compiled: CompiledModel, answer: Cleared) -> Dispatch:
     variables = compiled.formulation.model.variables
     x = np.full(market.program.size + 1, np.nan)  # the last entry takes what is masked
     for name in (name for name in answer.solution if name in variables):  # others are its own
-        labels, given = variables[name].labels, answer.solution[name]
+        labels = variables[name].labels
+        given = answer.solution[name]
         if isinstance(given, xr.DataArray):
             given = given.reindex_like(labels).broadcast_like(labels).transpose(*labels.dims)
         x[compiled.column_of[labels.values]] = given

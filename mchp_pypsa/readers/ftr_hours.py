@@ -54,7 +54,8 @@ class Terms:
     """The columns `start`, `end` and `snapshot`, as times or else as snapshots' positions."""
 
     def __init__(self, sheet: Sheet, columns: list[int | None], snapshots: pd.Index) -> None:
-        self._sheet, self._end_column = sheet, columns[1]
+        self._sheet = sheet
+        self._end_column = columns[1]
         self.notices: list[str] = []
         if isinstance(snapshots, pd.DatetimeIndex):
             self._order = snapshots.to_numpy()
@@ -82,7 +83,9 @@ class Terms:
         if end.max() - start.min() > LONGEST_TERM:
             return count
         times = pd.date_range(start.min().floor("h"), end.max(), freq="h")
-        kinds, first, last = kinds_of_hour(times), times.searchsorted(start), end.to_numpy()
+        kinds = kinds_of_hour(times)
+        first = times.searchsorted(start)
+        last = end.to_numpy()
         count[dated] = 0.0
         for kind in Hours:
             passed = np.r_[0, np.cumsum(kinds == kind)]

@@ -67,10 +67,12 @@ def read_portfolio(
     option = _coded(sheet, at["HedgeType" if hedged else "type"], IS_OPTION, "obligation or option")
     sides = at["type"] if hedged else None, at["BidType"]
     side = np.minimum(*(_coded(sheet, column, SIDES, "buy or sell") for column in sides))
-    names, holders = _names(sheet, at), sheet.names(at["holder"])
+    names = _names(sheet, at)
+    holders = sheet.names(at["holder"])
 
     terms = Terms(sheet, [at["start"], at["end"], at["snapshot"]], snapshots)
-    classes, holds = _classes(sheet, at, snapshots), terms.holds()
+    classes = _classes(sheet, at, snapshots)
+    holds = terms.holds()
     if isinstance(snapshots, pd.DatetimeIndex):
         holds &= classes & kinds_of_hour(snapshots)[:, None] > 0
     price = sheet.numbers(at["purchase_price"])
@@ -114,7 +116,8 @@ def _places(hubs: Any, buses: pd.Index, spelling: Spelling) -> tuple[pd.Index, M
         rows = [(hub, bus, weight) for hub, of in parts.items() for bus, weight in of.items()]
         hubs = pd.DataFrame(rows, columns=["hub", "bus", "weight"])
     sheet = _sheet(hubs, "hubs", ["hub", "zone", "bus", "weight"], spelling)
-    names, given = sheet.names(column := sheet.need("hub", "zone")), sheet.find("weight")
+    names = sheet.names(column := sheet.need("hub", "zone"))
+    given = sheet.find("weight")
     sheet.refuse((names == "") | np.isin(names, buses), column, "'{}' is empty or names a bus")
     weight = np.ones(len(sheet)) if given is None else sheet.numbers(given)
     sheet.refuse(~(weight >= 0) | np.isinf(weight), given, "'{}' is not a weight of zero or more")

@@ -17,7 +17,8 @@ class Name:
     def __init__(self, draft: Draft, sheet: Sheet, columns: dict[str, Array], rows: Array) -> None:
         """`columns` holds the whole table's, with `t` for the snapshot's number, or -1."""
         self._draft, self._sheet, self._columns = draft, sheet, columns
-        self._count, self._name = len(draft.snapshots), columns["name"][rows[0]]
+        self._count = len(draft.snapshots)
+        self._name = columns["name"][rows[0]]
         timed, always = rows[columns["t"][rows] >= 0], rows[columns["t"][rows] < 0]
         self._rows = np.r_[timed, np.repeat(always, self._count)]
         self._t = np.r_[columns["t"][timed], np.tile(np.arange(self._count), len(always))]
@@ -25,7 +26,9 @@ class Name:
         self._sign = 1 if self._side == "offer" else -1
 
     def add(self) -> None:
-        draft, name, zones = self._draft, self._name, self._cells("zone")
+        draft = self._draft
+        name = self._name
+        zones = self._cells("zone")
         if self._side == "load":
             for zone in (distinct := pd.unique(zones)):
                 label = name if len(distinct) == 1 else f"{name} in {zone}"
@@ -42,13 +45,15 @@ class Name:
             draft.add_flexible(name, least, most, bus=zones[0], **shared, **unit, **cost)
             return
         if unit:  # A link commits the steps together, from a bus of their own.
-            ends, size = (f"{name} steps", self._one("zone", ""))[:: self._sign], most.max()
+            ends = (f"{name} steps", self._one("zone", ""))[:: self._sign]
+            size = most.max()
             limits = {"p_nom": size, "p_min_pu": least / size, "p_max_pu": most / size}
             draft.add("Bus", f"{name} steps")
             draft.add("Link", name, bus0=ends[0], bus1=ends[1], participant=name, **limits, **unit)
         for k, step in enumerate(steps, start=1):
             place = {"bus": f"{name} steps" if unit else step["bus"], "participant": name}
-            mw, cost = step["mw"], {"marginal_cost": step["cost"]}
+            mw = step["mw"]
+            cost = {"marginal_cost": step["cost"]}
             draft.add_flexible(f"{name} step {k}", 0 * mw, mw, **place, **shared, **cost)
 
     def _add_order(self, order: str, steps: list[dict[str, Any]], shared: dict[str, Any]) -> None:
@@ -56,7 +61,8 @@ class Name:
         shared |= {"order": order, "order_name": self._name if len(steps) > 1 else ""}
         once = self._one("fixed_cost", 0.0)
         for k, step in enumerate(steps, start=1):
-            name, mw = f"{self._name} step {k}" if len(steps) > 1 else self._name, step["mw"]
+            name = f"{self._name} step {k}" if len(steps) > 1 else self._name
+            mw = step["mw"]
             ratio = np.nan_to_num(step["min_ratio"], nan=order == "block")
             if order == "block" and (given := self._cells("min_ratio"))[given >= 0].size:
                 ratio = np.nanmax(given)

@@ -77,7 +77,8 @@ def checked_rows(sheet: sheets.Sheet, ignore: Sequence[str]) -> pd.DataFrame:
     def refuse(bad: pd.Series, name: str, cause: str) -> None:
         sheet.refuse(bad.to_numpy(bool), at[name], cause)
 
-    load, given = rows.side == "load", rows[[*OF_UNITS, "price", "fixed_cost"]].fillna(0) != 0
+    load = rows.side == "load"
+    given = rows[[*OF_UNITS, "price", "fixed_cost"]].fillna(0) != 0
     refuse(rows.name == "", "name", "is empty")
     refuse(rows.side.isna(), "side", "'{}' is not offer, bid or load")
     refuse(~np.isfinite(rows.mw) | ((rows.mw < 0) & ~load), "mw", "'{}' is not zero or more MW")

@@ -86,7 +86,8 @@ def _network(
         row = linked.index[linked.name == cycle[0]][0]
         raise sheet.error(row, sheet.find("parent"), f"{listed(cycle)} are a cycle of parents")
 
-    columns, names = {name: rows[name].to_numpy() for name in rows}, pd.Index(rows.name.unique())
+    columns = {name: rows[name].to_numpy() for name in rows}
+    names = pd.Index(rows.name.unique())
     members = rows.groupby("name").indices
     for name in names:
         Name(draft, sheet, columns, members[name]).add()
@@ -119,8 +120,10 @@ def _add_capacities(draft: Draft, sheet: Sheet, zones: pd.Index, ignore: Sequenc
     when = sheet.find("snapshot", *CAPACITIES["snapshot"])
     draft.notices += offers.unused_columns(sheet, CAPACITIES, ignore)
     ends = {end: np.array(sheets.respelt(sheet.names(at[end]), zones)) for end in ("from", "to")}
-    mw, labels = sheet.numbers(at["mw"]), offers.snapshot_labels(sheet, when)
-    t, count = _numbers(draft.snapshots, labels), len(draft.snapshots)
+    mw = sheet.numbers(at["mw"])
+    labels = offers.snapshot_labels(sheet, when)
+    t = _numbers(draft.snapshots, labels)
+    count = len(draft.snapshots)
     for end in ends:
         sheet.refuse(ends[end] == "", at[end], "is empty")
     sheet.refuse(ends["from"] == ends["to"], at["to"], "'{}' is also where it is from")

@@ -19,7 +19,8 @@ def network(path: Path, case: Record, ignore: Sequence[str]) -> pypsa.Network:
     count = case.count("time_periods")
     draft = Draft(path, pd.RangeIndex(count), ignore=ignore)
     draft.add("Bus", BUS)
-    demand, reserve = case.series("demand", count), case.series("reserves", count, 0.0)
+    demand = case.series("demand", count)
+    reserve = case.series("reserves", count, 0.0)
     draft.add("Load", "demand", bus=BUS, p_set=demand, reserve_requirement=reserve)
     for name, unit in case.children("thermal_generators"):
         unit.raw("name", name)
@@ -45,7 +46,9 @@ def _thermal(unit: Record) -> dict[str, Any]:
         raise unit.error("piecewise_production", "must run from the minimum to the maximum output")
 
     # Ramps apply to output above the minimum, also when starting and stopping.
-    up, down, size = unit.number("ramp_up_limit"), unit.number("ramp_down_limit"), most or 1.0
+    up = unit.number("ramp_up_limit")
+    down = unit.number("ramp_down_limit")
+    size = most or 1.0
     start, stop = unit.number("ramp_startup_limit"), unit.number("ramp_shutdown_limit")
     on, up_for, down_for = (
         unit.flag("unit_on_t0"),

@@ -37,12 +37,14 @@ def read_hdf5(path: Path, *, ignore: Sequence[str] = ()) -> pypsa.Network:
 
 
 def _imported(path: Path, importer: Any, ignore: Sequence[str]) -> pypsa.Network:
-    n, get_static = pypsa.Network(), importer.get_static
+    n = pypsa.Network()
+    get_static = importer.get_static
     components = {n.c[name].list_name: n.c[name] for name in n.all_components}
     missing: gaps.Gaps = {}
 
     def checked(list_name: str, *index_name: str) -> pd.DataFrame | None:
-        table, component = get_static(list_name, *index_name), components.get(list_name)
+        table = get_static(list_name, *index_name)
+        component = components.get(list_name)
         if table is None or component is None or component.name in n.standard_type_components:
             return table
         if table.index.has_duplicates:

@@ -85,9 +85,12 @@ class _Importer:
     def __init__(
         self, path: Path, tables: dict[str, Opener], extras: dict[str, Any], ignore: Sequence[str]
     ) -> None:
-        self._path, self._extras, self._given = path, extras, set(tables)
+        self._path = path
+        self._extras = extras
+        self._given = set(tables)
         self._ignored = self._given.intersection(name.lower() for name in ignore)
-        self._n, self._ignore = pypsa.Network(name=path.stem), ignore
+        self._n = pypsa.Network(name=path.stem)
+        self._ignore = ignore
         self._notices: list[str] = []
         self._gaps: gaps.Gaps = {}
         self._lists = {self._n.c[name].list_name: name for name in self._n.all_components}
@@ -115,7 +118,8 @@ class _Importer:
             return None
         if not dash:
             return meant
-        kind, attribute = self._lists.get(close[0]), part.removesuffix("-pw")
+        kind = self._lists.get(close[0])
+        attribute = part.removesuffix("-pw")
         return (
             meant if kind in usage.PRICED and usage.used(self._n, kind, attribute).any() else None
         )
@@ -165,7 +169,8 @@ class _Importer:
         if not isinstance(self._n.snapshots, pd.MultiIndex):
             self._tables.pop("investment_periods", None)  # which is then empty
             return None
-        names, periods = ("objective", "years"), self._n.snapshots.unique("period")
+        names = ("objective", "years")
+        periods = self._n.snapshots.unique("period")
         weights = pd.DataFrame(1.0, periods, names)
         if (sheet := self._take("investment_periods", ("period", *names))) and len(sheet):
             for name in names:
@@ -198,7 +203,8 @@ class _Importer:
         return pd.DataFrame(table, labels)
 
     def get_series(self, list_name: str) -> Iterable[tuple[str, pd.DataFrame]]:
-        component, snapshots = self._lists[list_name], self._n.snapshots
+        component = self._lists[list_name]
+        snapshots = self._n.snapshots
         names = self._attribute_names(component)
         for name in self._parts(list_name, piecewise=False):
             attribute = name.split("-", 1)[1]
@@ -238,7 +244,8 @@ class _Importer:
 
     def _order(self, name: str, sheet: Sheet) -> Any:
         """PyPSA goes by position. Rows that are labelled with the snapshots go by those."""
-        snapshots, order = self._n.snapshots.get_level_values(-1), np.arange(len(sheet))
+        snapshots = self._n.snapshots.get_level_values(-1)
+        order = np.arange(len(sheet))
         try:
             labels = sheet.labels(0)
         except InputError:

@@ -36,7 +36,8 @@ def comparison(result: xr.Dataset) -> pd.DataFrame:
     def total(values: xr.DataArray) -> xr.DataArray:
         return known_total(result, values.sum([dim for dim in values.dims if dim not in kept]))
 
-    series, hours = mean_price(result), _weights(result).sum("bus") * result["weighting"]
+    series = mean_price(result)
+    hours = _weights(result).sum("bus") * result["weighting"]
     figures = {name: total(result[name]) for name in LABELS if name in result}
     figures["mean_price"] = series.weighted(hours.fillna(0)).mean("snapshot")
     figures["price_volatility"] = series.weighted(result["weighting"].fillna(0)).std("snapshot")

@@ -53,11 +53,14 @@ def prices(result: xr.Dataset, bus: str | None = None, scenario: str | None = No
         series = mean_price(under) if bus is None else style.select(under, "bus", bus)["price"]
         if "day" in result.dims and len(series) > MOST_POINTS:
             series = series.groupby(under["snapshot_day"]).mean()
-        index, values = series.indexes[series.dims[0]], series.values
+        index = series.indexes[series.dims[0]]
+        values = series.values
         if (when := style.edges(index, _last_hours(result))) is None:
-            when, shape = style.times(index), "hvh"
+            when = style.times(index)
+            shape = "hvh"
         else:  # a price holds from the start of its snapshot to the start of the next
-            values, shape = np.r_[values, values[-1]], "hv"
+            values = np.r_[values, values[-1]]
+            shape = "hv"
         drawn.add_scatter(x=when, y=values, name=name, mode="lines", line={**line, "shape": shape})
     return drawn.update_layout(showlegend=True, hovermode="x unified")
 
@@ -92,12 +95,15 @@ def commitment(result: xr.Dataset, scenario: str | None = None) -> go.Figure:
     >>> figure = plots.commitment(result)
     """
     result = style.select(result, "scenario", scenario)
-    status, mw = result["status"].values, abs(result["dispatch"].values)
-    switches, energy = np.nansum(abs(np.diff(status, axis=0)), axis=0), np.nansum(mw, axis=0)
+    status = result["status"].values
+    mw = abs(result["dispatch"].values)
+    switches = np.nansum(abs(np.diff(status, axis=0)), axis=0)
+    energy = np.nansum(mw, axis=0)
     shown = np.lexsort((-energy, switches == 0))[:MOST_UNITS]
     shown = shown[np.argsort(-np.nanmean(status[:, shown], axis=0), kind="stable")]
     share = np.where(status > 0, mw / np.fmax(np.nanmax(mw, axis=0), 1e-9), np.nan)[:, shown].T
-    drawn, rows = style.figure("Snapshot", "", 150 + 18 * len(shown)), list(range(len(shown)))
+    drawn = style.figure("Snapshot", "", 150 + 18 * len(shown))
+    rows = list(range(len(shown)))
     edges = style.edges(result.indexes["snapshot"], _last_hours(result))
     drawn.add_heatmap(
         x=style.times(result.indexes["snapshot"]) if edges is None else edges,
@@ -250,7 +256,8 @@ def curves(result: xr.Dataset) -> go.Figure:
         raise InputError("Supply and demand curves are drawn for a single market at one bus.")
     t = int(result["curve_mw"].attrs["snapshot_number"])
     steps = result[["curve_mw", "curve_price"]].to_dataframe()
-    load, cleared = float(result["load"][t, 0]), result["price"].values[:, t, 0]
+    load = float(result["load"][t, 0])
+    cleared = result["price"].values[:, t, 0]
     bids = steps[steps.curve.str.startswith("demand")]
     wanted = load + bids.curve_mw[bids.curve == "demand"].sum()
     reach = (

@@ -63,7 +63,8 @@ class GridMap:
 
     def figure(self, under: xr.Dataset) -> go.Figure:
         _, congested, notes, buses = self.traces(under)
-        count, named = len(self._names), len(self._names) <= NAMED
+        count = len(self._names)
+        named = len(self._names) <= NAMED
         drawn = style.figure("", "", 480 if count > 5 else 340)
         for name, ends, line in (
             ("branch", self._lines(self._ends), {"color": "#b4bcc8", "width": 1.2}),
@@ -97,7 +98,8 @@ class GridMap:
         hours = np.nan_to_num(under["weighting"].values)
         price = hours @ np.nan_to_num(under["price"].values) / (hours.sum() or 1)
         count = (abs(under["shadow_price"].values) > 1e-6).sum(axis=0)
-        ends, names = self._ends[:, count > 0], under["branch"].values[count > 0]
+        ends = self._ends[:, count > 0]
+        names = under["branch"].values[count > 0]
         x, y = self._xy[:, ends].mean(axis=1)
         notes = [
             f"{style.label(name)}: {k} snapshot(s)" for name, k in zip(names, count[count > 0])

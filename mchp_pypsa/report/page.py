@@ -73,7 +73,8 @@ def _saving(page: "_Page", result: xr.Dataset) -> None:
 
 
 def _market(page: "_Page", result: xr.Dataset) -> None:
-    buses, series = result.sizes["bus"], {}
+    buses = result.sizes["bus"]
+    series = {}
     if buses > 1 and result.sizes["snapshot"] > 1:
         apart = abs(result["price_congestion"]).sum(("rule", "snapshot")).to_series()
         series = {
@@ -130,7 +131,8 @@ def _limits(page: "_Page", result: xr.Dataset) -> None:
 
 
 def _map(page: "_Page", result: xr.Dataset) -> None:
-    grid, snapshots = GridMap(result), result.indexes["snapshot"]
+    grid = GridMap(result)
+    snapshots = result.indexes["snapshot"]
     rules = list(result["rule"].values)[::-1]
     room = max(MOST_MAP_PRICES // (len(rules) * result.sizes["bus"]), 1) * (len(snapshots) > 1)
     spread = np.ptp(result["price"].values, axis=2).max(axis=0)
@@ -223,7 +225,8 @@ class _Page:
         snapshots: dict[str, list[Any]] | None = None,
     ) -> None:
         """`snapshots` holds, by snapshot and figure, what changes in each of its traces."""
-        name, snapshots = f"plot-{len(self._figures)}", snapshots or {}
+        name = f"plot-{len(self._figures)}"
+        snapshots = snapshots or {}
         self._figures[name] = [
             figure.to_plotly_json() | {"snapshots": [changes[k] for changes in snapshots.values()]}
             for k, figure in enumerate(choices.values())

@@ -75,7 +75,8 @@ def owed_less(result: xr.Dataset) -> pd.DataFrame:
     uplift = summed(result, "uplift", "participant")[[HULL, MODIFIED]]
     reasons = result["out_of_reach"].sel(rule=MODIFIED).fillna(0)
     reasons = reasons.max([dim for dim in reasons.dims if dim != "participant"]).to_series()
-    saved, held = uplift[HULL] - uplift[MODIFIED], causes(result, MODIFIED)
+    saved = uplift[HULL] - uplift[MODIFIED]
+    held = causes(result, MODIFIED)
     chosen = saved[(saved >= CENT) | (reasons > 0)].sort_values(ascending=False, kind="stable")
     why = [
         held.get(name) or IN_WORDS.get(Reason(int(reasons[name])), BY_PRICES)

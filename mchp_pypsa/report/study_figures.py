@@ -76,7 +76,8 @@ def price_duration(result: xr.Dataset, scenario: str | None = None) -> go.Figure
     >>> result = mchp.price(mchp.read("borokhov-8"))
     >>> figure = plots.price_duration(result)
     """
-    drawn, shares = style.figure("Share of time (%)", style.PRICE), np.linspace(0, 1, POINTS)
+    drawn = style.figure("Share of time (%)", style.PRICE)
+    shares = np.linspace(0, 1, POINTS)
     for name, under, line in style.by_rule(style.select(result, "scenario", scenario)):
         price, hours = mean_price(under).values, under["weighting"].values
         known = ~np.isnan(price)

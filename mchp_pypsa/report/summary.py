@@ -97,7 +97,8 @@ def _cost(result: xr.Dataset) -> str:
     excess = cost - bound
     total = "Total cost" + " over all scenarios" * ("scenario" in result.dims)
     if "cost_above_optimum" in result:
-        name, above = json.loads(result.attrs["options"])["clearing"], result["cost_above_optimum"]
+        name = json.loads(result.attrs["options"])["clearing"]
+        above = result["cost_above_optimum"]
         cheapest = f"{shown(float(above.sum()))} above the cheapest dispatch found"
         return f"{total} {shown(cost)}, as cleared by '{name}'. That is {cheapest}."
     if excess <= 1e-9 * traded_size(cost):
@@ -116,7 +117,8 @@ def figures(result: xr.Dataset) -> pd.DataFrame:
     if BOUND in cells:
         cells[BOUND] = cells[BOUND].where(table.total_uplift - table[BOUND] >= CENT, "")
     if LEAST in cells:
-        width, apart = table[MOST] - table[LEAST], abs(table[MOST] - table.total_uplift)
+        width = table[MOST] - table[LEAST]
+        apart = abs(table[MOST] - table.total_uplift)
         if ((width < CENT) & (apart < CENT)).all():
             cells = cells.drop(columns=[LEAST, MOST])
     if not result.sizes["branch"]:

@@ -16,7 +16,8 @@ def curves(source: Formulation, load: Array) -> xr.Dataset:
 
     Ramps, minimum times and storage play no part, so this illustrates prices and does not set them.
     """
-    n, t = source.network, int(load.argmax())
+    n = source.network
+    t = int(load.argmax())
     static = attributes.active(n, "Generator")
     if static.bus.nunique() > 1 or len(source.orders.names):  # not each unit's own to decide
         return xr.Dataset()
@@ -27,7 +28,8 @@ def curves(source: Formulation, load: Array) -> xr.Dataset:
     )
     off = (static.up_time_before == 0) | (static.down_time_before > 0)
     fixed = no_load + start * off.to_numpy() / n.snapshot_weightings.objective.sum()
-    curved, limit = source.curves.names.get_indexer(static.index), 10 * abs(load).max() + 1e3
+    curved = source.curves.names.get_indexer(static.index)
+    limit = 10 * abs(load).max() + 1e3
     steps: list[tuple[str, float, float]] = []
     for j, (sign, committable) in enumerate(zip(static.sign, static.committable)):
         kinks, rises = (

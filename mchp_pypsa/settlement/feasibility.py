@@ -66,7 +66,8 @@ class _Options:
         """`ends` is by (path, bus), and `mw` by (snapshot, path)."""
         self._grid, self._topology = congestion.grid, congestion.topology
         used = mw.any(axis=0)
-        self._ends, self._mw = ends[used], mw[:, used]
+        self._ends = ends[used]
+        self._mw = mw[:, used]
 
     def loading(self, limits: FlowLimits) -> Array:
         market = self._grid.market

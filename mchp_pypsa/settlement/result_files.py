@@ -61,11 +61,13 @@ def tidy(result: xr.Dataset, longest_title: int = 255) -> dict[str, pd.DataFrame
     for name, variable in result.data_vars.items():
         if not set(variable.dims) & set(PROOFS):
             groups.setdefault(tuple(map(str, variable.dims)), []).append(str(name))
-    tables, index = {}, []
+    tables = {}
+    index = []
     for dims, names in sorted(
         groups.items(), key=lambda group: (len(group[0]), group[0] != ("rule",))
     ):
-        title, part = "_".join(dims) or "market", result[names]
+        title = "_".join(dims) or "market"
+        part = result[names]
         if len(title) > longest_title:
             title = "_".join(word[:6] for word in title.split("_"))
         if len(dims) > 1:

@@ -22,7 +22,8 @@ def payouts(
     owed: Array, holder: Array, rent: float, rounding: float = tol.SAME_MONEY
 ) -> dict[str, Any]:
     """Proration charges negative amounts in full, and positive ones share what there is."""
-    claims, collected = owed.clip(min=0).sum(), -owed.clip(max=0).sum()
+    claims = owed.clip(min=0).sum()
+    collected = -owed.clip(max=0).sum()
     shortfall = claims - collected - rent
     shortfall = shortfall if shortfall > tol.ROUNDING * abs(rent) + rounding else 0.0
     ratio = max(1 - shortfall / claims, 0.0) if claims else 1.0

@@ -32,7 +32,8 @@ def statement(market: Market, duals: Array, x: Array, values: dict[str, Any]) ->
     generator[market.labels.owners[np.isin(kinds, ["Store", "StorageUnit"])]] = False
     buys = market.by_block(market.supply * x)[:-1] < 0
     others = slice(market.balances, None)
-    owed, shortfall = np.sum(values.get("ftr_payout", 0.0)), values.get("ftr_shortfall", 0.0)
+    owed = np.sum(values.get("ftr_payout", 0.0))
+    shortfall = values.get("ftr_shortfall", 0.0)
     uplift = values["uplift"].sum()
     return 0.0 + np.array(
         [

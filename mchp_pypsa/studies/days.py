@@ -96,7 +96,8 @@ class Days:
             self._start_from(kind, levels, (day + 1) * self._horizon)
 
     def _cut(self, day: int, length: int) -> pypsa.Network:
-        n, first = internals.network_copy(self._n), day * self._horizon
+        n = internals.network_copy(self._n)
+        first = day * self._horizon
         n.set_snapshots(n.snapshots[first : first + length])
         # An order that pays to be accepted would else be so on every day, with or without MW.
         elsewhere = self._paid_at.index[~self._paid_at.between(first, first + length - 1)]
@@ -184,7 +185,8 @@ def _orders_across_days(n: pypsa.Network, horizon: int) -> pd.Index:
 
 
 def _refuse_what_spans_days(n: pypsa.Network, horizon: int) -> None:
-    generators, limits = attributes.active(n, "Generator"), n.c["GlobalConstraint"].static
+    generators = attributes.active(n, "Generator")
+    limits = n.c["GlobalConstraint"].static
     spanning = {
         "GlobalConstraint": limits.index[limits.type.isin(OPERATIONAL_LIMITS)],
         "the order": _orders_across_days(n, horizon),

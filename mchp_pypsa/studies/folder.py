@@ -32,7 +32,8 @@ def lacks(path: Path, option: str) -> bool:
 class Folder:
     def __init__(self, path: Path, identity: dict[str, Any]) -> None:
         """Refuses a folder that holds anything but a study of the same inputs and options."""
-        self.path, manifest = path, path / MANIFEST
+        self.path = path
+        manifest = path / MANIFEST
         identity = json.loads(
             json.dumps({"format_version": FORMAT_VERSION, **identity}, default=str)
         )

@@ -33,7 +33,8 @@ def join(
 ) -> Path:
     """Time series run along `snapshot` and all else along `day`. A failed day is NaN."""
     times = snapshots.to_numpy() if snapshots.dtype.kind in "iufM" else snapshots.to_numpy(str)
-    days, several = times[::horizon], len(scenarios) > 1
+    days = times[::horizon]
+    several = len(scenarios) > 1
 
     def results() -> Iterator[tuple[int, int, xr.Dataset]]:
         for k, day in np.ndindex(len(scenarios), len(days)):
@@ -41,9 +42,11 @@ def join(
                 yield k, day, folder.load(scenarios[k], day, PRICED)
 
     # Scenarios may differ in their participants, so the labels are gathered first.
-    labels, templates = xr.Dataset(), dict[Any, Any]()
+    labels = xr.Dataset()
+    templates = dict[Any, Any]()
     notices = dict.fromkeys(attributes["notices"])
-    lists, rights = dict[str, list[xr.Dataset]](), dict[str, Any]()
+    lists = dict[str, list[xr.Dataset]]()
+    rights = dict[str, Any]()
     stage_seconds = Counter[str]()
     for k, _, whole in results():
         stage_seconds.update(json.loads(whole.attrs.get(STAGES, "{}")))

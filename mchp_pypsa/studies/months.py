@@ -21,7 +21,8 @@ def monthly_funding(study: xr.Dataset) -> xr.Dataset:
         each.reset_coords(drop=True).groupby(month).sum() for each in (study["ftr_payout"], rent)
     )
     outer = [dim for dim in ("scenario", "month", "rule") if dim in owed.dims]
-    owed, rent = owed.transpose(*outer, "ftr"), rent.transpose(*outer)
+    owed = owed.transpose(*outer, "ftr")
+    rent = rent.transpose(*outer)
     holder = study.indexes["holder"].get_indexer(study["ftr_holder"].values)
     settled = [
         payouts(owed.values[at], holder, rent.values[at].item()) for at in np.ndindex(rent.shape)

@@ -73,7 +73,8 @@ def _from_toml(path: Path) -> dict[str, dict[str, Any]]:
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path}: not valid TOML: {error}.") from None
     tables = {name.lower(): table for name, table in tables.items()}
-    named, grid = tables.pop("scenarios", {"": {}}), tables.pop("grid", {})
+    named = tables.pop("scenarios", {"": {}})
+    grid = tables.pop("grid", {})
     valid = isinstance(named, dict) and isinstance(grid, dict)
     if named == {"": {}} and not grid and not tables:
         raise InputError(f"{path}: holds no scenarios.")
@@ -99,7 +100,8 @@ def _flat(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any
 
 
 def _apply(n: pypsa.Network, settings: dict[str, Any]) -> None:
-    shares, prices = [], None
+    shares = []
+    prices = None
     for key, value in settings.items():
         setting, _, rest = key.partition(".")
         setting = setting.lower()
@@ -194,8 +196,10 @@ def _let_load_bid(n: pypsa.Network, share: float, prices: Any) -> None:
     taken = attributes.dense(n, "Load", "p_set", loads.index) * -loads.sign.to_numpy()
     bidding = (taken.min(axis=0) >= 0) & (taken.max(axis=0) > 0)
     bidding &= loads.bus.isin(priced_buses(n)).to_numpy()  # others are a participant's own affair
-    loads, taken = loads[bidding], taken[:, bidding]
-    names, peak = loads.index + " bid", taken.max(axis=0)
+    loads = loads[bidding]
+    taken = taken[:, bidding]
+    names = loads.index + " bid"
+    peak = taken.max(axis=0)
     n.add(
         "Generator",
         names,

@@ -81,10 +81,13 @@ class _Watch:
     """Dask waits for ever for a worker, and for a scheduler that has fallen silent."""
 
     def __init__(self, client: Any, address: str) -> None:
-        self._client, self._address, self._last_worker = client, address, time.monotonic()
+        self._client = client
+        self._address = address
+        self._last_worker = time.monotonic()
 
     def check(self) -> None:
-        client, kept = self._client, "Finished days are kept: run the study again to resume."
+        client = self._client
+        kept = "Finished days are kept: run the study again to resume."
         try:
             workers = client.sync(client.scheduler.ncores, callback_timeout=LOST_SECONDS)
         except Exception:  # a closed client fails in many ways

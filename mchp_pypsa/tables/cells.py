@@ -90,9 +90,11 @@ def number(cell: Any, decimal: str | None, points_are_decimal: bool) -> float:
         return float(digits)
     factor = 1.0
     if digits.startswith("(") and digits.endswith(")"):
-        digits, factor = digits[1:-1], -1.0
+        digits = digits[1:-1]
+        factor = -1.0
     if digits.endswith("%"):
-        digits, factor = digits[:-1], factor / 100
+        digits = digits[:-1]
+        factor = factor / 100
     if not _NUMBER.fullmatch(digits):
         raise ValueError(f"'{cell}' is not a number")
     mark = _decimal_mark(digits) or decimal

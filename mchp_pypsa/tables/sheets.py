@@ -71,7 +71,8 @@ class Sheet:
     def only(self, rows: Array) -> "Sheet":
         """The rows that a mask marks."""
         part = copy(self)
-        part.lines, part._table = np.array(self.lines)[rows].tolist(), self._table[rows]
+        part.lines = np.array(self.lines)[rows].tolist()
+        part._table = self._table[rows]
         return part
 
     def find(self, *names: str) -> int | None:
@@ -267,7 +268,9 @@ def single_table(path: Path, known: Collection[str], spelling: Spelling) -> Shee
 
 
 def only_table(path: Path, workbook: dict[str, Opener], known: Collection[str]) -> Sheet:
-    wanted, found, failure = {key(name) for name in known}, [], None
+    wanted = {key(name) for name in known}
+    found = []
+    failure = None
     for opener in workbook.values():
         try:
             sheet = opener(known)
@@ -297,7 +300,8 @@ def _as_written(moments: Iterable[pd.Timestamp]) -> pd.DatetimeIndex:
 
 
 def _sheet_rows(path: Path, values: Any, formulas: Any) -> list[Row]:
-    rows, count = [], 0
+    rows = []
+    count = 0
     for page in (values, formulas):
         page.reset_dimensions()  # files misstate them
     for line, (row, written) in enumerate(zip(values.values, formulas.values), start=1):
@@ -331,7 +335,8 @@ def _is_comment(row: Sequence[Any]) -> bool:
 
 def _header_row(rows: Sequence[Row], known: Collection[str]) -> tuple[int, int, int]:
     """The header's position, how many known headings it has, and its width."""
-    wanted, best = {key(name) for name in known} - {""}, (0, 0, 0)
+    wanted = {key(name) for name in known} - {""}
+    best = (0, 0, 0)
     for at, (_, row) in enumerate(rows[:TITLE_ROWS]):
         matches = len(wanted.intersection(key(cells.text(cell)) for cell in row))
         if matches > best[1] or (matches == best[1] == 0 and len(row) > best[2]):

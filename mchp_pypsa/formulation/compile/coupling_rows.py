@@ -76,7 +76,8 @@ def _balances(
     buses = source.network.c["Bus"].static.index
     balance = np.full((len(source.network.snapshots), len(buses)), -1)
     for name in names:  # PyPSA has one constraint for each degree of meshing
-        labels, rows = source.model.constraints[name].labels, arrays.rows_of[name]
+        labels = source.model.constraints[name].labels
+        rows = arrays.rows_of[name]
         at = buses.get_indexer(labels.indexes["name"])
         balance[:, at] = rows if labels.dims[0] == "snapshot" else rows.T
     return balance[:, buses.get_indexer(priced)].ravel()

@@ -40,7 +40,8 @@ def readings(
     # An order's one decision is the status of each of its generators, in every snapshot.
     decisions = np.flatnonzero(columns.role("is_status") & (order >= 0) & (columns.snapshot < 0))
     is_output = (columns.signs_in("dispatch") != 0) & (order >= 0)
-    outputs, orders = np.flatnonzero(is_output), order.max(initial=-1) + 1
+    outputs = np.flatnonzero(is_output)
+    orders = order.max(initial=-1) + 1
     order_of_output = picking(outputs, size).T @ picking(order[outputs], orders)
     decision_of_order = sparse.csc_array(picking(order[decisions], orders)).T @ picking(
         decisions, size

@@ -82,7 +82,9 @@ def _curves(n: pypsa.Network) -> Curves:
         for column in ("p_pu", "marginal_cost")
     )
     points = points * static.p_nom[names].to_numpy()
-    at_zero, slope, ends = np.zeros(len(names)), np.zeros(len(names)), np.zeros((2, len(names)))
+    at_zero = np.zeros(len(names))
+    slope = np.zeros(len(names))
+    ends = np.zeros((2, len(names)))
     kinks, rises = np.full((2, max(len(points) - 2, 0), len(names)), np.nan)
     for j in range(len(names)):
         # Each price holds up to its point, from the point before.
@@ -103,7 +105,8 @@ def _hide(n: pypsa.Network, curves: Curves) -> None:
     """Leave PyPSA the slope at zero, and output limits that stay on the curve."""
     if curves.names.empty:
         return
-    generators, names = n.c["Generator"], curves.names
+    generators = n.c["Generator"]
+    names = curves.names
     given = generators.piecewise["marginal_cost"]
     generators.piecewise["marginal_cost"] = given.drop(columns=names, level="name")
     generators.static.loc[names, "marginal_cost"] = curves.slope

@@ -99,7 +99,8 @@ def _loosened(kind: str, attribute: str, given: Any) -> Any:
 
 def _side_by_side(n: pypsa.Network, parts: list[Part], trials: list[Trial]) -> pypsa.Network:
     """A copy of the participant for each trial, then one as it is. Names begin with the number."""
-    priced, buses = participant_groups.priced_buses(n), _buses(n, parts)
+    priced = participant_groups.priced_buses(n)
+    buses = _buses(n, parts)
     work = pypsa.Network()
     work.set_snapshots(n.snapshots)
     work.snapshot_weightings = n.snapshot_weightings

@@ -27,7 +27,8 @@ def left_out(contingencies: ContingencyLimits | None) -> ContingencyLimits | Non
 
 
 def secured_copy(source: Formulation) -> linopy.Model:
-    model, contingencies = source.model.copy(), source.contingencies
+    model = source.model.copy()
+    contingencies = source.contingencies
     if left_out(contingencies) and contingencies:
         return _with_lazy_limits(model, contingencies, branch_columns(source))
     if contingencies and contingencies.count:

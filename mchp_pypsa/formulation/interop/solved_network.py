@@ -113,14 +113,16 @@ def write_solution(n: pypsa.Network, compiled: CompiledModel, x: Array, prices: 
 
 def _copy_outputs(work: pypsa.Network, n: pypsa.Network) -> None:
     for component in n.components:
-        defaults, solved = component.defaults, work.c[component.name]
+        defaults = component.defaults
+        solved = work.c[component.name]
         outputs = defaults[defaults.status == "Output"]
         for attribute in outputs.index[outputs.varying]:
             series = solved.dynamic[attribute]
             ours = series.columns.isin(component.static.index) & (not attribute.startswith("mu_"))
             component.dynamic[attribute] = on_snapshots(series.loc[:, ours], n).copy()
         for attribute in outputs.index[outputs.index.str.endswith("_nom_opt")]:
-            static, nominal = component.static, attribute.removesuffix("_opt")
+            static = component.static
+            nominal = attribute.removesuffix("_opt")
             pinned = static[attribute] if n.is_solved else static[f"{nominal}_set"]
             fixed = solved.static[attribute].reindex(static.index).fillna(static[nominal])
             static[attribute] = pinned.where(static[f"{nominal}_extendable"], fixed)

@@ -17,7 +17,8 @@ DERIVED = ("x", "r", "g", "b", "s_nom", "tap_ratio", "tap_side", "phase_shift") 
 
 def fingerprint(n: pypsa.Network) -> str:
     """Attributes at their defaults are left out, so that new ones do not change it."""
-    n, digest = without_period(n)[0], hashlib.sha256()
+    n = without_period(n)[0]
+    digest = hashlib.sha256()
 
     def add(label: str, values: np.ndarray) -> None:
         if values.dtype.kind == "f":  # to single precision: spreadsheets drop the last digits
@@ -30,7 +31,8 @@ def fingerprint(n: pypsa.Network) -> str:
     add("weightings", n.snapshot_weightings[["objective", "stores", "generators"]].to_numpy(float))
     for name in COMPONENTS:
         component = n.c[name]
-        static, defaults = component.static.sort_index(), component.defaults
+        static = component.static.sort_index()
+        defaults = component.defaults
         inputs = defaults[(defaults.status != "Output") & defaults.typ.isin((float, int, bool))]
         usual = inputs.default.to_dict()
         if name != "Carrier":

@@ -62,7 +62,8 @@ def _drop_the_choice(n: pypsa.Network, kind: str, nominal: str) -> None:
     For a single generator they come to ramps without floors. Any other stays extendable, with its
     capacity pinned and free of cost.
     """
-    component, static = n.c[kind], n.c[kind].static
+    component = n.c[kind]
+    static = n.c[kind].static
     kept = static[f"{nominal}_extendable"] & static.get("committable", False)
     if kind == "Generator":
         single = kept & static.index.isin(attributes.single_units(n))

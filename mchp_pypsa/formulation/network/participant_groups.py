@@ -50,7 +50,8 @@ def _ties(table: pd.DataFrame) -> np.ndarray:
     orders, names = pd.factorize(np.r_[table.order_name, table.parent])
     key = np.r_[orders, len(names) + pd.factorize(table.exclusive_group)[0]]
     given = np.r_[table.order_name, table.parent, table.exclusive_group] != ""
-    rows, key = np.tile(np.arange(len(table)), 3)[given], key[given]
+    rows = np.tile(np.arange(len(table)), 3)[given]
+    key = key[given]
     size = len(table) + key.max(initial=0) + 1
     joins = Matrix((np.ones(len(rows)), (rows, len(table) + key)), shape=(size, size))
     return connected_components(joins, directed=False)[1][: len(table)]

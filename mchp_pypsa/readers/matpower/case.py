@@ -45,7 +45,9 @@ class _Reader:
         base = case.matrix("baseMVA")
         if base.size != 1 or not 0 < base.item() < np.inf:
             raise InputError(f"{case.path}: mpc.baseMVA must be one positive number.")
-        self.base, self.buses, self.units = base.item(), case.table("bus"), case.table("gen")
+        self.base = base.item()
+        self.buses = case.table("bus")
+        self.units = case.table("gen")
         names = self.buses.BUS_I.map(_name)
         self.volts = dict(zip(names, self.buses.BASE_KV.where(self.buses.BASE_KV > 0, 1.0)))
         self.dead = set(names[self.buses.BUS_TYPE == ISOLATED])
@@ -109,7 +111,9 @@ class _Reader:
 
     def _offer(self, least: float, most: float, cost: Array, where: str) -> tuple[dict, float]:
         """The attributes for these limits and this row of costs, and the cost at no output."""
-        model, count, numbers = cost[0], cost[3], cost[4:]
+        model = cost[0]
+        count = cost[3]
+        numbers = cost[4:]
         numbers = numbers[: int(count * (3 - model))] if np.isfinite(cost[:4]).all() else numbers
         sound = model in (PIECEWISE, POLYNOMIAL) and count % 1 == 0 and np.isfinite(cost[:4]).all()
         try:
@@ -131,7 +135,8 @@ class _Reader:
 
     def _generator(self, unit: Any, cost: Array) -> None:
         """A unit in service is running, so it pays to stop and not to start."""
-        name, bus = f"gen {unit.Index}", _name(unit.GEN_BUS)
+        name = f"gen {unit.Index}"
+        bus = _name(unit.GEN_BUS)
         active = unit.GEN_STATUS > 0 and bus not in self.dead
         where = f"row {unit.Index} of mpc.gencost"
         offer, constant = self._offer(unit.PMIN, unit.PMAX, cost, where)
@@ -147,8 +152,13 @@ class _Reader:
         self.draft.add("Generator", name, bus=bus, active=active, **offer)
 
     def _branch(self, branch: Any) -> None:
-        name, start, end = f"branch {branch.Index}", _name(branch.F_BUS), _name(branch.T_BUS)
-        rating, tap, shift, base = branch.RATE_A or np.inf, branch.TAP, branch.SHIFT, self.base
+        name = f"branch {branch.Index}"
+        start = _name(branch.F_BUS)
+        end = _name(branch.T_BUS)
+        rating = branch.RATE_A or np.inf
+        tap = branch.TAP
+        shift = branch.SHIFT
+        base = self.base
         active = bool(branch.BR_STATUS) and not self.dead & {start, end}
         if active:
             self.lines.add_edge(start, end)
@@ -173,7 +183,9 @@ class _Reader:
             self.draft.add("Line", name, s_nom=rating, **impedance, **shared)
 
     def _dc_line(self, link: Any, cost: Array) -> None:
-        name, start, end = f"dcline {link.Index}", _name(link.F_BUS), _name(link.T_BUS)
+        name = f"dcline {link.Index}"
+        start = _name(link.F_BUS)
+        end = _name(link.T_BUS)
         active = link.BR_STATUS > 0 and not self.dead & {start, end}
         # A limit on flow against the line's direction holds at its other end.
         least, most = (

@@ -43,7 +43,9 @@ def statements(text: str) -> list[str]:
         ),
         text,
     )
-    found, depth, begin = [], 0, 0
+    found = []
+    depth = 0
+    begin = 0
     for mark in re.finditer(r"[][(){};,\n]", text):
         depth += (mark[0] in "[({") - (mark[0] in "])}")
         if depth == 0 and mark[0] in ";,\n":
@@ -116,7 +118,8 @@ def _cells(line: str) -> list[str]:
     """In a row, a space parts cells unless it stands beside an operator: [1 -2] but [1 - 2]."""
     line = re.sub(r"\s*(\.?[*/^]|:)\s*", r"\1", line)
     line = re.sub(r"\s*([-+])\s+", r"\1", line)
-    cells, depth = [""], 0
+    cells = [""]
+    depth = 0
     for letter in line:
         depth += (letter in "([") - (letter in ")]")
         if depth == 0 and (letter.isspace() or letter == ","):
@@ -130,8 +133,11 @@ class _Parser:
     """Recursive descent, from the loosest operator to the tightest."""
 
     def __init__(self, workspace: Workspace, source: str, depth: int = 0) -> None:
-        self._workspace, self._source, self._depth = workspace, source.rstrip(), depth
-        self._at, self._ends = 0, list[int]()
+        self._workspace = workspace
+        self._source = source.rstrip()
+        self._depth = depth
+        self._at = 0
+        self._ends = list[int]()
 
     def peek(self) -> str:
         return found[1] if (found := _TOKEN.match(self._source, self._at)) else ""
@@ -196,7 +202,8 @@ class _Parser:
         if re.fullmatch(_NUMBER, token, re.ASCII):
             return np.full((1, 1), float(token.lower().replace("d", "e")))
         if token == "[" and (end := self._source.find("]", self._at)) >= 0:
-            body, self._at = self._source[self._at : end], end + 1
+            body = self._source[self._at : end]
+            self._at = end + 1
             return self._workspace.table(body, self._depth)
         if token == "end" and self._ends:
             return np.full((1, 1), float(self._ends[-1]))

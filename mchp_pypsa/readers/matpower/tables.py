@@ -49,7 +49,8 @@ class CaseFile:
     """`fields` holds each field of the case by its name in lower case. Text and cells are empty."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._workspace = path, Workspace()
+        self.path = path
+        self._workspace = Workspace()
         self._labels: dict[str, Array] = {}
         self._versions: dict[str, str] = {}  # by the name that was assigned one
         struct = self._evaluate(files.read_text(path, errors="replace"))
@@ -70,7 +71,8 @@ class CaseFile:
 
     def table(self, name: str) -> pd.DataFrame:
         """Rows are numbered from 1. An absent column is NaN."""
-        matrix, columns = self.matrix(name, name in ("branch", "dcline")), COLUMNS[name].split()
+        matrix = self.matrix(name, name in ("branch", "dcline"))
+        columns = COLUMNS[name].split()
         ragged = np.isnan(matrix[:, -1:]).any(axis=1)
         if ragged.any() and not ragged.all():
             row = 1 + np.argmax(ragged != (ragged.mean() > 0.5))

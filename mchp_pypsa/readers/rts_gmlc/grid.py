@@ -61,7 +61,9 @@ def _add_buses(draft: Draft, tables: Tables) -> dict[str, float]:
     loads = {area: tables.series("MW Load", area) for area in totals.index}
     volts = {bus.text("Bus ID"): bus.get("BaseKV", 0) or 1.0 for bus in buses}
     for bus, area in zip(buses, areas):
-        name, demand, load = bus.text("Bus ID"), bus.get("MW Load", 0), loads[area]
+        name = bus.text("Bus ID")
+        demand = bus.get("MW Load", 0)
+        load = loads[area]
         draft.add("Bus", name, v_nom=volts[name], x=bus.get("lng"), y=bus.get("lat"))
         if load is None and demand:
             draft.remark("Taken as constant, since its area has no series: the load", name)
@@ -77,10 +79,8 @@ def _add_buses(draft: Draft, tables: Tables) -> dict[str, float]:
 
 def _add_branch(draft: Draft, branch: Row, volts: dict[str, float]) -> None:
     """A rating that is empty or zero is no limit."""
-    name, ends = (
-        branch.text("UID"),
-        {"bus0": branch.text("From Bus"), "bus1": branch.text("To Bus")},
-    )
+    name = branch.text("UID")
+    ends = {"bus0": branch.text("From Bus"), "bus1": branch.text("To Bus")}
     rating = branch.get("Cont Rating", np.inf) or np.inf
     base = rating if rating < np.inf else BASE_MVA
     emergency = branch.get("LTE Rating", 0) or branch.get("STE Rating", 0) or rating

@@ -51,7 +51,8 @@ class Tables:
         for row in self.rows(POINTERS, "Simulation", "Object", "Parameter"):
             name, parameter = row.text("Object"), row.text("Parameter")
             if key(row.text("Simulation")) == "dayahead" and key(parameter) != "requirement":
-                pointer, file = (key(parameter), as_seen(name)), row.text("Data File")
+                pointer = (key(parameter), as_seen(name))
+                file = row.text("Data File")
                 if self._files.setdefault(pointer, file) != file:
                     raise row.error("Data File", f"is a second file for '{name}'")
                 self._unused[pointer] = f"{name}: {parameter}"

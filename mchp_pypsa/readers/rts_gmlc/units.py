@@ -88,7 +88,8 @@ def _thermal(
 
 
 def _fuel_costs(draft: Draft, unit: Row, highest_pu: float) -> dict[str, Any]:
-    capacity, upkeep = unit["PMax MW"], unit.get("VOM", 0)
+    capacity = unit["PMax MW"]
+    upkeep = unit.get("VOM", 0)
     shares = takewhile(np.isfinite, (unit.get(f"Output_pct_{k}") for k in count()))
     points = np.array(list(shares)) * capacity
     if unit.get(f"Output_pct_{len(points) + 1}", 0):
@@ -145,7 +146,9 @@ def _initial_states(draft: Draft, tables: Tables) -> dict[str, tuple[float, floa
 def _add_reservoir(
     draft: Draft, tables: Tables, unit: Row, head: Row, place: dict[str, str]
 ) -> None:
-    name, most, pumped = unit.text("GEN UID"), unit["PMax MW"], unit.get("Pump Load MW", 0)
+    name = unit.text("GEN UID")
+    most = unit["PMax MW"]
+    pumped = unit.get("Pump Load MW", 0)
     inflow = tables.series("Natural_Inflow", head.text("Storage"), name)
     each_way = np.sqrt(max(unit["Storage Roundtrip Efficiency"], 0) / 100) if pumped else 1.0
     draft.add(
@@ -162,11 +165,9 @@ def _add_reservoir(
 
 
 def _add_battery(draft: Draft, row: Row, bus: str) -> None:
-    name, size, steady = (
-        row.text("Storage"),
-        1000 * row["Max Volume GWh"],
-        np.ones(len(draft.snapshots)),
-    )
+    name = row.text("Storage")
+    size = 1000 * row["Max Volume GWh"]
+    steady = np.ones(len(draft.snapshots))
     initial = 1000 * row.get("Initial Volume GWh")
     least = row.get("Min SoC", 0) * size * steady
     final = np.nan_to_num([row.get("End State of Charge") * size, initial, size / 2], nan=-1)
@@ -177,7 +178,8 @@ def _add_battery(draft: Draft, row: Row, bus: str) -> None:
     for way in storage.WAYS:
         if (efficiency := row.get(f"{way} Efficiency", 1)) <= 0:
             raise row.error(f"{way} Efficiency", "must be above zero")
-        most, cost = rates[way], row.get(f"{way} Cost", 0)
+        most = rates[way]
+        cost = row.get(f"{way} Cost", 0)
         storage.add_link(
             draft,
             name,

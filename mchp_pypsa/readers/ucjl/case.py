@@ -46,7 +46,8 @@ def network(path: Path, case: Record, ignore: Sequence[str]) -> pypsa.Network:
 class _Reader:
     def __init__(self, case: Record, parameters: Record, draft: Draft) -> None:
         self.case, self.parameters, self.draft = case, parameters, draft
-        self.count, self.per_hour = len(draft.snapshots), 1 / draft.hours
+        self.count = len(draft.snapshots)
+        self.per_hour = 1 / draft.hours
         self.products: list[str] = []  # of reserve
         self.grid = GridSubproblem(case, parameters, draft)
 
@@ -70,7 +71,9 @@ class _Reader:
         grid.add_shunts()
 
     def _generator(self, name: str, unit: Record, product: str | None) -> None:
-        draft, count, bus = self.draft, self.count, self.grid.bus(unit)
+        draft = self.draft
+        count = self.count
+        bus = self.grid.bus(unit)
         kind = unit.text("Type", "Thermal").lower()
         if kind == "thermal":
             thermal = ThermalUnit(draft, name, unit).attributes(self._offers(unit, product))
@@ -95,7 +98,8 @@ class _Reader:
         self.draft.add_flexible(name, 0 * most, most, bus=self.grid.bus(record), **terms)
 
     def _virtual(self, name: str, record: Record) -> None:
-        kind, size = record.text("Type").upper(), "Maximum quantity (MW)"
+        kind = record.text("Type").upper()
+        size = "Maximum quantity (MW)"
         if kind == "INC":
             self._trade(name, record, size, "Offer price ($/MW)", sign=1, carrier="virtual")
         elif kind == "DEC":
@@ -132,7 +136,8 @@ class _Reader:
             self.draft.notices.append(f"'{OLD_SHORTFALL}' is for the reserve of version 0.2 only.")
         for name, product in self.case.children("Reserves", {}):
             self.products.append(name)
-            kind, amount = product.text("Type"), product.series("Amount (MW)", self.count)
+            kind = product.text("Type")
+            amount = product.series("Amount (MW)", self.count)
             product.skip("Parent", "Shortfall penalty ($/MW)")  # a parent is a further product
             if kind.lower() == "spinning" and found[0] is None:
                 found = (name, required(amount, product, "Shortfall penalty ($/MW)"))
@@ -155,7 +160,9 @@ class _Reader:
         return bool(provides.all())
 
     def _storage(self, name: str, storage: Record) -> None:
-        draft, count, bus = self.draft, self.count, self.grid.bus(storage)
+        draft = self.draft
+        count = self.count
+        bus = self.grid.bus(storage)
         least = storage.series("Minimum level (MWh)", count, 0.0).copy()
         most = storage.series("Maximum level (MWh)", count).copy()
         least[-1] = max(least[-1], storage.number("Last period minimum level (MWh)", least[-1]))

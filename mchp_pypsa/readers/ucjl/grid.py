@@ -31,7 +31,9 @@ def refuse_candidate(draft: Draft, name: str, record: Record) -> None:
 
 class GridSubproblem:
     def __init__(self, case: Record, parameters: Record, draft: Draft) -> None:
-        self._case, self._draft, self._count = case, draft, len(draft.snapshots)
+        self._case = case
+        self._draft = draft
+        self._count = len(draft.snapshots)
         self._base = parameters.number("Base MVA", 100.0)
         if not 0 < self._base < np.inf:
             raise parameters.error("Base MVA", "must be above zero")
@@ -67,7 +69,8 @@ class GridSubproblem:
         """A shunt's conductance draws a fixed load, at a voltage of 1 per unit."""
         for name, shunt in self._case.children("Shunt devices", {}):
             shunt.skip("Susceptance (p.u.)")
-            in_service, bus = shunt.flags("Status", self._count) != 0, self.bus(shunt)
+            in_service = shunt.flags("Status", self._count) != 0
+            bus = self.bus(shunt)
             if conductance := shunt.number("Conductance (p.u.)", 0.0):
                 drawn = conductance * self._base * in_service
                 self._draft.add("Load", f"{name} shunt", bus=bus, p_set=drawn)

@@ -15,7 +15,8 @@ CURVE = "Production cost curve (MW)"
 class ThermalUnit:
     def __init__(self, draft: Draft, name: str, record: Record) -> None:
         self._draft, self._name, self._record = draft, name, record
-        self._count, self._per_hour = len(draft.snapshots), 1 / draft.hours
+        self._count = len(draft.snapshots)
+        self._per_hour = 1 / draft.hours
         self._mw = self._points(CURVE)
         self._capacity = float(self._mw.max(initial=0))
 
@@ -50,7 +51,8 @@ class ThermalUnit:
         return table
 
     def _costs(self) -> dict[str, Any]:
-        mw, cost = self._mw, self._points("Production cost curve ($)") * self._per_hour
+        mw = self._mw
+        cost = self._points("Production cost curve ($)") * self._per_hour
         size = self._capacity or 1
         try:
             if mw.shape != cost.shape or not (
@@ -93,7 +95,8 @@ class ThermalUnit:
         if (np.diff(lags) <= 0).any() or (np.diff(costs) < 0).any():
             self._repaired("startup delays or costs that do not rise")
             tier = np.arange(len(lags))
-            lags, costs = np.maximum.accumulate(lags - tier) + tier, np.maximum.accumulate(costs)
+            lags = np.maximum.accumulate(lags - tier) + tier
+            costs = np.maximum.accumulate(costs)
         if len(lags) and lags[0] > max(min_down, 1) and costs[0] < costs[-1]:
             what = "that a start before the first startup delay costs the most"
             self._draft.leave_out(what, self._name)
@@ -104,7 +107,9 @@ class ThermalUnit:
         return {"shut_down_cost": cost} if cost else {}
 
     def _commitment(self) -> dict[str, Any]:
-        unit, per_hour, field = self._record, self._per_hour, "Initial status (h)"
+        unit = self._record
+        per_hour = self._per_hour
+        field = "Initial status (h)"
         min_up = unit.whole("Minimum uptime (h)", 1, per_hour)
         if not unit.has(field):
             self._draft.remark(f"Taken as on and free to stop: the missing '{field}'", self._name)

@@ -77,7 +77,8 @@ def _explained(
 
 def _in_one_snapshot(sets: ModifiedSets, block: int, x: Array, clock: Clock) -> list[HeldBack]:
     """The cause, if the schedule passes what can be delivered in some snapshot by itself."""
-    market, at = sets.market, sets.market.columns(block)
+    market = sets.market
+    at = sets.market.columns(block)
     volumes = at.start + np.flatnonzero(market.is_volume[at] & (market.snapshot[at] >= 0))
     wanted = _injection(market, block, x)
     side = np.sign((wanted - _injection(market, block, sets.cleared[at])).round(tol.SAME_DIGITS))

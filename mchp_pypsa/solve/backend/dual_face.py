@@ -22,9 +22,8 @@ from mchp_pypsa.runtime.clock import Clock
 from mchp_pypsa.solve.backend.solution import Status, no_solution
 from mchp_pypsa.solve.backend.solver import Solver
 
-MOST_VERTICES = (
-    300  # each takes a solve; past this the prices are optimal, but not the nearest zero
-)
+# Each takes a solve. Past so many the prices are optimal, but not the nearest zero.
+MOST_VERTICES = 300
 # The vertices after which the caller is asked whether the face is still the true one. Asking takes
 # as long as many vertices, so it is done ever more seldom.
 CHECKPOINTS = (12, 24, 48, 96)

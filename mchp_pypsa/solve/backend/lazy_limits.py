@@ -71,7 +71,8 @@ class LazyLimits:
         at = flows.ravel()
         at = at[np.isfinite(lower[at]) | np.isfinite(upper[at])]
         program = program.with_rows(picking(at, program.size), lower[at], upper[at])
-        lower[at], upper[at] = -np.inf, np.inf
+        lower[at] = -np.inf
+        upper[at] = np.inf
         program = replace(program, lower=lower, upper=upper, grid_index=None)
         self._lp = PtdfModel(program, flows, kirchhoff_rows)
         self._by_ptdfs = by_ptdfs

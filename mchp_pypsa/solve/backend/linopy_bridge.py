@@ -41,8 +41,10 @@ def as_linopy_model(program: Program, offset: float) -> tuple[linopy.Model, Arra
             rows = np.flatnonzero(chosen & (lengths > 0) & (widths == width))
             filled = np.arange(width) < lengths[rows, None]
             at = ranges(matrix.indptr[rows], lengths[rows])
-            factors, terms = np.zeros(filled.shape), np.full(filled.shape, -1)
-            factors[filled], terms[filled] = matrix.data[at], labels[matrix.indices[at]]
+            factors = np.zeros(filled.shape)
+            terms = np.full(filled.shape, -1)
+            factors[filled] = matrix.data[at]
+            terms[filled] = labels[matrix.indices[at]]
             dim = f"rows_{len(model.constraints)}"
             model.add_constraints(
                 expression(factors, terms, dim), sign, xr.DataArray(level[rows], dims=dim)

@@ -76,7 +76,8 @@ class Tangents:
         return replace(incumbent, status=status, bound=min(bound, incumbent.value))
 
     def _add(self, which: Array, at: Array) -> None:
-        squares, count = self._squares, len(which)
+        squares = self._squares
+        count = len(which)
         curvature = squares.data[which]
         data = np.c_[np.ones(count), -2 * curvature * at].ravel()
         columns = np.c_[squares.row[which], squares.col[which]].ravel()

@@ -72,7 +72,8 @@ class Ending(NamedTuple):
 
 def ending_of(name: str, model: linopy.Model) -> Ending:
     """The solver's own words decide, since linopy calls some empty-handed limits infeasible."""
-    condition, own = str(model.termination_condition), model.solver.status.legacy_status
+    condition = str(model.termination_condition)
+    own = model.solver.status.legacy_status
     own = GUROBI_LIMITS.get(own, "") if name == "gurobi" else str(own).lower()
     words = f"{condition} ({own})" if own and own != condition else condition
     status = None

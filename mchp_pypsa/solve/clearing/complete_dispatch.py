@@ -36,7 +36,8 @@ def complete(market: Market, tables: dict[str, Array]) -> Dispatch | None:
 
 def complete_columns(market: Market, x: Array) -> Dispatch | None:
     """The same for values by column."""
-    given, integer = ~np.isnan(x), market.program.integer
+    given = ~np.isnan(x)
+    integer = market.program.integer
 
     def within(room: float) -> Program:
         lower = np.where(integer, np.ceil(x - tol.INTEGRALITY), x - room)

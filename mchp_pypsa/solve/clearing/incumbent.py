@@ -30,9 +30,8 @@ LENGTHY = 50_000  # variables, from which a step takes over a second before it l
 # A heuristic goes on to this share of a given gap: the first dispatch within one can be far from
 # the best, and all of the difference would be uplift.
 HEURISTIC_GAP = 0.2
-FAR_FROM_BOUND = (
-    0.01  # a gap from which the incumbent, and not only its bound, is likely to be poor
-)
+# A gap from which the incumbent, and not only its bound, is likely to be poor.
+FAR_FROM_BOUND = 0.01
 
 
 class Incumbent:

@@ -28,7 +28,8 @@ def diagnosis(subproblems: Subproblems, solver: str = "highs") -> InfeasibleErro
     If it needs none, the fault is that of the `solver` that called it infeasible.
     """
     market = subproblems.market
-    whole, count = market.whole, len(market.demand)
+    whole = market.whole
+    count = len(market.demand)
     subproblems.respond(np.zeros(count))  # raises if a participant has no schedule at all
     coupling_rows = len(market.row_owner) + np.arange(count)
     weights = np.where(np.arange(count) < market.balances, 1.0, OTHER_ROW_WEIGHT)

@@ -109,7 +109,8 @@ def _pockets(
 
 def _on_injections(market: Market, limits: FlowLimits) -> tuple[Matrix, Array]:
     """The limits as rows·x ≤ level over the whole market, with the flows replaced by PTDFs."""
-    whole, at = market.whole, market.columns(market.grid_block)
+    whole = market.whole
+    at = market.columns(market.grid_block)
     assert whole.grid_index is not None
     flows, kirchhoff = whole.grid_index.flows, whole.grid_index.kirchhoff_rows
     ptdf = Ptdf(whole.matrix[kirchhoff[0]][:, flows[0]])

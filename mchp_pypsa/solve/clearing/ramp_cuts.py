@@ -22,7 +22,8 @@ LONGEST = 8  # snapshots of ramping that a row follows. Later terms are small, a
 
 def ramp_inequalities(market: Market) -> Matrix:
     """Each row is at most zero. Those with no term for k > 0 are in the model already."""
-    units, count = market.units, len(market.hours)
+    units = market.units
+    count = len(market.hours)
     p_max = units.limits[:, u.P_MAX]
     t = np.arange(count)
     terms = [(np.ones(p_max.shape), market.unit_columns(u.OUTPUT))]

@@ -110,7 +110,8 @@ class ColumnGeneration:
         """Any optimal duals. If time runs out, the best so far with their bounds."""
         market, master = self.market, self.master
         self.seed(start)
-        centre, value = start, -math.inf  # the best duals so far, around which the box lies
+        centre = start  # the best duals so far, around which the box lies
+        value = -math.inf
         proof = None  # the last solution of the master in which the box held no dual
         ceiling = math.inf
         width = self._first_box(start)
@@ -130,9 +131,11 @@ class ColumnGeneration:
             rounds += 1
             overstated, added = self.generate(point.duals)
             reached = point.value - overstated
-            promised, gained = point.value - value, reached - value
+            promised = point.value - value
+            gained = reached - value
             if gained > 0:
-                centre, value = point.duals[: len(market.demand)], reached
+                centre = point.duals[: len(market.demand)]
+                value = reached
                 self._grid.known_flows.last_dual = master.flows(point)
             at_edge = master.at_edge(point)
             if len(at_edge) == 0:

@@ -57,7 +57,9 @@ class LimitCatalogue:
     @cached_property
     def base_case(self) -> FlowLimits:
         """With no outage: the upper ends of the rows and columns, and then the lower ends."""
-        program, declared, rows = self.program, self.market.grid_rows, ~self.is_equality
+        program = self.program
+        declared = self.market.grid_rows
+        rows = ~self.is_equality
         bounds = picking(np.arange(program.size), program.size)
         both = sparse.vstack([program.matrix[rows], bounds], format="csr")
         label = np.r_[declared.label[rows], declared.bound_label]
@@ -87,7 +89,8 @@ class LimitCatalogue:
 
     @cached_property
     def _levels(self) -> Array:
-        program, rows = self.program, ~self.is_equality
+        program = self.program
+        rows = ~self.is_equality
         upper = np.r_[program.row_upper[rows], program.upper]
         lower = np.r_[program.row_lower[rows], program.lower]
         return np.r_[upper, -lower]

@@ -67,7 +67,8 @@ class SingleDecisions:
             ends = np.maximum(least[at], program.lower[at]), np.minimum(most[at], program.upper[at])
             # Each column's bounds become bounds on its base.
             low, high = np.where(multiple > 0, ends, ends[::-1]) / multiple
-            lowest, highest = np.full(len(at), -np.inf), np.full(len(at), np.inf)
+            lowest = np.full(len(at), -np.inf)
+            highest = np.full(len(at), np.inf)
             np.maximum.at(lowest, base, low)
             np.minimum.at(highest, base, high)
             values = np.where(base_cost < 0, highest, np.minimum(lowest, highest))[base] * multiple

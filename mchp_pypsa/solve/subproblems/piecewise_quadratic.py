@@ -23,7 +23,9 @@ def constant(curve: Array, least: float, most: float, value: float) -> int:
     n = 1 if most > least else 0
     for k in range(n + 1):
         curve[AT, k] = most if k else least
-        curve[VALUE, k], curve[SLOPE, k], curve[CURVATURE, k] = value, 0.0, 0.0
+        curve[VALUE, k] = value
+        curve[SLOPE, k] = 0.0
+        curve[CURVATURE, k] = 0.0
     return n
 
 

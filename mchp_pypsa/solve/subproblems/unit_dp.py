@@ -184,7 +184,8 @@ def _schedule(units: Units, i: int, stages: Array, cost: Array, x: Array) -> boo
             earliest_stop = t + 1
 
         room = limits[u.P_MAX, t]
-        leader, leader_cost = 0, np.inf  # the cheapest run that has served its minimum up time
+        leader = 0  # the cheapest run that has served its minimum up time
+        leader_cost = np.inf
         for slot in range(1, runs + 1):
             run, curve = began[slot], curves[slot]
             starts = run == t
@@ -192,7 +193,9 @@ def _schedule(units: Units, i: int, stages: Array, cost: Array, x: Array) -> boo
             may_stop = served and t + 1 < count and stages[MAY_BE_OFF, t + 1] > 0
             # `last` is the run's function if t is its last snapshot. It differs from `curve` only
             # where the shut-down limit leaves less room for paid reserve.
-            last, last_pieces, last_before = curve, pq.EMPTY, 0.0
+            last = curve
+            last_pieces = pq.EMPTY
+            last_before = 0.0
             differs = (
                 may_stop and stages[RESERVE_PRICE, t] > 0 and limits[u.STOP_ROOM, t + 1] < room
             )
@@ -207,7 +210,8 @@ def _schedule(units: Units, i: int, stages: Array, cost: Array, x: Array) -> boo
                 curve, pieces[slot], t, starts, room, limits, stages, kinks, steps
             )
             if not differs:
-                last_pieces, last_before = pieces[slot], best_before[run, t]
+                last_pieces = pieces[slot]
+                last_before = best_before[run, t]
             if may_stop and last_pieces != pq.EMPTY:
                 least = max(limits[u.STOP_MIN, t + 1], last[pq.AT, 0])
                 most = min(limits[u.STOP_MAX, t + 1], last[pq.AT, last_pieces])
@@ -225,15 +229,22 @@ def _schedule(units: Units, i: int, stages: Array, cost: Array, x: Array) -> boo
         runs = _drop_dominated_runs(curves, pieces, began, runs, leader)
 
     # The horizon ends either after a last stop, or within a run, which then "stops" at `count`.
-    best, stop, run, output = np.inf, count, BEFORE, 0.0
+    best = np.inf
+    stop = count
+    run = BEFORE
+    output = 0.0
     for candidate in range(earliest_stop, count):
         if stop_cost[candidate] < best:
-            best, stop = stop_cost[candidate], candidate
+            best = stop_cost[candidate]
+            stop = candidate
     for slot in range(1, runs + 1):
         final = pq.argmin(curves[slot], pieces[slot])
         total = pq.value_at(curves[slot], pieces[slot], final)
         if total < best:
-            best, stop, run, output = total, count, began[slot], final
+            best = total
+            stop = count
+            run = began[slot]
+            output = final
     if best == np.inf:
         return False
 

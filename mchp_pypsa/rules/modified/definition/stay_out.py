@@ -93,7 +93,8 @@ class StayOut:
 def _at_least_norm(program: Program, weights: Array) -> Program:
     """The part of a program in which Σ weights·|x| is least. It gains a column for each |x|."""
     at = np.flatnonzero(weights)
-    value, size = picking(at, program.size), picking(np.arange(len(at)), len(at))
+    value = picking(at, program.size)
+    size = picking(np.arange(len(at)), len(at))
     norm = np.r_[np.zeros(program.size), weights[at]]
     program = program.with_columns(np.zeros(len(at)), 0.0, np.inf)
     program = program.with_rows(sparse.block_array([[value, size], [-value, size]]), 0.0, np.inf)

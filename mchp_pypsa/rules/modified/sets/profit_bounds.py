@@ -125,7 +125,8 @@ class ProfitBounds:
         """The likeliest first. The second is for a core that would be idle."""
         if (block, Milp.EXACT) in self._exhausted:
             return []
-        solved, target = self._solved, self._target(block)
+        solved = self._solved
+        target = self._target(block)
         profit = self._margins[self._market.columns(block)] @ target[1]
         worth_a_witness = profit > self.inner.best_profit[block] + self._allowed_gap / 2
         tries = self.sets.search.local_search.tries(target) if worth_a_witness else math.inf

@@ -70,7 +70,8 @@ class VolumeLimits:
         what can be delivered in each snapshot. Each volume that this does not exclude then gets a
         linear program over the horizon, or with `exactly` a MILP over the witnesses.
         """
-        search, at = self._search, self._market.columns(block)
+        search = self._search
+        at = self._market.columns(block)
         is_volume = self._market.is_volume[at]
         if (witness := search.proposition_3.greatest_output(block)) is not None:
             self.cap[at] = np.minimum(self.cap[at], np.where(is_volume, witness[at], np.inf))

@@ -105,7 +105,8 @@ class BoundTightening:
 
     def _series(self, block: int) -> list[Array]:
         """The block's volumes, in groups that have one for a snapshot at most."""
-        market, at = self.market, self.market.columns(block)
+        market = self.market
+        at = self.market.columns(block)
         asked = market.is_volume[at] & self._columns[at] & (market.snapshot[at] >= 0)
         columns = at.start + np.flatnonzero(asked)
         columns = columns[np.argsort(market.snapshot[columns], kind="stable")]

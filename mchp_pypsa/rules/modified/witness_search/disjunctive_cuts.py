@@ -125,7 +125,8 @@ class CutPool:
         binary = {each: bounded.size + k for k, each in enumerate(sorted(set().union(*cuts)))}
         data: list[float] = []
         columns: list[int] = []
-        starts, lower = [0], []
+        starts = [0]
+        lower = []
         for each, column in binary.items():
             least = self._range(each)[0]
             margin = self._margin(each)
@@ -145,7 +146,8 @@ class CutPool:
         return with_binaries.with_rows(rows, np.array(lower), np.inf)
 
     def _range(self, each: Condition) -> tuple[float, float]:
-        at, factors = list(each.columns), np.array(each.factors)
+        at = list(each.columns)
+        factors = np.array(each.factors)
         ends = factors * self._bounded.lower[at], factors * self._bounded.upper[at]
         return float(np.minimum(*ends).sum()), float(np.maximum(*ends).sum())
 

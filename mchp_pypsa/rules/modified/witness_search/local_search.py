@@ -108,7 +108,8 @@ class LocalSearch:
             return self._exact.closest(*target, one_turn(clock), window)
 
         while targets and not clock.expired:
-            batch, targets = targets[:SIDE_BY_SIDE], targets[SIDE_BY_SIDE:]
+            batch = targets[:SIDE_BY_SIDE]
+            targets = targets[SIDE_BY_SIDE:]
             for finding in in_parallel(closest, batch):
                 self._exact.learn(finding)
 
@@ -123,7 +124,8 @@ class LocalSearch:
 
         If x has the best witness's statuses, the search starts from the best witness that has not.
         """
-        market, at = self._market, self._market.columns(question.block)
+        market = self._market
+        at = self._market.columns(question.block)
         is_status = market.is_status[at]
         profits = self._profits(question)
         z = self._pool.witnesses[np.argmax(profits)]

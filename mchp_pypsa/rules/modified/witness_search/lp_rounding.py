@@ -113,7 +113,8 @@ class LpRounding:
         while (groups := [*filter(None, map(self._missing, groups))]) and not clock.expired:
             known = len(self._pool.witnesses)
             report(f"{known} witnesses, {sum(map(len, groups))} sought")
-            batch, groups = groups[:SIDE_BY_SIDE], groups[SIDE_BY_SIDE:]
+            batch = groups[:SIDE_BY_SIDE]
+            groups = groups[SIDE_BY_SIDE:]
             for witness in in_parallel(lambda group: self._witness(group, recipe, clock), batch):
                 if witness is not None:
                     self._pool.add(witness)
@@ -235,7 +236,8 @@ def least_demand_cost(redispatch: Redispatch) -> Array:
     Each MW of it is charged twice the greatest price on offer, so that no bid gains.
     """
     market = redispatch.market
-    cost, upper = market.program.cost, market.plain_bounds[1]
+    cost = market.program.cost
+    upper = market.plain_bounds[1]
     only_consumes = redispatch.is_demand & ((upper <= 0) | (market.supply < 0))
     charge = 2 * abs(cost[market.is_volume]).max(initial=1.0)
     return cost + only_consumes * charge * np.where(upper <= 0, -1, 1)

@@ -109,7 +109,8 @@ class RelaxedMilp:
 
     def _settled_by_volumes(self, block: int) -> bool:
         """Whether the block's volumes decide its statuses, and all else that it is paid for."""
-        market, at = self._market, self._market.columns(block)
+        market = self._market
+        at = self._market.columns(block)
         if (market.is_coupled[at] & ~market.is_volume[at]).any():
             return False
         p_min = market.units.limits[market.unit_blocks == block, u.P_MIN]

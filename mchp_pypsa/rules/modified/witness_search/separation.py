@@ -184,7 +184,8 @@ class Separation:
         And a unit that goes off stops and starts as its neighbouring statuses call for. The pairs
         are such a start or stop, and the status that it must equal.
         """
-        market, count = self.market, len(self.market.hours)
+        market = self.market
+        count = len(self.market.hours)
         moved = np.zeros(len(z), bool)
         moved[at] = True
         output, status, start, stop = map(market.unit_columns, (OUTPUT, STATUS, START, STOP))
@@ -199,7 +200,8 @@ class Separation:
         was_off = np.roll(off, 1, axis=1) & later
         for columns in (output[off], status[off], start[off | was_off], stop[off | was_off]):
             moved[columns] = True
-        goes_off, comes_back = off & ~was_off & later, was_off & ~off
+        goes_off = off & ~was_off & later
+        comes_back = was_off & ~off
         pairs = [
             *zip(stop[goes_off], status[goes_off] - 1),  # it stops if it was on before
             *zip(start[comes_back], status[comes_back]),  # it starts if it is on afterwards
