@@ -11,6 +11,7 @@ from secure_grids import meshed, written_out
 import mchp_pypsa as mchp
 from mchp_pypsa.api.arguments import model_options
 from mchp_pypsa.built_market import build_market
+from mchp_pypsa.formulation import roles
 from mchp_pypsa.formulation.compile import locate_grid
 from mchp_pypsa.formulation.interop import secure_model_copy
 from mchp_pypsa.rules.modified.witness_search import separation
@@ -50,7 +51,8 @@ CASES += [(0,), (6, "quadratic"), (7, "losses", "overflow", "islands"), (8, "bid
 
 
 @pytest.mark.parametrize("case", mostly_slow([list(case) for case in CASES]), ids=str)
-def test_the_same_as_with_every_limit_written_out(case, as_if_large):
+def test_the_same_as_with_every_limit_written_out(case, as_if_large, monkeypatch):
+    monkeypatch.setattr(roles, "UNDECLARED_ROW", roles.RowRole())  # so they are branches' limits
     n, losses = meshed(*case), 2 * ("losses" in case)
     options = {"mip_gap": 0, "transmission_losses": losses, "ftrs": rights(n, case[0])}
     options["price_ranges"] = "quadratic" not in case and {"snapshot": [0]}
