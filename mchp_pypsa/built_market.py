@@ -40,7 +40,7 @@ from mchp_pypsa.plugin.hooks import Clearing
 from mchp_pypsa.plugin.open_market import OpenMarket, dispatch_of
 from mchp_pypsa.plugin.registry import cause
 from mchp_pypsa.readers.draft import NOTICES
-from mchp_pypsa.runtime.clock import Clock, note_cut_short, out_of_time, overtime
+from mchp_pypsa.runtime.clock import Clock, note_cut_short, out_of_time, overtime, watching_time
 from mchp_pypsa.runtime.progress import Fact, report, stage
 from mchp_pypsa.settlement.variables import TABLES, VARIABLES
 from mchp_pypsa.solve.auction import Auction
@@ -123,7 +123,7 @@ class BuiltMarket:
             self.notify(f"Nothing is to be committed, so HiGHS clears in place of '{solver.name}'.")
         elif not solver.words.seconds:
             self.notify(f"The solver '{solver.name}' stops at its own gap and time limit.")
-        with quiet_pypsa():
+        with quiet_pypsa(), watching_time() as cut_short:
             auction.clear(mip_gap, clock, solver)
         cost, bound = auction.dispatch.cost, auction.least_cost.lower
         hull = auction.convex_hull.solved
@@ -139,9 +139,14 @@ class BuiltMarket:
             )
         else:
             return
+        advice = ""
+        if cut_short.is_set():
+            advice = " A larger time_limit (--time-limit) would let it go on."
+        elif mip_gap is None and solver.is_highs:
+            advice = " To search on until the time limit, give mip_gap=0 (--mip-gap 0)."
         self.notify(
             f"Clearing stopped {short}. "
-            "What the dispatch costs above the optimum is part of every total uplift."
+            f"What the dispatch costs above the optimum is part of every total uplift.{advice}"
         )
 
     def findings(self) -> dict[str, float]:

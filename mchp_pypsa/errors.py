@@ -31,7 +31,12 @@ class NoScheduleError(InfeasibleError):
 
 
 class SolverError(RuntimeError):
-    """A solver gave no answer that can be trusted."""
+    """A solver gave no answer that can be trusted.
+
+    If clearing found no dispatch, `result` may hold the convex hull's prices and bound on cost.
+    """
+
+    result: Any = None
 
 
 class OutOfTimeError(SolverError):

@@ -1,14 +1,17 @@
 """The one way through: network → linopy model → market → dispatch → rule → settlement → Dataset."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
 from threading import Event
 from typing import Any, Literal
 
+import numpy as np
 import pypsa
 import xarray as xr
 
 from mchp_pypsa.built_market import HELD, BuiltMarket, build_market
+from mchp_pypsa.checks.many_days import many_days_notice
 from mchp_pypsa.errors import InfeasibleError, InputError, PluginError, SolverError, within_memory
 from mchp_pypsa.formulation.family import ModelOptions
 from mchp_pypsa.formulation.model import ExtraFunctionality
@@ -21,7 +24,7 @@ from mchp_pypsa.plugin.hooks import Clearing, Rule
 from mchp_pypsa.plugin.prices import dual_prices
 from mchp_pypsa.readers.ftrs import read_portfolio
 from mchp_pypsa.runtime.clock import Clock, note_cut_short, time_limited, watching_time
-from mchp_pypsa.runtime.progress import recording_stages, report, stage
+from mchp_pypsa.runtime.progress import announce, recording_stages, report, stage
 from mchp_pypsa.runtime.threads import repeatable_sums
 from mchp_pypsa.settlement.optimum import wide_ranges
 from mchp_pypsa.settlement.ranges import WantedRanges, endless_prices, price_ranges, requested_rows
@@ -34,6 +37,8 @@ from mchp_pypsa.tables.cells import Spelling
 
 BUILT_IN = ("marginal", "convex_hull", "modified_convex_hull")
 CLEARING_SHARE = 0.6  # of the time limit, so that the rules are left some
+SETTLING_SHARE = 0.05  # of it again, to settle the prices of a market that found no dispatch
+NO_DISPATCH = "Clearing found no dispatch, so there are prices and a bound on cost, but no uplifts."
 CUT_SHORT = "The time limit cut a step short, so another run may give another result."
 
 
@@ -101,7 +106,12 @@ def price_network(
         watching_time() as cut_short,
         recording_stages(stage_seconds),
     ):
-        result, failures = _price(n, request, earlier, clock, cut_short)
+        try:
+            result, failures = _price(n, request, earlier, clock, cut_short)
+        except SolverError as error:
+            if error.result is not None:
+                error.result.attrs[STAGES] = stage_times(stage_seconds)
+            raise
     if result is not None:
         result.attrs[STAGES] = stage_times(stage_seconds)
     if failures or result is None:
@@ -123,6 +133,9 @@ def _price(
     else:
         held = bool(request.clear) and request.clear != "afresh" and not request.clearing
         built = build_market(n, request.model, request.extra_functionality, held)
+        if request.clear and not built.held and (notice := many_days_notice(built.auction.market)):
+            built.notify(notice)
+            announce(notice)
     ranges = requested_rows(built.auction.market, request.price_ranges)
     with stage("grid and FTRs"):  # now, so that a bad FTR table costs no solve
         settlement = _settlement(built, request)
@@ -137,30 +150,66 @@ def _price(
             with stage("given dispatch"):
                 built.hold(clock.share(CLEARING_SHARE), earlier.findings if earlier else {})
         elif request.clear:
-            built.clear(
-                request.clearing, request.mip_gap, request.solver, clock.share(CLEARING_SHARE)
-            )
+            try:
+                built.clear(
+                    request.clearing, request.mip_gap, request.solver, clock.share(CLEARING_SHARE)
+                )
+            except SolverError as error:
+                _attach_prices(error, n, built, settlement, request, cut_short)
+                raise
         origin = HELD if built.held else "cleared" if request.clear else "none"
 
         # dispatch → rule → settlement
         failures = _settle_rules(built, settlement, request, clock)
     with stage("price ranges"):
         _add_ranges_and_notices(built, settlement, ranges, clock)
+    if not settlement.values:
+        return None, failures
+    return _result(n, built, settlement, request, origin, cut_short, failures), failures
+
+
+def _result(
+    n: pypsa.Network,
+    built: BuiltMarket,
+    settlement: Settlement,
+    request: Request,
+    origin: str,
+    cut_short: Event,
+    failures: Iterable[str],
+) -> xr.Dataset:
+    """settlement → Dataset"""
     if cut_short.is_set():
         built.notify(CUT_SHORT)
-
-    # settlement → Dataset
     about = {
         "network": str(n.name),
         "fingerprint": fingerprint(n),
         "options": _recorded(request, origin, settlement),
         "notices": "\n".join([*built.notices, *failures]),
     }
-    package = request.solver.words.package
-    if not settlement.values:
-        return None, failures
     with stage("result"):
-        return settlement.result(about, cut_short.is_set(), package), failures
+        return settlement.result(about, cut_short.is_set(), request.solver.words.package)
+
+
+def _attach_prices(
+    error: SolverError,
+    n: pypsa.Network,
+    built: BuiltMarket,
+    settlement: Settlement,
+    request: Request,
+    cut_short: Event,
+) -> None:
+    """Convex hull prices need no dispatch. If clearing has found them, its error keeps them."""
+    if built.auction.convex_hull.solved is None or built.auction.cleared is not None:
+        return
+    hull_only = replace(request, rules=[(registry.rules().get("rule", "convex_hull"), {})])
+    with suppress(SolverError), time_limited(SETTLING_SHARE * request.seconds):
+        over = Clock(0.0)  # so that the prices stay as clearing left them
+        if not _settle_rules(built, settlement, hull_only, over):
+            _add_ranges_and_notices(built, settlement, np.empty(0, int), over)
+            error.result = _result(
+                n, built, settlement, hull_only, "none", cut_short, [NO_DISPATCH]
+            )
+            error.args = (f"{error} The result has convex hull prices and a bound on cost.",)
 
 
 def _settlement(built: BuiltMarket, request: Request) -> Settlement:

@@ -50,7 +50,8 @@ def price(
         Which ways of not taking part the modified rule always counts.
     mip_gap : float, optional
         The relative gap at which clearing stops. What the dispatch costs above the optimum is part
-        of every total uplift. By default, the less of 0.0001 and 1% of the convex hull's uplift.
+        of every total uplift. By default, the less of 0.0001 and 1% of the convex hull's uplift,
+        for as long as the search promises to reach that.
     time_limit : float, optional
         Seconds for the whole call, 300 by default, of which clearing may take 60%. When they run
         out, the best dispatch and prices come back with their bounds, and `converged` is false.
@@ -103,7 +104,8 @@ def price(
     PluginError
         If a rule fails. Its `result` holds the other rules' results.
     SolverError
-        If the solver finds no dispatch that can be trusted, or time or memory runs out.
+        If the solver finds no dispatch that can be trusted, or time or memory runs out. If the
+        convex hull had been solved by then, its `result` holds those prices and a bound on cost.
 
     Examples
     --------

@@ -2,7 +2,8 @@
 
 `scope` refuses what cannot be priced. `names`, `spelling`, `values`, `commitment`, `groups` and
 `grid` each look at one side of it, and add to the `findings`. `usage` says which attributes bear
-on the market, and so whether a fault is an error or a notice.
+on the market, and so whether a fault is an error or a notice. `many_days` looks at the market
+once it is built.
 """
 
 from collections.abc import Collection

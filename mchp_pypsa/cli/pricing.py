@@ -10,7 +10,7 @@ from typer import Option
 
 from mchp_pypsa.cli import shell
 from mchp_pypsa.cli.shell import Ignore, Network, Options, Plugins, TimeLimit, Verbose
-from mchp_pypsa.errors import InputError, PluginError
+from mchp_pypsa.errors import InputError, PluginError, SolverError
 from mchp_pypsa.runtime.progress import stage
 
 if TYPE_CHECKING:
@@ -114,7 +114,7 @@ def price(
         "branch_outages": outage == ["all"] or outage or False,
     }
 
-    def work() -> tuple["xr.Dataset", PluginError | None]:
+    def work() -> tuple["xr.Dataset", Exception | None]:
         import mchp_pypsa as mchp
         from mchp_pypsa.settlement import result_files
         from mchp_pypsa.tables import files
@@ -131,7 +131,7 @@ def price(
             return shell.about(
                 network, lambda: _call(mchp.price, n, rule, arguments, options)
             ), None
-        except PluginError as error:
+        except (PluginError, SolverError) as error:
             if error.result is None:
                 raise
             return error.result, error

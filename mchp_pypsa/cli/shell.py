@@ -25,7 +25,7 @@ from mchp_pypsa.errors import (
     printable,
     within_memory,
 )
-from mchp_pypsa.runtime.progress import progress_log, stage_log
+from mchp_pypsa.runtime.progress import LASTING, progress_log, stage_log
 
 if TYPE_CHECKING:
     import pypsa
@@ -155,23 +155,20 @@ def working(
             else:
                 say(line, err=True)
 
-        if screen.is_terminal:
-            stack.enter_context(
-                _shown(
-                    progress_log, logging.DEBUG, lambda line: status.update(Text(printable(line)))
-                )
-            )
-        else:
-            stack.enter_context(_shown(progress_log, logging.INFO, keep))
+        def show_progress(record: logging.LogRecord) -> None:
+            if screen.is_terminal and not hasattr(record, LASTING):
+                status.update(Text(printable(record.getMessage())))
+            else:
+                keep(record.getMessage())
+
+        def show_stage(record: logging.LogRecord) -> None:
+            keep(f"[{time.monotonic() - started:7.2f}] {record.getMessage()}")
+
+        started = time.monotonic()
+        level = logging.DEBUG if screen.is_terminal else logging.INFO
+        stack.enter_context(_shown(progress_log, level, show_progress))
         if verbose:
-            started = time.monotonic()
-            stack.enter_context(
-                _shown(
-                    stage_log,
-                    logging.DEBUG,
-                    lambda line: keep(f"[{time.monotonic() - started:7.2f}] {line}"),
-                )
-            )
+            stack.enter_context(_shown(stage_log, logging.DEBUG, show_stage))
         try:
             threading.Thread(target=run, daemon=True).start()
             while not done.done():
@@ -186,7 +183,9 @@ def working(
 
 
 @contextmanager
-def _shown(logger: logging.Logger, level: int, show: Callable[[str], object]) -> Iterator[None]:
+def _shown(
+    logger: logging.Logger, level: int, show: Callable[[logging.LogRecord], None]
+) -> Iterator[None]:
     handler = _Lines(show)
     before = logger.level
     logger.setLevel(level)
@@ -199,12 +198,12 @@ def _shown(logger: logging.Logger, level: int, show: Callable[[str], object]) ->
 
 
 class _Lines(logging.Handler):
-    def __init__(self, show: Callable[[str], object]) -> None:
+    def __init__(self, show: Callable[[logging.LogRecord], None]) -> None:
         super().__init__()
         self._show = show
 
     def emit(self, record: logging.LogRecord) -> None:
-        self._show(record.getMessage())
+        self._show(record)
 
 
 def load(

@@ -263,6 +263,10 @@ class Market:
     def has_few_statuses(self) -> bool:
         return bool(self.is_status.sum() <= FEW_STATUSES)
 
+    def open_statuses(self, program: Program) -> int:
+        """How many the program, which has the market's columns, leaves undecided."""
+        return int((self.is_status & (program.lower < program.upper)).sum())
+
     def unit_columns(self, kind: int) -> Array:
         """By (unit, snapshot): the columns of a kind that every unit has, such as `STATUS`."""
         return self.units.columns[:, kind, None] + np.arange(len(self.hours))

@@ -82,6 +82,7 @@ class Presolved:
     free: Array
     fixed_values: Array
     fixed_cost: float
+    rows: Array  # those that are left
 
     def expand(self, x: Array) -> Array:
         whole = self.fixed_values.copy()
@@ -96,6 +97,7 @@ def presolve(program: Program, keep_last: int = 0) -> Presolved:
     """
     cost = program.cost
     free = np.arange(program.size)
+    rows = np.arange(len(program.row_lower))
     values = np.zeros(program.size)
     while True:
         fixed = _fixed(program)
@@ -113,11 +115,15 @@ def presolve(program: Program, keep_last: int = 0) -> Presolved:
         if index := program.grid_index:
             optional[index.kirchhoff_rows[index.kirchhoff_rows >= 0]] = False
         zero_fits = (program.row_lower <= tol.FEASIBILITY) & (program.row_upper >= -tol.FEASIBILITY)
+        # A factor that is only rounding would turn the row's own rounding into a bound.
+        factor = program.matrix.data[program.matrix.indptr[:-1][entries == 1]]
+        entries[entries == 1] = abs(factor) > tol.ZERO_COEFFICIENT
         singleton = optional & (entries == 1)
         dropped = singleton | (optional & (entries == 0) & zero_fits)
         program = rows_as_bounds(program, singleton).part(slice(None), ~dropped)
+        rows = rows[~dropped]
         if _fixed(program).sum() <= WORTH_ANOTHER_PASS * program.size:
-            return Presolved(program, free, values, float(cost @ values))
+            return Presolved(program, free, values, float(cost @ values), rows)
 
 
 def _fixed(program: Program) -> Array:

@@ -167,6 +167,10 @@ class Program:
             "rows": len(self.row_lower),
         }
 
+    def rounded(self, x: Array) -> Array:
+        """x with its integer columns at whole numbers."""
+        return np.where(self.integer, x.round(), x)
+
     def completed(self, x: Array) -> Array:
         """x with each quadratic cost at its true value."""
         return np.where(self.square_columns, self.squares @ x**2, x) if self.squares.nnz else x

@@ -17,6 +17,7 @@ stage_log = logging.getLogger("mchp_pypsa.stages")
 
 QUIET_SECONDS = 2.0  # between the lines of a log, which unlike a status line pile up
 SEPARATOR = " > "  # between a stage and one within it
+LASTING = "lasting"  # the attribute of a record from `announce`
 
 Fact = int | float | str
 
@@ -104,6 +105,11 @@ def report(state: str) -> None:
     running = _current.get()
     worth_keeping = running is not None and running.throttle.passes(line)
     progress_log.log(logging.INFO if worth_keeping else logging.DEBUG, "%s", line)
+
+
+def announce(text: str) -> None:
+    """Log what the user should know before a long wait. A status line does not replace it."""
+    progress_log.info("%s", text, extra={LASTING: True})
 
 
 def reuse(work: str, seconds: float) -> None:

@@ -12,10 +12,16 @@ from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.arrays import Array, Matrix
 from mchp_pypsa.market.program import Program
 from mchp_pypsa.runtime.clock import LEAST_SECONDS, Clock, note_cut_short
+from mchp_pypsa.runtime.effort import spend
 from mchp_pypsa.solve.backend.presets import DEFAULTS, DEVEX_PRICING, RETRIES
 from mchp_pypsa.solve.backend.solution import Solution, Status, Stop, no_solution
 
 SETTING_UP = 6e-6  # seconds for each entry of a MILP, in which HiGHS hardly looks at its clock
+# For the measure of work, in simplex iterations. HiGHS gives their number only afterwards, so a
+# running search counts its checks for an interrupt. At the root, a round of cuts lies between them.
+SETTING_UP_ITERATIONS = 1000
+ROOT_CHECK, NODE_CHECK = 450, 40
+CUT_ENTRIES = 30_000  # that cuts add to even a small MILP
 
 SHORTEST_RUN = 1e-3  # seconds: a run always gets to look at the basis that it has
 
@@ -116,6 +122,7 @@ class Highs:
 
     def watch(self, stop: Stop) -> None:
         def check(event: Any) -> None:
+            self._spend(NODE_CHECK if event.data_out.mip_node_count else ROOT_CHECK)
             event.interrupt(stop(event.data_out.mip_primal_bound, event.data_out.mip_dual_bound))
 
         self._highs.cbMipInterrupt.subscribe(check)
@@ -194,11 +201,16 @@ class Highs:
         highs.resetThreadScheduler(True)
         highs.run()
         highs.resetThreadScheduler(True)
+        iterations = max(highs.getInfo().simplex_iteration_count, 0)
+        self._spend(iterations + SETTING_UP_ITERATIONS * self._is_milp)
         if highs.getModelStatus() == _Model.kMemoryLimit:
             raise MemoryError
         if highs.getModelStatus() == _Model.kTimeLimit:
             note_cut_short()
         return _STATUS.get(highs.getModelStatus())
+
+    def _spend(self, iterations: int) -> None:
+        spend(self.entries + CUT_ENTRIES * self._is_milp, iterations)
 
     def _retry(self, options: dict[str, Any], clock: Clock, start: Array | None) -> Status | None:
         options = {name: options[name] for name in options if name != "solver" or not self._is_milp}

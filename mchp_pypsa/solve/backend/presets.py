@@ -14,6 +14,8 @@ DUAL_SIMPLEX: Options = {"simplex_strategy": 1}
 PRIMAL_SIMPLEX: Options = {"simplex_strategy": 4}
 # For a basis that we supply, whose steepest-edge weights would take one solve for every row.
 DEVEX_PRICING: Options = {"simplex_dual_edge_weight_strategy": 1}
+# The interior point method ends near the analytic centre of the optimal duals, if nothing moves it.
+CENTRAL_DUALS: Options = {"solver": "ipm", "run_crossover": "off", "presolve": "off"}
 
 NO_HEURISTICS: Options = {
     "mip_heuristic_run_feasibility_jump": False,
@@ -29,6 +31,13 @@ WITH_SUB_MIPS: Options = {
     **BRANCH_ONLY,
     "mip_heuristic_run_rins": True,
     "mip_heuristic_run_rens": True,
+}
+# For the many sub-MIPs of a neighbourhood search. Strong branching would take most of their time.
+SHALLOW_SEARCH: Options = {
+    **BRANCH_ONLY,
+    "mip_pscost_minreliable": 0,
+    "mip_max_nodes": 200,
+    "mip_rel_gap": 0.0,
 }
 # For the many small MILPs whose bounds we rely on. HiGHS 1.16's presolve has called wrong
 # answers optimal on them, and its heuristics take longer than the search itself.

@@ -134,7 +134,7 @@ def solve(
             return found
         if not is_milp or small.program.violation(found.x) <= tol.MILP_ANSWER:
             x = small.expand(found.x)
-            x = program.completed(np.where(program.integer, x.round(), x))
+            x = program.completed(program.rounded(x))
             value = float(program.cost @ x)
             return Solution(found.status, x, value, min(found.bound, value), np.empty(0))
     name = (milp_solver or MilpSolver()).name

@@ -1,8 +1,12 @@
 """The unit commitment problem (1, 5), solved with the help of convex hull prices.
 
-`strategy` gives the order of the steps. The primal `heuristics` find an incumbent, after `pockets`
-have been committed apart. A last MILP closes the `gap`, after `reduced_cost_fixing`. `incumbent`
-runs each MILP, tightened by `ramp_cuts` and `branching_counts`, and with `symmetry` taken out.
+`strategy` gives the order of the steps, and `incumbent` keeps the best dispatch and bound.
+
+- The primal `heuristics` find a dispatch by sub-MIPs and `diving`. The `neighbourhood_search`
+  improves it in its `neighbourhoods`.
+- `pockets` and `time_windows` raise the bound by decomposition in space and in time.
+- A last MILP closes the `gap`, after `reduced_cost_fixing`.
+- Each MILP is a `tight_milp`, with `ramp_cuts` and `branching_counts`, and without `symmetry`.
 
 `complete_dispatch` checks a dispatch that someone else has cleared, and `infeasibility` says why a
 market has none.

@@ -5,12 +5,16 @@ gap that is small beside the cost can be large beside the uplift, and the defaul
 """
 
 import math
+from bisect import bisect_right
 from dataclasses import dataclass
 
 from mchp_pypsa.market import tolerances as tol
 
 DEFAULT_GAP = 1e-4  # of total cost: the default of HiGHS, and so of PyPSA
 UPLIFT_SHARE = 0.01  # of the convex hull's uplift, which is then right to two digits
+# In the units of runtime/effort.py: the work that branch and bound always gets toward the default
+# gap, and the work within which it must then promise to reach it.
+LEAST_WORK, MOST_WORK = 12.0, 60.0
 
 
 @dataclass(frozen=True)
@@ -41,3 +45,24 @@ class GapTarget:
         if value == math.inf:
             return False
         return value - bound <= max(self.allowed(value, bound), tol.cost_noise(value))
+
+
+class Outlook:
+    """Whether a search is narrowing its gap fast enough to be worth going on with."""
+
+    def __init__(self) -> None:
+        self._work: list[float] = []
+        self._excess: list[float] = []
+
+    def is_poor(self, work: float, excess: float) -> bool:
+        """Takes the work so far, and by how much the gap is still above its target.
+
+        The pace of the later half of the work is taken to go on.
+        """
+        self._work.append(work)
+        self._excess.append(excess)
+        if work < LEAST_WORK:
+            return False
+        halfway = max(bisect_right(self._work, work / 2) - 1, 0)
+        narrowed = self._excess[halfway] - excess
+        return excess * (work - self._work[halfway]) >= narrowed * (MOST_WORK - work)

@@ -3,31 +3,42 @@
 A status is settled if every schedule in the hull's convex combination agrees on it, and so do the
 best responses to slightly higher and lower prices. Fixing the settled statuses leaves a small
 sub-MIP, as in RENS (Berthold, 2014). Once there is an incumbent, only those that it shares are
-fixed, as in RINS (Danna, Rothberg and Le Pape, 2005).
+fixed, as in RINS (Danna, Rothberg and Le Pape, 2005). `diving` rounds the same open statuses by
+linear programs alone.
 """
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
+from threading import Event
 from typing import Any
 
 import numpy as np
 
-from mchp_pypsa.errors import InfeasibleError
+from mchp_pypsa.errors import InfeasibleError, SolverError
 from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.arrays import Array
-from mchp_pypsa.market.market import Market
 from mchp_pypsa.market.program import Program
+from mchp_pypsa.runtime.clock import Clock, overtime
 from mchp_pypsa.runtime.progress import stage
+from mchp_pypsa.runtime.threads import in_parallel
 from mchp_pypsa.solve.backend.presets import BRANCH_ONLY, WITH_SUB_MIPS
+from mchp_pypsa.solve.backend.solution import Solution, Status, no_solution
 from mchp_pypsa.solve.backend.solver import solve
-from mchp_pypsa.solve.clearing.incumbent import HEURISTIC_NODES, Incumbent
+from mchp_pypsa.solve.clearing.diving import dive
+from mchp_pypsa.solve.clearing.incumbent import LENGTHY, Incumbent
 from mchp_pypsa.solve.clearing.pockets import Pockets
 from mchp_pypsa.solve.clearing.reduced_cost_fixing import ReducedCostFixing
+from mchp_pypsa.solve.clearing.tight_milp import HEURISTIC_NODES, TightMilp
 from mchp_pypsa.solve.dual.column_generation import ColumnGeneration, DualSolution
+from mchp_pypsa.solve.dual.combination import mean_schedule
 from mchp_pypsa.solve.subproblems.best_response import Subproblems
 
-# Open statuses, up to which plain branching beats HiGHS's heuristics: without an incumbent, and
-# from one.
-FEW_OPEN, MODERATELY_MANY_OPEN = 200, 2000
+FEW_OPEN = (
+    200  # statuses, up to which plain branching finds a dispatch sooner than HiGHS's heuristics
+)
+SUB_MIP_WORK = 10.0  # in the units of runtime/effort.py, after which a sub-MIP ends
 # The shares by which prices are moved to see which statuses are settled. The narrow sub-MIP is
 # quick, and its answer then makes the wide one quick too.
 NARROW, WIDE = 0.01, 0.05
@@ -46,48 +57,109 @@ class Relaxation:
     hull: DualSolution
 
 
-def open_statuses(market: Market, program: Program) -> int:
-    return int((market.is_status & (program.lower < program.upper)).sum())
-
-
 def find_incumbent(
     subproblems: Subproblems, fixing: ReducedCostFixing, incumbent: Incumbent
 ) -> None:
     market = subproblems.market
-    relaxation = _commit_pockets(Relaxation(subproblems, fixing.hull), incumbent)
-
-    def search(name: str, spread: float, whole_units: bool = False, **options: Any) -> None:
-        program = _sub_mip(relaxation, incumbent, spread, whole_units)
-        if incumbent.best is None and open_statuses(market, program) <= FEW_OPEN:
-            options = {**BRANCH_ONLY, "mip_max_nodes": HEURISTIC_NODES}
-        incumbent.improve(name, program, incumbent.clock.share(STEP_SHARE), **options)
-
-    if relaxation.hull.mix:
-        # With so few statuses open the centre is quick, and rounds to a far better first dispatch.
-        search("narrow sub-MIP", NARROW, mip_find_analytic_centre=True)
-    if relaxation.hull.mix and not incumbent.done:
-        left_to_prove = open_statuses(market, fixing.remaining(incumbent)[0])
-        if incumbent.best is None or left_to_prove > MODERATELY_MANY_OPEN:
-            search("wide sub-MIP", WIDE)  # The last MILP will be too large to improve on this one.
-        elif incumbent.far_from_bound:
-            # A unit's whole run may have to move, which the root node's heuristics find soonest.
-            search("sub-MIP of whole units", WIDE, True, **WITH_SUB_MIPS, mip_max_nodes=1)
-        else:  # The last MILP will be small and can finish the work, so a brief look is enough.
-            search("wide sub-MIP", WIDE, **BRANCH_ONLY, mip_max_nodes=HEURISTIC_NODES // 10)
+    relaxation = Relaxation(subproblems, fixing.hull)
+    if fixing.hull.mix and market.program.grid_index and market.program.size > LENGTHY:
+        _search_large_grid(relaxation, incumbent)
+    elif fixing.hull.mix:
+        relaxation = _commit_pockets(relaxation, incumbent)
+        _search_narrowly(relaxation, incumbent)
+        _search_widely(relaxation, fixing, incumbent)
     if incumbent.best is None:
         with stage("rounding") as running:
             _round_up(relaxation, incumbent)
             running.facts = incumbent.figures
+    if incumbent.best is None:
+        # Without a dispatch there is no result, so this may go on past clearing's time.
+        incumbent.check_time()
+        incumbent.keep(_dive(relaxation, incumbent.milp, overtime(), market.whole))
+
+
+def _search_large_grid(original: Relaxation, incumbent: Incumbent) -> None:
+    """A MILP here may search for minutes under too few limits, so a dive takes its place."""
+    incumbent.keep(_dive(original, incumbent.milp, incumbent.clock))
+    if incumbent.done:
+        return
+    relaxation = _commit_pockets(original, incumbent)
+    if relaxation is not original and not incumbent.done:
+        incumbent.keep(_dive(relaxation, incumbent.milp, incumbent.clock))
+
+
+def _search_narrowly(relaxation: Relaxation, incumbent: Incumbent) -> None:
+    """The narrow sub-MIP, and if that is large, a dive on the other core."""
+    program = _sub_mip(relaxation, None, NARROW)
+    finished = Event()
+
+    def search() -> Solution:
+        # With so few statuses open the centre is quick, and rounds to a far better first dispatch.
+        _search(incumbent, "narrow sub-MIP", program, mip_find_analytic_centre=True)
+        if incumbent.target.met(incumbent.value, incumbent.bound):
+            finished.set()
+        return no_solution(Status.STOPPED)
+
+    if incumbent.market.open_statuses(program) <= FEW_OPEN:
+        search()
+        if incumbent.best is None:
+            incumbent.keep(_dive(relaxation, incumbent.milp, incumbent.clock))
+        return
+    beside = partial(_dive, relaxation, incumbent.milp, incumbent.clock, unwanted=finished)
+    jobs: list[Callable[[], Solution]] = [search, beside]
+    dived = in_parallel(lambda job: job(), jobs)[1]
+    if not finished.is_set():
+        incumbent.keep(dived)
+        incumbent.dived = dived if dived.found else None
+
+
+def _search_widely(relaxation: Relaxation, fixing: ReducedCostFixing, incumbent: Incumbent) -> None:
+    if incumbent.done or (incumbent.best and not fixing.leaves_few(incumbent)):
+        return  # Then the neighbourhood search does this work.
+    # A unit's whole run may have to move, which the root node's heuristics find soonest.
+    whole_units = incumbent.best is not None and incumbent.far_from_bound
+    program = _sub_mip(relaxation, incumbent.best, WIDE, whole_units)
+    if incumbent.best is None:
+        _search(incumbent, "wide sub-MIP", program)
+    elif whole_units:
+        _search(incumbent, "sub-MIP of whole units", program, **WITH_SUB_MIPS, mip_max_nodes=1)
+    else:  # The last MILP will be small and can finish the work, so a brief look is enough.
+        brief = HEURISTIC_NODES // 10
+        _search(incumbent, "wide sub-MIP", program, **BRANCH_ONLY, mip_max_nodes=brief)
+
+
+def _search(incumbent: Incumbent, name: str, program: Program, **options: Any) -> None:
+    if incumbent.best is None and incumbent.market.open_statuses(program) <= FEW_OPEN:
+        options = {**BRANCH_ONLY, "mip_max_nodes": HEURISTIC_NODES}
+    incumbent.improve(name, program, incumbent.clock.share(STEP_SHARE), SUB_MIP_WORK, **options)
+
+
+def _dive(
+    relaxation: Relaxation,
+    milp: TightMilp,
+    clock: Clock,
+    program: Program | None = None,
+    unwanted: Event | None = None,
+) -> Solution:
+    """By default over the units that have an open status, in all snapshots, to leave it room."""
+    market = relaxation.subproblems.market
+    program = program or _sub_mip(relaxation, None, NARROW, whole_units=True)
+    guess = mean_schedule(market, relaxation.hull.mix)
+    found = no_solution(Status.STOPPED)
+    with stage("diving", **program.dimensions) as running, suppress(SolverError):
+        found = dive(milp.tightened(program), guess, clock, unwanted)
+        running.facts["cost"] = found.value * market.scale.money
+    return found
 
 
 def _sub_mip(
-    relaxation: Relaxation, incumbent: Incumbent, spread: float, whole_units: bool
+    relaxation: Relaxation, best: Solution | None, spread: float, whole_units: bool = False
 ) -> Program:
     """With `whole_units`, a unit with any open status is open in all snapshots."""
     market = relaxation.subproblems.market
     settled, statuses = _settled_statuses(relaxation, spread)
-    if incumbent.best is not None:
-        settled &= statuses == incumbent.best.x
+    if best is not None:
+        settled &= statuses == best.x
     if whole_units:
         settled &= market.by_block(market.is_status & ~settled)[market.owner] == 0
     return market.whole.fixing(settled, statuses[settled])

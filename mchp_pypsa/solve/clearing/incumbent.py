@@ -2,30 +2,23 @@
 
 import math
 from contextlib import suppress
-from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
-import numpy as np
-
-from mchp_pypsa.errors import InfeasibleError, InputError, OutOfTimeError, SolverError
+from mchp_pypsa.errors import InfeasibleError, SolverError
 from mchp_pypsa.market import tolerances as tol
-from mchp_pypsa.market.arrays import Array, Matrix
 from mchp_pypsa.market.market import Dispatch
 from mchp_pypsa.market.program import Program
 from mchp_pypsa.runtime.clock import Clock, out_of_time, overtime
+from mchp_pypsa.runtime.effort import metering
 from mchp_pypsa.runtime.progress import Fact, report, stage
 from mchp_pypsa.solve.backend.external_solver import MilpSolver
-from mchp_pypsa.solve.backend.presets import BRANCH_ONLY, EXACT, Options
+from mchp_pypsa.solve.backend.presets import EXACT
 from mchp_pypsa.solve.backend.solution import Solution, Status, Stop
 from mchp_pypsa.solve.backend.solver import solve
-from mchp_pypsa.solve.clearing.branching_counts import BranchingCounts
-from mchp_pypsa.solve.clearing.gap import GapTarget
-from mchp_pypsa.solve.clearing.ramp_cuts import ramp_inequalities
-from mchp_pypsa.solve.clearing.symmetry import Aggregation
+from mchp_pypsa.solve.clearing.gap import GapTarget, Outlook
+from mchp_pypsa.solve.clearing.tight_milp import TightMilp
 from mchp_pypsa.solve.subproblems.best_response import Subproblems
 
-HEURISTIC_NODES = 300  # of a search that need not prove anything, and finds little after them
 LENGTHY = 50_000  # variables, from which a step takes over a second before it looks at the clock
 # A heuristic goes on to this share of a given gap: the first dispatch within one can be far from
 # the best, and all of the difference would be uplift.
@@ -39,10 +32,15 @@ class Incumbent:
         self, subproblems: Subproblems, target: GapTarget, solver: MilpSolver, clock: Clock
     ) -> None:
         self.market, self.target, self.clock = subproblems.market, target, clock
-        self._subproblems, self._solver = subproblems, solver
+        self._solver = solver
+        self.milp = TightMilp(subproblems, solver)
         self.best: Solution | None = None
         self._dispatched: Solution | None = None  # one whose outputs came from a linear program
         self.bound = -math.inf
+        # A dive stays nearer the convex hull than a sub-MIP does. So even where it costs more, a
+        # neighbourhood search from it often leads further.
+        self.dived: Solution | None = None
+        self.gave_up = False  # on the default gap, since more work was unlikely to reach it
 
     @property
     def value(self) -> float:
@@ -53,7 +51,12 @@ class Incumbent:
         """Time that is up ends the search only once there is a dispatch."""
         if self.best is None:
             return False
-        return self.target.met(self.value, self.bound) or self.clock.expired
+        return self.target.met(self.value, self.bound) or self.gave_up or self.clock.expired
+
+    @property
+    def is_frugal(self) -> bool:
+        """Whether the search may give up. Only HiGHS's work can be measured."""
+        return self.target.given is None and self._solver.is_highs
 
     @property
     def far_from_bound(self) -> bool:
@@ -72,6 +75,11 @@ class Incumbent:
     def raise_bound(self, bound: float) -> None:
         self.bound = max(self.bound, bound)
 
+    def keep(self, found: Solution) -> None:
+        """Take this dispatch if it is the cheapest so far."""
+        if found.value < self.value:
+            self.best = found
+
     def take_dispatched(self, found: Solution) -> None:
         """Take a first incumbent whose outputs are already the cheapest for its commitment."""
         self.best = self._dispatched = found
@@ -80,21 +88,25 @@ class Incumbent:
         """Solve a small market as it is stated, to the optimum."""
 
         def stop(value: float, bound: float) -> bool:
-            self._report(value, bound)
+            self.report(value, bound)
             return value < math.inf and self.clock.expired
 
         with stage("MILP of the whole market", **self.market.whole.dimensions) as running:
-            found = self._solve(self.market.whole, None, None, stop, **EXACT)
-            self._keep(found)
+            found = self.milp.solve(self.market.whole, None, None, stop, **EXACT)
+            self.keep(found)
             self._take_bound(found, math.inf)
             running.facts = self.figures
 
-    def improve(self, name: str, program: Program, clock: Clock, **options: Any) -> None:
+    def improve(
+        self, name: str, program: Program, clock: Clock, work: float = math.inf, **options: Any
+    ) -> None:
         """Seek a cheaper dispatch in a sub-MIP, whose bound says nothing of the whole market."""
         target = self.target
 
         def stop(value: float, bound: float) -> bool:
-            self._report(value, self.bound)
+            self.report(value)
+            if spent.work > work:
+                return True
             if value == math.inf or target.given is not None:
                 return False
             return value - bound <= target.allowed(value, value) / 2 or target.met(
@@ -106,9 +118,9 @@ class Incumbent:
         maximises_welfare = target.hull_value < 0
         left_to_stop = target.given is None and (self._solver.is_highs or maximises_welfare)
         gap = 0.0 if left_to_stop else target.relative * HEURISTIC_GAP
-        with stage(name, **program.dimensions) as running:
+        with stage(name, **program.dimensions) as running, metering() as spent:
             self._search(program, clock, stop, True, mip_rel_gap=gap, **options)
-            running.facts = self.figures
+            running.facts = self.figures | {"work": spent.work}
 
     def prove(
         self, name: str, program: Program, elsewhere: float, aggregate: bool, **options: Any
@@ -118,9 +130,15 @@ class Incumbent:
 
         def stop(value: float, bound: float) -> bool:
             bound = max(self.bound, min(bound, elsewhere))
-            self._report(value, bound)
-            return target.met(value, bound)
+            self.report(value, bound)
+            if target.met(value, bound):
+                return True
+            if self.is_frugal and (value := min(value, self.value)) < math.inf:
+                excess = value - bound - target.allowed(value, bound)
+                self.gave_up |= outlook.is_poor(spent.work, excess)
+            return self.gave_up
 
+        outlook = Outlook()
         gaps = {"mip_rel_gap": target.relative}
         if target.beside_uplift:
             # A solver that does not ask `stop` gets a guess at the gap that will be allowed.
@@ -128,10 +146,10 @@ class Incumbent:
             absolute = tol.SAME_MONEY if self._solver.is_highs else guess
             gaps = {"mip_rel_gap": 0.0, "mip_abs_gap": absolute}
         clock = self.clock if self.best else None
-        with stage(name, **program.dimensions) as running:
+        with stage(name, **program.dimensions) as running, metering() as spent:
             found = self._search(program, clock, stop, aggregate, **gaps | options)
             self._take_bound(found, elsewhere)
-            running.facts = self.figures
+            running.facts = self.figures | {"work": spent.work}
 
     def dispatch(self) -> Dispatch:
         """The best commitment with its cheapest outputs, free of the MILP's tolerances."""
@@ -152,8 +170,10 @@ class Incumbent:
         elif self.best is None:
             raise InfeasibleError("The market is infeasible.")
 
-    def _report(self, value: float, bound: float) -> None:
+    def report(self, value: float = math.inf, bound: float = -math.inf) -> None:
+        """Show the gap, with any better figures that a running search has."""
         value = min(value, self.value)
+        bound = max(bound, self.bound)
         gap = (value - bound) / max(abs(value), tol.ROUNDING) if value < math.inf else math.inf
         report(f"gap {max(0.0, gap):.3%}" if gap < math.inf else "seeking a dispatch")
 
@@ -167,43 +187,6 @@ class Incumbent:
         def ends(value: float, bound: float) -> bool:
             return stop(value, bound) or (value < math.inf and (clock or self.clock).expired)
 
-        tight = self.market.with_continuous_switches(program)
-        tight = tight.with_rows(self._ramp_cuts, -np.inf, 0.0)
-        summed = Aggregation(self._subproblems, tight, aggregate)
-        undecided = tight.integer & (tight.lower < tight.upper)
-        counts = BranchingCounts(self.market, undecided, summed.kept)
-        start = None
-        if self.best is not None and program.violation(self.best.x) <= tol.MILP_START:
-            start = counts.extended(summed.aggregate(self.best.x))
-        found = self._solve(counts.added_to(summed.program), clock, start, ends, **options)
-        if found.value < self.value and summed.is_trivial:
-            self._keep(replace(found, x=found.x[: program.size]))
-        elif found.value < self.value:
-            limits: Options = {"mip_rel_gap": 0.0, "mip_max_nodes": HEURISTIC_NODES}
-            self._keep(self._solve(summed.disaggregation(found.x), **limits, **BRANCH_ONLY))
+        found = self.milp.search(program, self.best, clock, ends, aggregate, **options)
+        self.keep(found)
         return found
-
-    @cached_property
-    def _ramp_cuts(self) -> Matrix:
-        return ramp_inequalities(self.market)
-
-    def _solve(
-        self,
-        program: Program,
-        clock: Clock | None = None,
-        start: Array | None = None,
-        stop: Stop | None = None,
-        **options: Any,
-    ) -> Solution:
-        try:
-            found = solve(program, clock, start, stop, milp_solver=self._solver, **options)
-        except OutOfTimeError:
-            raise out_of_time("a dispatch was found") from None
-        if found.status is Status.UNBOUNDED:
-            raise InputError("The market is unbounded: something can earn without limit.")
-        return found
-
-    def _keep(self, found: Solution) -> None:
-        if found.value < self.value:
-            x = np.where(self.market.whole.integer, found.x.round(), found.x)
-            self.best = replace(found, x=x)

@@ -17,6 +17,9 @@ from mchp_pypsa.solve.clearing.incumbent import Incumbent
 from mchp_pypsa.solve.dual.column_generation import DualSolution
 from mchp_pypsa.solve.subproblems.best_response import Subproblems
 
+# Open statuses, up to which plain branching from an incumbent beats HiGHS's heuristics.
+MODERATELY_MANY_OPEN = 2000
+
 
 class ReducedCostFixing:
     def __init__(self, subproblems: Subproblems, hull: DualSolution) -> None:
@@ -30,14 +33,19 @@ class ReducedCostFixing:
         whole, best = self._subproblems.market.whole, incumbent.best
         if best is None:
             return whole, math.inf
-        preferred, loss = self._losses
+        preferred, loss = self.losses
         wanted_bound = best.value - incumbent.target.allowed(best.value, incumbent.bound)
         fixed = (loss > wanted_bound - self.hull.value + tol.SAME_MONEY) & (preferred == best.x)
         elsewhere = self.hull.value + loss[fixed].min(initial=math.inf)
         return whole.fixing(fixed, preferred[fixed]), elsewhere
 
+    def leaves_few(self, incumbent: Incumbent) -> bool:
+        """Whether branch and bound over the remaining statuses is likely to finish the work."""
+        market = self._subproblems.market
+        return market.open_statuses(self.remaining(incumbent)[0]) <= MODERATELY_MANY_OPEN
+
     @cached_property
-    def _losses(self) -> tuple[Array, Array]:
+    def losses(self) -> tuple[Array, Array]:
         """By column: the best response to the hull's prices, and what flipping a status loses."""
         subproblems = self._subproblems
         market, units = subproblems.market, subproblems.on_unit_dp

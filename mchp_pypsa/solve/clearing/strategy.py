@@ -3,7 +3,11 @@
 1. The convex hull's dual value is a lower bound on cost, and usually a far better one than the
    LP's.
 2. Primal heuristics around the hull's solution give an incumbent.
-3. Reduced-cost fixing removes most statuses, and branch and bound over the rest closes the gap.
+3. In a large market, a neighbourhood search improves that, and time windows may raise the bound.
+4. Reduced-cost fixing removes most statuses, and branch and bound over the rest closes the gap.
+
+Each step is limited by its work, and not by the clock. So with no gap given, the search ends by
+itself once the gap is unlikely to narrow, at the same place however fast the machine is.
 """
 
 import math
@@ -14,18 +18,25 @@ from dataclasses import replace
 from mchp_pypsa.errors import SolverError
 from mchp_pypsa.market.market import Dispatch, Market
 from mchp_pypsa.runtime.clock import Clock
+from mchp_pypsa.runtime.progress import stage
 from mchp_pypsa.solve.backend.external_solver import MilpSolver
 from mchp_pypsa.solve.backend.presets import BRANCH_ONLY, WITH_SUB_MIPS, Options
 from mchp_pypsa.solve.clearing.gap import GapTarget
-from mchp_pypsa.solve.clearing.heuristics import MODERATELY_MANY_OPEN, find_incumbent, open_statuses
-from mchp_pypsa.solve.clearing.incumbent import Incumbent
-from mchp_pypsa.solve.clearing.reduced_cost_fixing import ReducedCostFixing
+from mchp_pypsa.solve.clearing.heuristics import find_incumbent
+from mchp_pypsa.solve.clearing.incumbent import LENGTHY, Incumbent
+from mchp_pypsa.solve.clearing.neighbourhood_search import NeighbourhoodSearch
+from mchp_pypsa.solve.clearing.reduced_cost_fixing import MODERATELY_MANY_OPEN, ReducedCostFixing
+from mchp_pypsa.solve.clearing.time_windows import TimeWindows
 from mchp_pypsa.solve.dual.column_generation import DualSolution
 from mchp_pypsa.solve.subproblems.best_response import Subproblems
 
 HULL_SHARE = 0.6  # of the time, so that some is left for finding a dispatch
 # Searches without aggregation. The second is for a solver whose guessed gap proved too wide.
 PLAIN_SEARCHES = 2
+# Of the neighbourhood search, as (most rounds, rounds without a gain): by default, and toward a gap
+# that the user has asked for.
+ROUNDS, ROUNDS_TO_A_GIVEN_GAP = (6, 2), (math.inf, 4)
+TOO_MANY_OPEN = 8000  # statuses, from which the default's work would not get past the root node
 
 
 def clear(
@@ -48,6 +59,7 @@ def clear(
         incumbent.raise_bound(hull.value)
         fixing = ReducedCostFixing(subproblems, hull)
         find_incumbent(subproblems, fixing, incumbent)
+        _narrow_the_gap(subproblems, fixing, incumbent)
     try:
         _close_the_gap(incumbent, fixing)
     except SolverError:
@@ -59,6 +71,26 @@ def clear(
 def solved_at_once(market: Market) -> bool:
     """Whether the optimum is cheap enough to find by one MILP, whatever gap is asked for."""
     return market.has_few_statuses
+
+
+def _narrow_the_gap(
+    subproblems: Subproblems, fixing: ReducedCostFixing, incumbent: Incumbent
+) -> None:
+    """For a market in which one branch and bound would move neither end of the gap for long."""
+    if incumbent.best is None or incumbent.done or not fixing.hull.mix:
+        return
+    if subproblems.market.program.size <= LENGTHY and fixing.leaves_few(incumbent):
+        return
+    search = NeighbourhoodSearch(subproblems, fixing, incumbent)
+    asked = incumbent.target.given is not None
+    search.run(*(ROUNDS_TO_A_GIVEN_GAP if asked else ROUNDS))
+    if incumbent.far_from_bound and not incumbent.done:
+        with stage("time windows") as running:
+            windows = TimeWindows(subproblems.market, fixing.hull, incumbent.clock)
+            if found := windows.bound(incumbent.best, incumbent.bound):
+                incumbent.raise_bound(found.bound)
+                search.cross_with(found.x)
+            running.facts = incumbent.figures
 
 
 def _close_the_gap(incumbent: Incumbent, fixing: ReducedCostFixing | None) -> None:
@@ -79,8 +111,11 @@ def _branch_and_bound(
 ) -> None:
     market = incumbent.market
     program, elsewhere = fixing.remaining(incumbent) if fixing else (market.whole, math.inf)
+    if incumbent.best and incumbent.is_frugal and market.open_statuses(program) > TOO_MANY_OPEN:
+        incumbent.gave_up = True
+        return
     options: Options = {}
-    if incumbent.best is not None and open_statuses(market, program) <= MODERATELY_MANY_OPEN:
+    if incumbent.best is not None and market.open_statuses(program) <= MODERATELY_MANY_OPEN:
         options = WITH_SUB_MIPS if incumbent.far_from_bound else BRANCH_ONLY
     name = "closing MILP" + " without aggregation" * (not aggregate)
     incumbent.prove(name, program, elsewhere, aggregate, **options)

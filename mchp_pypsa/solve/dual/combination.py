@@ -7,6 +7,8 @@ its cost is an upper bound on the Lagrangian dual, which anyone can check.
 from collections.abc import Hashable
 from dataclasses import dataclass
 
+import numpy as np
+
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Market
 
@@ -18,6 +20,14 @@ class WeightedSchedule:
     block: int
     weight: float
     x: Array  # by the block's own columns
+
+
+def mean_schedule(market: Market, mix: list[WeightedSchedule]) -> Array:
+    """By column: the combination itself, in which statuses may be fractional."""
+    x = np.zeros(market.program.size)
+    for schedule in mix:
+        x[market.columns(schedule.block)] += schedule.weight * schedule.x
+    return x
 
 
 def commitment_key(market: Market, block: int, x: Array) -> Hashable:

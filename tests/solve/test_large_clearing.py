@@ -1,0 +1,194 @@
+"""The steps by which a large market is cleared, run on small ones and held against the optimum."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from fleets import with_fleets
+from helpers import HULL, assert_consistent, mostly_slow, one_bus, solved_by_pypsa, unit
+from secure_grids import meshed
+from typer.testing import CliRunner
+
+import mchp_pypsa as mchp
+from mchp_pypsa.api.arguments import model_options
+from mchp_pypsa.built_market import build_market
+from mchp_pypsa.cli import app
+from mchp_pypsa.formulation.compile import locate_grid
+from mchp_pypsa.market.presolve import presolve
+from mchp_pypsa.market.program import Program
+from mchp_pypsa.runtime.clock import Clock, out_of_time
+from mchp_pypsa.solve.backend.presets import EXACT
+from mchp_pypsa.solve.backend.solver import solve
+from mchp_pypsa.solve.clearing import gap, heuristics, incumbent, strategy, time_windows
+from mchp_pypsa.solve.clearing import neighbourhood_search as search
+from mchp_pypsa.solve.clearing.diving import dive
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    monkeypatch.setattr(locate_grid, "LARGE_GRID", 1)
+    monkeypatch.setattr(strategy, "solved_at_once", lambda _: False)
+    monkeypatch.setattr(strategy, "LENGTHY", 0)
+    monkeypatch.setattr(heuristics, "LENGTHY", 0)
+    monkeypatch.setattr(heuristics, "FEW_OPEN", 0)
+    monkeypatch.setattr(incumbent, "FAR_FROM_BOUND", 0.0)
+    monkeypatch.setattr(search, "FIRST_SIZE", 8)
+    monkeypatch.setattr(search, "MOST_SUB_MIPS", 3)
+    monkeypatch.setattr(time_windows, "LENGTH", 2)
+
+
+def auction_of(n, **options):
+    return build_market(n, model_options(**options), None).auction
+
+
+GRIDS = [(0,), (1, "islands", "shifter", "overflow"), (6, "quadratic"), (8, "bids", "shifter")]
+
+
+@pytest.mark.parametrize("case", mostly_slow([list(case) for case in GRIDS]), ids=str)
+def test_a_secure_grid_is_cleared_to_the_optimum(case, request):
+    n = meshed(*case)
+    least = mchp.price(n, HULL, branch_outages=True, mip_gap=0).total_cost.item()
+    request.getfixturevalue("as_if_large")
+    result = mchp.price(n, HULL, branch_outages=True, mip_gap=0)
+    assert "diving" in result.stage_seconds
+    assert_consistent(result)
+    assert [result.total_cost, result.total_cost_lower_bound] == pytest.approx(
+        [least] * 2, abs=0.02
+    )
+
+
+@pytest.mark.parametrize("seed", mostly_slow(range(3)))
+def test_neighbourhoods_alone_mend_a_poor_dispatch_alike_on_any_cores(
+    seed, as_if_large, monkeypatch
+):
+    least = solved_by_pypsa(n := with_fleets(seed)).objective
+    monkeypatch.setattr(heuristics, "_search_narrowly", lambda *_: None)  # which leaves rounding up
+    monkeypatch.setattr(heuristics, "_search_widely", lambda *_: None)
+    monkeypatch.setattr(strategy, "_close_the_gap", lambda *_: None)
+    results = []
+    for threads in "13":
+        monkeypatch.setenv("MCHP_THREADS", threads)
+        results.append(mchp.price(n, HULL).drop_vars("seconds"))
+    xr.testing.assert_equal(*results)
+    monkeypatch.setattr(strategy, "_narrow_the_gap", lambda *_: None)
+    rounded = mchp.price(n, HULL).total_cost
+    assert results[0].total_cost_lower_bound - 0.01 <= least <= results[0].total_cost + 0.01
+    assert results[0].total_cost - least < 0.25 * (rounded - least)
+    assert all(check.passed for check in mchp.verify(n, results[0].assign(seconds=0.0)))
+
+
+@pytest.mark.parametrize("length", [1, 2, 1000])
+@pytest.mark.parametrize("seed", mostly_slow(range(4), 2))
+def test_time_windows_bound_the_optimum_and_one_window_attains_it(seed, length, monkeypatch):
+    monkeypatch.setattr(locate_grid, "LARGE_GRID", 1)
+    monkeypatch.setattr(time_windows, "LENGTH", length)
+    monkeypatch.setattr(time_windows, "OPEN_SHARE", 0.0)
+    monkeypatch.setattr(time_windows, "WORTHWHILE", 0.0)
+    n = meshed(seed, "overflow") if seed % 2 else with_fleets(seed, 8)
+    n.add("StorageUnit", "battery", bus=n.buses.index[0], p_nom=10, max_hours=2)
+    auction = auction_of(n, branch_outages=bool(seed % 2))
+    best = solve(auction.market.whole, **EXACT)
+    windows = time_windows.TimeWindows(auction.market, auction.hull(Clock()), Clock())
+    found = windows.bound(best, 0.0)
+    relaxed = solve(auction.market.whole.relaxed()).value
+    assert 0.99 * relaxed < found.bound <= best.value + 1e-4
+    if length == 1000:
+        assert found.bound == pytest.approx(best.value)
+
+
+def test_time_windows_see_a_minimum_output_that_the_hull_does_not(monkeypatch):
+    """The cheap unit cannot run as low as the load. The hull runs it at half its status."""
+    monkeypatch.setattr(time_windows, "LENGTH", 1)
+    n = one_bus(3, 40, cheap=unit(100, 10, least=80), dear={"p_nom": 50, "marginal_cost": 30})
+    auction = auction_of(n)
+    hull, money = auction.hull(Clock()), auction.market.scale.money
+    best = solve(auction.market.whole, **EXACT)
+    found = time_windows.TimeWindows(auction.market, hull, Clock()).bound(best, hull.value)
+    assert [hull.value * money, found.bound * money] == pytest.approx([1200, 3600], rel=1e-4)
+
+
+@pytest.mark.parametrize("shedding", [None, 1000])
+def test_a_dive_takes_back_a_rounding_that_is_infeasible_or_sheds_load(shedding):
+    """A tenth of the unit serves the load in the relaxation, which rounds to none of it."""
+    n = one_bus(2, 10, gas=unit(100, 10, stand_by_cost=50))
+    market = auction_of(n, value_of_lost_load=shedding).market
+    found = dive(market.whole, np.zeros(market.program.size), Clock())
+    assert found.value * market.scale.money == pytest.approx(2 * (100 + 50))
+
+
+def test_presolve_makes_no_bound_of_a_factor_that_is_only_rounding():
+    rows = np.array([[1e-13, 1.0], [1.0, 0.0]])
+    program = Program.linear(np.ones(2), (0, 5), rows, (-np.inf, np.array([3 - 1e-12, 4])))
+    small = presolve(replace(program.fixing(np.array([1]), 3.0))).program
+    assert (small.lower.tolist(), small.upper.tolist()) == ([0], [4])
+
+
+def test_the_outlook_is_poor_only_if_the_pace_would_not_close_the_gap():
+    def gives_up_at(excess):
+        outlook = gap.Outlook()
+        steps = (work for work in range(200) if excess(work) > 0)
+        return next((work for work in steps if outlook.is_poor(work, excess(work))), None)
+
+    assert gives_up_at(lambda work: 100) == gap.LEAST_WORK
+    assert gives_up_at(lambda work: gap.MOST_WORK - 5 - work) is None
+    assert gap.LEAST_WORK < gives_up_at(lambda work: max(40 - work, 20)) <= 40
+
+
+def test_the_default_ends_by_its_work_and_names_the_option_that_goes_on(monkeypatch, stopwatch):
+    monkeypatch.setattr(strategy, "solved_at_once", lambda _: False)
+    monkeypatch.setattr(gap, "LEAST_WORK", 0.0)
+    monkeypatch.setattr(gap, "MOST_WORK", 0.0)
+    n = with_fleets(1)
+    slow = mchp.price(n, HULL, time_limit=math.inf)
+    stopwatch.tick = 1e-9
+    quick = mchp.price(n, HULL)
+    xr.testing.assert_equal(slow.drop_vars("seconds"), quick.drop_vars("seconds"))
+    assert not quick.time_limit_reached and "give mip_gap=0" in quick.notices
+    exact = mchp.price(n, HULL, mip_gap=0)
+    assert (
+        quick.total_cost_lower_bound + 1 < exact.total_cost_lower_bound <= quick.total_cost + 0.01
+    )
+
+
+def test_without_a_dispatch_the_error_has_the_prices_and_the_command_writes_them(
+    monkeypatch, tmp_path
+):
+    def no_dispatch(*_):
+        raise out_of_time("a dispatch was found")
+
+    n = mchp.read("harbour-day")
+    expected = mchp.price(n, HULL, clear=False)
+    monkeypatch.setattr(strategy, "solved_at_once", lambda _: False)
+    monkeypatch.setattr(strategy, "find_incumbent", no_dispatch)
+    monkeypatch.setattr(strategy, "_close_the_gap", no_dispatch)
+    with pytest.raises(mchp.SolverError, match=r"Time ran out.*has convex hull prices") as raised:
+        mchp.price(n)
+    out, page = tmp_path / "prices.nc", tmp_path / "page.html"
+    ran = CliRunner().invoke(
+        app, ["price", "harbour-day", "--out", str(out), "--report", str(page)]
+    )
+    assert ran.exit_code == 1 and "Error: Time ran out" in ran.stderr and page.exists()
+    for result in (raised.value.result, xr.load_dataset(out)):
+        assert "dispatch" not in result and "found no dispatch" in result.notices
+        for name in ("price", "dual_value", "total_cost_lower_bound"):
+            np.testing.assert_allclose(result[name], expected[name])
+
+
+@pytest.mark.parametrize(
+    ("count", "step", "horizon"), [(72, "h", None), (96, "15min", None), (16, "6h", 4)]
+)
+def test_many_days_get_a_notice_before_any_solve(count, step, horizon, caplog):
+    n = one_bus(count, 50, gas=unit(100, 10))
+    n.set_snapshots(pd.date_range("2030-01-01", periods=count, freq=step))
+    n.loads_t.p_set = n.loads_t.p_set.iloc[:, :0]
+    n.loads["p_set"] = 50.0
+    caplog.set_level("DEBUG", "mchp_pypsa")
+    result = mchp.price(n, HULL)
+    assert ("one market" in result.notices) == bool(horizon)
+    if horizon:
+        assert f"mchp study NETWORK --horizon {horizon} --out" in result.notices
+        assert caplog.text.index("spans 4 days") < caplog.text.index("clearing: started")
+        assert mchp.study(n, horizon, rules=HULL, workers=0).sizes["day"] == 4
