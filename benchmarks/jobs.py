@@ -76,6 +76,21 @@ def belgian_day(path: str) -> dict:
     return _hull(markets.belgian_day(Path(path)), started)
 
 
+def belgian_cleared(path: str, gap: float, seconds: float) -> dict:
+    started = perf_counter()
+    n = markets.belgian_day(Path(path))
+    return _figures(mchp.price(n, HULL, mip_gap=gap, time_limit=seconds), started)
+
+
+def clearing_stages(path: str, gap: float | None) -> dict:
+    """Cleared and priced by the convex hull, with the seconds of each step of clearing."""
+    started = perf_counter()
+    result = mchp.price(mchp.read(path), HULL, mip_gap=gap)
+    stages = json.loads(result.attrs["stage_seconds"]).items()
+    steps = {name.removeprefix("clearing > "): s for name, s in stages if "clearing > " in name}
+    return _figures(result, started) | steps
+
+
 def finer(path: str, parts: int) -> dict:
     return _hull(markets.finer(mchp.read(path), parts), perf_counter())
 

@@ -145,11 +145,24 @@ def grids(bench: Bench) -> None:
 
 
 def default_gap(bench: Bench) -> None:
-    """All three rules with no options, on markets that may need all the time that this allows."""
+    """All three rules with no options, on markets in which the default gap is hard to reach."""
     for name in ("rts_gmlc/2020-01-27", *PEER_CASES):
         show(name, bench.measure("rules", bench.case(name), None, patience=2))
     path = bench.data / "ucjl/secure/case1354pegase.json.gz"
     show(path.name, bench.measure("rules", path, None, patience=2))
+
+
+def hard_clearing(bench: Bench) -> None:
+    """Congested grids and short snapshots, on which one MILP finds no good dispatch."""
+    for name, gap in (
+        ("wild/scigrid-de-committed.nc", None),
+        ("ucjl/secure/case2383wp.json.gz", 0.001),
+        ("ucjl/secure/case3375wp.json.gz", 0.001),
+    ):
+        show(name, bench.measure("clearing_stages", bench.data / name, gap, patience=2))
+    for day in BELGIAN_DUAL_VALUES:  # Clearing may take 60 s of the 100.
+        path = bench.data / f"belgium/belgian-{day}.json"
+        show(day, bench.measure("belgian_cleared", path, 0.001, 100))
 
 
 def scaling(bench: Bench) -> None:
@@ -186,16 +199,16 @@ def saving(bench: Bench) -> None:
     """What the modified rule saves on each secure grid, and on a real island."""
     # The market, the gap, the time limit, the share of load that bids, and whether to audit.
     for name, gap, seconds, bids, audit in (
-        ("secure/case1888rte", None, 300, 0, True),
-        ("secure-august/case1888rte", None, 300, 0, True),
+        ("secure/case1888rte", 0, 300, 0, True),
+        ("secure-august/case1888rte", 0, 300, 0, True),
         ("secure/case1888rte", 0.001, 300, 0.1, False),
         ("secure-august/case1888rte", 0.001, 300, 0.1, False),
-        ("secure/case118", None, 60, 0, True),
-        ("secure/case1354pegase", None, 90, 0, False),
-        ("secure-august/case1354pegase", None, 90, 0, False),
-        ("secure/case2383wp", None, 150, 0, False),
-        ("secure-august/case2383wp", None, 150, 0, False),
-        ("secure/case3375wp", None, 300, 0, False),
+        ("secure/case118", 0, 60, 0, True),
+        ("secure/case1354pegase", 0, 90, 0, False),
+        ("secure-august/case1354pegase", 0, 90, 0, False),
+        ("secure/case2383wp", 0, 150, 0, False),
+        ("secure-august/case2383wp", 0, 150, 0, False),
+        ("secure/case3375wp", 0, 300, 0, False),
         ("secure/case6468rte", 0.001, 1500, 0, False),
         ("secure/case13659pegase", 0.001, 450, 0, False),
     ):
@@ -252,7 +265,8 @@ SUITES: dict[str, Callable[[Bench], None]] = {
     suite.__name__: suite
     for suite in (
         *(startup, pglib, peers, belgium, nodal, modified, islands),
-        *(grids, default_gap, scaling, secure, operators, saving, books, exchanges, plugins),
+        *(grids, default_gap, hard_clearing, scaling, secure, operators, saving),
+        *(books, exchanges, plugins),
     )
 }
 

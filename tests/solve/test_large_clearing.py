@@ -53,7 +53,7 @@ def test_a_secure_grid_is_cleared_to_the_optimum(case, request):
     least = mchp.price(n, HULL, branch_outages=True, mip_gap=0).total_cost.item()
     request.getfixturevalue("as_if_large")
     result = mchp.price(n, HULL, branch_outages=True, mip_gap=0)
-    assert "diving" in result.stage_seconds
+    assert "rounding" in result.stage_seconds
     assert_consistent(result)
     assert [result.total_cost, result.total_cost_lower_bound] == pytest.approx(
         [least] * 2, abs=0.02

@@ -34,6 +34,7 @@ _STATUS = {
     _Model.kObjectiveBound: Status.INFEASIBLE,
     _Model.kUnbounded: Status.UNBOUNDED,
     _Model.kTimeLimit: Status.STOPPED,
+    _Model.kIterationLimit: Status.STOPPED,
     _Model.kSolutionLimit: Status.STOPPED,
     _Model.kObjectiveTarget: Status.STOPPED,
     _Model.kInterrupt: Status.STOPPED,
@@ -66,6 +67,11 @@ class Highs:
     @property
     def entries(self) -> int:
         return int(self._highs.getNumNz())
+
+    @property
+    def was_cut_off(self) -> bool:
+        """Whether the last run ended at `objective_bound`, which its status calls infeasible."""
+        return bool(self._highs.getModelStatus() == _Model.kObjectiveBound)
 
     def program(self) -> Program:
         """As it now stands, with no integer column."""
@@ -153,6 +159,10 @@ class Highs:
         basis.alien = True
         self._highs.setBasis(basis)
         self.set_options(**DEVEX_PRICING)
+
+    def forget_basis(self) -> None:
+        """The next run starts cold, and so with HiGHS's presolve."""
+        self._highs.clearSolver()
 
     def run(self, clock: Clock, start: Array | None = None) -> Solution:
         highs = self._highs

@@ -191,6 +191,8 @@ class LazyLimits:
         while True:
             lp = self._lp
             found = self._run(clock, after_new_rows)
+            if lp.highs.was_cut_off:
+                return found
             if found.status is Status.INFEASIBLE and len(columns := lp.inactive_injections()):
                 lp.activate_columns(columns)
                 for_feasibility = np.r_[for_feasibility, columns]
@@ -217,6 +219,9 @@ class LazyLimits:
         highs = self._lp.highs
         usual = {name: highs.option(name) for name in DUAL_SIMPLEX}
         highs.set_options(**DUAL_SIMPLEX if after_new_rows else usual)
+        if not len(self._integer) and (cutoff := self._options.get("objective_bound")) is not None:
+            # It then ends the solve though inactive columns might help, so it proves nothing.
+            highs.set_options(objective_bound=cutoff - self._offset - self._lp.offset)
         found = highs.run(clock)
         highs.set_options(**usual)
         if not found.found:
@@ -286,6 +291,8 @@ class LazyLimits:
         bounds = self._lp.bounds(self._integer)
         commitment = x[self._integer].round()
         self.set_bounds(self._integer, commitment, commitment)
+        # If the commitment is infeasible, a warm dual simplex can take minutes to show it.
+        self._lp.highs.forget_basis()
         found = self._solve_lp(clock)
         self.set_bounds(self._integer, *bounds)
         return found

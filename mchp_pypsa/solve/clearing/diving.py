@@ -6,6 +6,7 @@ takes a small part of the time of one MILP's root node. A rounding that leaves n
 or only a far dearer one, as by shedding load, is taken back.
 """
 
+import math
 from threading import Event
 
 import numpy as np
@@ -24,13 +25,21 @@ from mchp_pypsa.solve.backend.solver import Solver
 # each step. Among like units, a rounding may only move the fraction on to the next.
 FIRST_BATCH, GROWTH = 0.2, 0.015
 BACK_OFF = 4  # what divides a batch that has been taken back
-# A step is taken back if it raises the cost by more than this share, and by more than all before
-# it.
+# A step is taken back if it raises the cost by over this share, and by more than all before it.
 STEEP_RISE = 1e-3
+HOPELESS = 3.0  # times the cost: a rise that counts as infeasible
+LIMITS = 5  # on cost, ever further apart, within which a single rounding is tried both ways
+STEP_ITERATIONS = 10_000
 
 
-def dive(program: Program, guess: Array, clock: Clock, unwanted: Event | None = None) -> Solution:
-    """A solution of the MILP, if it finds one. It proves nothing.
+def dive(
+    program: Program,
+    guess: Array,
+    clock: Clock,
+    cutoff: float = math.inf,
+    unwanted: Event | None = None,
+) -> Solution:
+    """A solution of the MILP below `cutoff`, if it finds one. It proves nothing.
 
     The limits that bind at `guess` are added at once. Another thread may end the dive by setting
     `unwanted`, if it will then make no use of the answer.
@@ -46,6 +55,10 @@ def dive(program: Program, guess: Array, clock: Clock, unwanted: Event | None = 
     found = solver.solve(clock)
     relaxed = found.value
     share = FIRST_BATCH
+    hopeless = min(cutoff, relaxed + HOPELESS * tol.money_size(relaxed))
+    # A solve that stalls ends the dive: sooner if the caller has a solution already.
+    most_iterations = STEP_ITERATIONS + len(small.program.row_lower) * (cutoff == math.inf)
+    solver.model.set_options(simplex_iteration_limit=most_iterations)
     while found.optimal and not (unwanted and unwanted.is_set()):
         distance = abs(found.x - found.x.round())[integer]
         if not (count := int((distance > tol.FEASIBILITY).sum())):
@@ -58,26 +71,38 @@ def dive(program: Program, guess: Array, clock: Clock, unwanted: Event | None = 
         batch = fractional[::-1][: int(share * count) + 1]
         share += GROWTH
         rise = max(found.value - relaxed, STEEP_RISE * tol.money_size(relaxed))
-        found = _rounded(solver, found.x, batch, found.value + rise, clock)
+        found = _rounded(
+            solver, found.x, batch, (min(found.value + rise, hopeless), hopeless), clock
+        )
     return no_solution(Status.STOPPED)
 
 
-def _rounded(solver: Solver, x: Array, columns: Array, acceptable: float, clock: Clock) -> Solution:
-    """Round as many of the first columns as keep the cost acceptable, or the first the best way."""
+def _rounded(
+    solver: Solver, x: Array, columns: Array, limits: tuple[float, float], clock: Clock
+) -> Solution:
+    """Round as many of the first columns as keep the cost acceptable, or the first either way.
+
+    `limits` are the acceptable cost, and the most that may be paid if no rounding keeps to that.
+    """
     model, program = solver.model, solver.program
+    acceptable, most = limits
 
-    def fixed(at: Array, values: Array) -> Solution:
-        model.set_bounds(at, values, values)
-        return solver.solve(clock)
+    def fixed(values: Array, limit: float) -> Solution:
+        # The dual simplex can take minutes over a bad rounding, while its bound soon shows it bad.
+        model.set_options(objective_bound=limit)
+        model.set_bounds(columns, values, values)
+        found = solver.solve(clock)
+        return no_solution(Status.INFEASIBLE) if limit < found.value < math.inf else found
 
-    while True:
-        found = fixed(columns, x[columns].round())
-        if found.value <= acceptable or found.status is Status.STOPPED:
+    while len(columns) > 1:
+        if (found := fixed(x[columns].round(), acceptable)).status is not Status.INFEASIBLE:
             return found
-        if len(columns) == 1:
-            break
         model.set_bounds(columns, program.lower[columns], program.upper[columns])
         columns = columns[: max(len(columns) // BACK_OFF, 1)]
     nearest = x[columns].round()
-    other = fixed(columns, np.floor(x[columns]) + np.ceil(x[columns]) - nearest)
-    return other if other.value <= found.value else fixed(columns, nearest)
+    other = np.floor(x[columns]) + np.ceil(x[columns]) - nearest
+    for limit in np.linspace(0, 1, LIMITS) ** 4 * (most - acceptable) + acceptable:
+        for value in (nearest, other):
+            if (found := fixed(value, float(limit))).status is not Status.INFEASIBLE:
+                return found
+    return found

@@ -35,13 +35,14 @@ from mchp_pypsa.solve.dual.column_generation import ColumnGeneration, DualSoluti
 from mchp_pypsa.solve.dual.combination import mean_schedule
 from mchp_pypsa.solve.subproblems.best_response import Subproblems
 
-FEW_OPEN = (
-    200  # statuses, up to which plain branching finds a dispatch sooner than HiGHS's heuristics
-)
+# Open statuses, up to which plain branching finds a dispatch sooner than HiGHS's heuristics.
+FEW_OPEN = 200
 SUB_MIP_WORK = 10.0  # in the units of runtime/effort.py, after which a sub-MIP ends
 # The shares by which prices are moved to see which statuses are settled. The narrow sub-MIP is
 # quick, and its answer then makes the wide one quick too.
 NARROW, WIDE = 0.01, 0.05
+SLOW_DIVE = 250_000  # variables, from which the sub-MIP would have to wait for a dive beside it
+WORTH_A_DIVE = 0.002  # a gap below which a dive seldom finds a cheaper dispatch
 STEP_SHARE = 0.5  # of the time left, for each step, so that every later step gets some
 POCKET_ROUNDS = 3  # Committing some pockets moves the prices, and so may bring others to light.
 POCKET_GAP = 0.1  # of clearing's gap, which the pockets' own searches may leave open
@@ -69,9 +70,7 @@ def find_incumbent(
         _search_narrowly(relaxation, incumbent)
         _search_widely(relaxation, fixing, incumbent)
     if incumbent.best is None:
-        with stage("rounding") as running:
-            _round_up(relaxation, incumbent)
-            running.facts = incumbent.figures
+        _round_up(relaxation, incumbent, PREMIUMS)
     if incumbent.best is None:
         # Without a dispatch there is no result, so this may go on past clearing's time.
         incumbent.check_time()
@@ -80,12 +79,15 @@ def find_incumbent(
 
 def _search_large_grid(original: Relaxation, incumbent: Incumbent) -> None:
     """A MILP here may search for minutes under too few limits, so a dive takes its place."""
-    incumbent.keep(_dive(original, incumbent.milp, incumbent.clock))
+    _round_up(original, incumbent, PREMIUMS[:1])
+    if has_dived := incumbent.best is None:
+        incumbent.keep(_dive(original, incumbent.milp, incumbent.clock))
     if incumbent.done:
         return
     relaxation = _commit_pockets(original, incumbent)
-    if relaxation is not original and not incumbent.done:
-        incumbent.keep(_dive(relaxation, incumbent.milp, incumbent.clock))
+    poor = incumbent.value - incumbent.bound > WORTH_A_DIVE * tol.money_size(incumbent.bound)
+    if poor and not incumbent.done and (relaxation is not original or not has_dived):
+        incumbent.keep(_dive(relaxation, incumbent.milp, incumbent.clock, cutoff=incumbent.value))
 
 
 def _search_narrowly(relaxation: Relaxation, incumbent: Incumbent) -> None:
@@ -100,17 +102,20 @@ def _search_narrowly(relaxation: Relaxation, incumbent: Incumbent) -> None:
             finished.set()
         return no_solution(Status.STOPPED)
 
-    if incumbent.market.open_statuses(program) <= FEW_OPEN:
+    if incumbent.market.open_statuses(program) <= FEW_OPEN or program.size > SLOW_DIVE:
         search()
         if incumbent.best is None:
             incumbent.keep(_dive(relaxation, incumbent.milp, incumbent.clock))
         return
     beside = partial(_dive, relaxation, incumbent.milp, incumbent.clock, unwanted=finished)
     jobs: list[Callable[[], Solution]] = [search, beside]
-    dived = in_parallel(lambda job: job(), jobs)[1]
-    if not finished.is_set():
-        incumbent.keep(dived)
-        incumbent.dived = dived if dived.found else None
+    try:
+        dived = in_parallel(lambda job: job(), jobs)[1]
+        if not finished.is_set():
+            incumbent.keep(dived)
+            incumbent.dived = dived if dived.found else None
+    finally:
+        finished.set()  # so that an error in the search ends the dive too
 
 
 def _search_widely(relaxation: Relaxation, fixing: ReducedCostFixing, incumbent: Incumbent) -> None:
@@ -139,6 +144,7 @@ def _dive(
     milp: TightMilp,
     clock: Clock,
     program: Program | None = None,
+    cutoff: float = np.inf,
     unwanted: Event | None = None,
 ) -> Solution:
     """By default over the units that have an open status, in all snapshots, to leave it room."""
@@ -147,7 +153,7 @@ def _dive(
     guess = mean_schedule(market, relaxation.hull.mix)
     found = no_solution(Status.STOPPED)
     with stage("diving", **program.dimensions) as running, suppress(SolverError):
-        found = dive(milp.tightened(program), guess, clock, unwanted)
+        found = dive(milp.tightened(program), guess, clock, cutoff, unwanted)
         running.facts["cost"] = found.value * market.scale.money
     return found
 
@@ -219,7 +225,7 @@ def _commit_pockets(original: Relaxation, incumbent: Incumbent) -> Relaxation:
     return current
 
 
-def _round_up(relaxation: Relaxation, incumbent: Incumbent) -> None:
+def _round_up(relaxation: Relaxation, incumbent: Incumbent, premiums: tuple[float, ...]) -> None:
     """A dispatch without a search: whatever is on in any of the hull's schedules stays on."""
     subproblems, hull = relaxation.subproblems, relaxation.hull
     market = subproblems.market
@@ -227,10 +233,13 @@ def _round_up(relaxation: Relaxation, incumbent: Incumbent) -> None:
     for schedule in hull.mix:
         at = market.columns(schedule.block)
         lower[at] = np.where(market.is_status[at] & (schedule.x > 0.5), 1.0, lower[at])
-    for premium in PREMIUMS:
-        incumbent.check_time()
-        margins = market.margins(hull.duals * (1 + premium))
-        x = subproblems.best(margins, ~market.convex, (lower, np.full(len(lower), np.inf))).x
-        if (found := solve(market.whole.at_integers(x))).optimal:
-            incumbent.take_dispatched(found)
-            return
+    committed = lower, np.full(len(lower), np.inf)
+    with stage("rounding") as running:
+        for premium in premiums:
+            incumbent.check_time()
+            margins = market.margins(hull.duals * (1 + premium))
+            x = subproblems.best(margins, ~market.convex, committed).x
+            if (found := solve(market.whole.at_integers(x))).optimal:
+                incumbent.take_dispatched(found)
+                break
+        running.facts = incumbent.figures

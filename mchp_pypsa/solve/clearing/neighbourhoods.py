@@ -68,7 +68,7 @@ class Neighbourhoods:
             loss = least[owner]
         rank = (loss + LEAST_LOSS * gap) / urgency * rng.exponential(size=market.block_count)[owner]
         if kind is Kind.DIFFERENCES:
-            rank[~differs] += rank.max()
+            rank[~differs] += rank.max(initial=0.0)
         chosen = statuses[eligible][np.argsort(rank[eligible], kind="stable")[:size]]
         return self._around(best.x, chosen, window, rng.choice(SPREADS))
 

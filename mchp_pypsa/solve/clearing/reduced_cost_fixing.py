@@ -13,17 +13,19 @@ import numpy as np
 from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.program import Program
+from mchp_pypsa.runtime.clock import Clock
 from mchp_pypsa.solve.clearing.incumbent import Incumbent
 from mchp_pypsa.solve.dual.column_generation import DualSolution
 from mchp_pypsa.solve.subproblems.best_response import Subproblems
 
 # Open statuses, up to which plain branching from an incumbent beats HiGHS's heuristics.
 MODERATELY_MANY_OPEN = 2000
+TIME_SHARE = 0.5  # of the time left, for finding the losses
 
 
 class ReducedCostFixing:
-    def __init__(self, subproblems: Subproblems, hull: DualSolution) -> None:
-        self._subproblems, self.hull = subproblems, hull
+    def __init__(self, subproblems: Subproblems, hull: DualSolution, clock: Clock) -> None:
+        self._subproblems, self.hull, self._clock = subproblems, hull, clock
 
     def remaining(self, incumbent: Incumbent) -> tuple[Program, float]:
         """The market with those statuses fixed, and a bound on the dispatches that this cuts off.
@@ -46,13 +48,19 @@ class ReducedCostFixing:
 
     @cached_property
     def losses(self) -> tuple[Array, Array]:
-        """By column: the best response to the hull's prices, and what flipping a status loses."""
+        """By column: the best response to the hull's prices, and what flipping a status loses.
+
+        The work grows with the square of the horizon. Losses that there is no time for stay zero.
+        """
         subproblems = self._subproblems
         market, units = subproblems.market, subproblems.on_unit_dp
         margins = market.margins(self.hull.duals)
         free = subproblems.best(margins, units)
         loss = np.zeros(market.program.size)
+        clock = self._clock.share(TIME_SHARE)
         for t in range(len(market.hours)):
+            if clock.expired:
+                break
             now = market.is_status & (market.snapshot == t) & units[market.owner]
             flipped = np.where(now, 1 - free.x, -np.inf), np.where(now, 1 - free.x, np.inf)
             by_block = free.best_profit - subproblems.best(margins, units, flipped).best_profit

@@ -57,7 +57,7 @@ def clear(
         hull = solve_hull(clock.share(HULL_SHARE))
         incumbent.target = replace(target, hull_value=hull.value)
         incumbent.raise_bound(hull.value)
-        fixing = ReducedCostFixing(subproblems, hull)
+        fixing = ReducedCostFixing(subproblems, hull, clock)
         find_incumbent(subproblems, fixing, incumbent)
         _narrow_the_gap(subproblems, fixing, incumbent)
     try:
