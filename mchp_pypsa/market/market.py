@@ -263,9 +263,12 @@ class Market:
     def has_few_statuses(self) -> bool:
         return bool(self.is_status.sum() <= FEW_STATUSES)
 
+    def is_open(self, program: Program) -> Array:
+        """By column: the statuses that a program over the market's columns leaves undecided."""
+        return self.is_status & (program.lower < program.upper)
+
     def open_statuses(self, program: Program) -> int:
-        """How many the program, which has the market's columns, leaves undecided."""
-        return int((self.is_status & (program.lower < program.upper)).sum())
+        return int(self.is_open(program).sum())
 
     def unit_columns(self, kind: int) -> Array:
         """By (unit, snapshot): the columns of a kind that every unit has, such as `STATUS`."""

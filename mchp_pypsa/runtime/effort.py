@@ -4,6 +4,7 @@ It counts simplex iterations and matrix entries, as commercial solvers' determin
 unit is about a second on one core of the benchmarks' machine, to within a factor of three.
 """
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -15,14 +16,19 @@ TICKS = 800_000_000  # in a unit
 
 
 class Meter:
-    def __init__(self, outer: "Meter | None") -> None:
-        self._outer = outer
+    def __init__(self, outer: "Meter | None", limit: float) -> None:
+        self._outer, self._limit = outer, limit
         self._ticks = 0
         self._lock = Lock()
 
     @property
     def work(self) -> float:
         return self._ticks / TICKS
+
+    @property
+    def left(self) -> float:
+        """The work that this meter and those around it still allow."""
+        return min(max(self._limit - self.work, 0.0), self._outer.left if self._outer else math.inf)
 
     def add(self, ticks: int) -> None:
         with self._lock:
@@ -35,13 +41,21 @@ _meter = ContextVar[Meter | None]("meter", default=None)
 
 
 @contextmanager
-def metering() -> Iterator[Meter]:
-    """Count the work within, also that of the threads which it starts."""
-    token = _meter.set(meter := Meter(_meter.get()))
+def metering(limit: float = math.inf) -> Iterator[Meter]:
+    """Count the work within, also that of the threads which it starts.
+
+    Linear programs stop at the limit. That is repeatable only if they run one after another.
+    """
+    token = _meter.set(meter := Meter(_meter.get(), limit))
     try:
         yield meter
     finally:
         _meter.reset(token)
+
+
+def iterations_left(entries: int) -> float:
+    meter = _meter.get()
+    return meter.left * TICKS / max(entries, 1) if meter else math.inf
 
 
 def spend(entries: int, iterations: int) -> None:

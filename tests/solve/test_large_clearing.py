@@ -25,6 +25,7 @@ from mchp_pypsa.solve.backend.solver import solve
 from mchp_pypsa.solve.clearing import gap, heuristics, incumbent, strategy, time_windows
 from mchp_pypsa.solve.clearing import neighbourhood_search as search
 from mchp_pypsa.solve.clearing.diving import dive
+from mchp_pypsa.solve.clearing.relaxation import Relaxation
 
 
 @pytest.fixture
@@ -91,7 +92,7 @@ def test_time_windows_bound_the_optimum_and_one_window_attains_it(seed, length, 
     n.add("StorageUnit", "battery", bus=n.buses.index[0], p_nom=10, max_hours=2)
     auction = auction_of(n, branch_outages=bool(seed % 2))
     best = solve(auction.market.whole, **EXACT)
-    windows = time_windows.TimeWindows(auction.market, auction.hull(Clock()), Clock())
+    windows = time_windows.TimeWindows(Relaxation(auction.own, auction.hull(Clock())), Clock())
     found = windows.bound(best, 0.0)
     relaxed = solve(auction.market.whole.relaxed()).value
     assert 0.99 * relaxed < found.bound <= best.value + 1e-4
@@ -106,7 +107,7 @@ def test_time_windows_see_a_minimum_output_that_the_hull_does_not(monkeypatch):
     auction = auction_of(n)
     hull, money = auction.hull(Clock()), auction.market.scale.money
     best = solve(auction.market.whole, **EXACT)
-    found = time_windows.TimeWindows(auction.market, hull, Clock()).bound(best, hull.value)
+    found = time_windows.TimeWindows(Relaxation(auction.own, hull), Clock()).bound(best, hull.value)
     assert [hull.value * money, found.bound * money] == pytest.approx([1200, 3600], rel=1e-4)
 
 

@@ -12,7 +12,7 @@ from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.arrays import Array, Matrix
 from mchp_pypsa.market.program import Program
 from mchp_pypsa.runtime.clock import LEAST_SECONDS, Clock, note_cut_short
-from mchp_pypsa.runtime.effort import spend
+from mchp_pypsa.runtime.effort import iterations_left, spend
 from mchp_pypsa.solve.backend.presets import DEFAULTS, DEVEX_PRICING, RETRIES
 from mchp_pypsa.solve.backend.solution import Solution, Status, Stop, no_solution
 
@@ -68,10 +68,11 @@ class Highs:
     def entries(self) -> int:
         return int(self._highs.getNumNz())
 
-    @property
-    def was_cut_off(self) -> bool:
-        """Whether the last run ended at `objective_bound`, which its status calls infeasible."""
-        return bool(self._highs.getModelStatus() == _Model.kObjectiveBound)
+    def duals_at_cutoff(self) -> Array | None:
+        """If the last run ended at `objective_bound`, the duals that show the cost to pass it."""
+        if self._highs.getModelStatus() != _Model.kObjectiveBound:
+            return None
+        return np.array(self._highs.getSolution().row_dual)
 
     def program(self) -> Program:
         """As it now stands, with no integer column."""
@@ -206,6 +207,9 @@ class Highs:
         # A linear program's limit counts all its earlier runs; a MILP's does not.
         spent = 0.0 if self._is_milp else highs.getRunTime()
         self.set_options(time_limit=spent + clock.for_solver(SHORTEST_RUN))
+        self.set_options(
+            simplex_iteration_limit=int(min(iterations_left(self.entries), highspy.kHighsIInf))
+        )
         # HiGHS refuses to run with another thread count than its last run in this thread had,
         # so neither the user's runs nor ours may leave one behind.
         highs.resetThreadScheduler(True)

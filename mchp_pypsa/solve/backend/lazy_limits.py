@@ -5,7 +5,7 @@ and bound, so a MILP is searched under the limits that are active, and searched 
 violates another. Every answer has been screened against all limits.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -25,6 +25,7 @@ from mchp_pypsa.solve.backend.solution import Solution, Status, Stop, no_solutio
 # The limits or columns of a snapshot that are added in the first round. Those few mostly relieve
 # the other violations too.
 FIRST_BATCH = 4
+SIFTED_BATCH = 32  # columns, after sifting: a move in prices brings many offers back at once
 # Bounds, in turn, on an unbounded relaxation, whose solution then shows which limits would end it.
 ARTIFICIAL_BOUNDS = (1e3, 1e5, 1e7)
 # MW, about a unit's minimum output. A limit with less room in the LP may well bind in the MILP.
@@ -53,6 +54,7 @@ class LazyLimits:
         self._lazy = LazyConstraints()
         self._stop: Stop | None = None
         self._last_x = np.empty(0)
+        self.sifts = False
         # A cost on flows means the grid's own subproblem. At arbitrary prices a limit binds there
         # for nearly every bus, so PTDFs are given up much sooner.
         flows = self._index.flows
@@ -145,6 +147,8 @@ class LazyLimits:
             return found
         if len(self._integer):
             return self._solve_milp(found, clock, start)
+        if self.sifts:
+            self._lp.sift(found)
         duals = {limit: found.duals[row] for limit, row in self._contingency_rows.items()}
         return replace(found, duals=found.duals[self._callers_rows], contingency_duals=duals)
 
@@ -177,7 +181,8 @@ class LazyLimits:
 
     def _solve_lp(self, clock: Clock) -> Solution:
         """The linear relaxation under all limits, with the duals of all the PTDF model's rows."""
-        relaxation = partial(self._solve_active_rows, clock, _Rounds())
+        rounds = _Rounds(SIFTED_BATCH if self._lp.is_sifted else FIRST_BATCH)
+        relaxation = partial(self._solve_active_rows, clock, rounds)
         found = self._lazy.solve(relaxation, self._violations, self._add, FIRST_BATCH)
         if found.optimal:
             self._last_x = found.x
@@ -188,11 +193,17 @@ class LazyLimits:
         after_new_rows = rounds.begun
         rounds.begun = True
         for_feasibility = np.empty(0, int)  # columns that were activated wholesale
+        # New rows may need the rest, and HiGHS is slow to show a dense program infeasible.
+        if after_new_rows:
+            self._lp.activate_last_few_injections()
         while True:
             lp = self._lp
             found = self._run(clock, after_new_rows)
-            if lp.highs.was_cut_off:
-                return found
+            if (duals := lp.highs.duals_at_cutoff()) is not None:
+                # They bound the whole program's cost only if no inactive column would lower it.
+                if not self._add_columns_at(lp.all_duals(duals), rounds):
+                    return found
+                continue
             if found.status is Status.INFEASIBLE and len(columns := lp.inactive_injections()):
                 lp.activate_columns(columns)
                 for_feasibility = np.r_[for_feasibility, columns]
@@ -205,22 +216,25 @@ class LazyLimits:
             if not found.optimal:
                 return found
             if len(for_feasibility):
-                unused = lp.columns[~lp.highs.basis()[0] & (found.x[lp.columns] == 0)]
-                lp.deactivate_columns(np.intersect1d(for_feasibility, unused))
+                lp.deactivate_columns(for_feasibility[found.x[for_feasibility] == 0], found.x)
                 for_feasibility = for_feasibility[:0]
-            if not len(columns := lp.attractive_columns(found.duals, rounds.column_batch)):
+            if not self._add_columns_at(found.duals, rounds):
                 self._lazy.forget(-1 - lp.drop_slack_rows(found.x))
                 return found
-            lp.activate_columns(columns)
-            rounds.column_batch *= 2
             after_new_rows = False
+
+    def _add_columns_at(self, duals: Array, rounds: "_Rounds") -> bool:
+        """False if no inactive column has a negative reduced cost."""
+        if len(columns := self._lp.attractive_columns(duals, rounds.column_batch)):
+            self._lp.activate_columns(columns)
+            rounds.column_batch *= 2
+        return bool(len(columns))
 
     def _run(self, clock: Clock, after_new_rows: bool) -> Solution:
         highs = self._lp.highs
         usual = {name: highs.option(name) for name in DUAL_SIMPLEX}
         highs.set_options(**DUAL_SIMPLEX if after_new_rows else usual)
         if not len(self._integer) and (cutoff := self._options.get("objective_bound")) is not None:
-            # It then ends the solve though inactive columns might help, so it proves nothing.
             highs.set_options(objective_bound=cutoff - self._offset - self._lp.offset)
         found = highs.run(clock)
         highs.set_options(**usual)
@@ -298,8 +312,9 @@ class LazyLimits:
         return found
 
 
+@dataclass
 class _Rounds:
     """What the rounds of one linear solve hand on to each other."""
 
-    begun = False
-    column_batch = FIRST_BATCH
+    column_batch: int
+    begun: bool = False

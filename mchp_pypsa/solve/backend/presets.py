@@ -14,6 +14,8 @@ DUAL_SIMPLEX: Options = {"simplex_strategy": 1}
 PRIMAL_SIMPLEX: Options = {"simplex_strategy": 4}
 # For a basis that we supply, whose steepest-edge weights would take one solve for every row.
 DEVEX_PRICING: Options = {"simplex_dual_edge_weight_strategy": 1}
+# Each update of a dense basis slows the later steps, so it pays to factorise it anew more often.
+DENSE_BASIS: Options = {"simplex_update_limit": 100}
 # The interior point method ends near the analytic centre of the optimal duals, if nothing moves it.
 CENTRAL_DUALS: Options = {"solver": "ipm", "run_crossover": "off", "presolve": "off"}
 

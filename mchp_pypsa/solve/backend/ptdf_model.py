@@ -2,8 +2,10 @@
 
 The flows are eliminated through Kirchhoff's rows. A row on flows then becomes dense, so it stays
 inactive until it is violated (row generation). A column that only the grid's rows hold, such as
-lost load, stays inactive at zero until its reduced cost is negative (column generation). Solutions
-and duals are expanded to those of the whole program.
+lost load, stays inactive at zero until its reduced cost is negative (column generation). On a
+congested grid, the offers far from the margin become inactive again, each at its bound, which is
+sifting (Bixby, Gregory, Lustig, Marsten and Shanno, 1992). Solutions and duals are expanded to
+those of the whole program.
 """
 
 from dataclasses import replace
@@ -16,6 +18,7 @@ from mchp_pypsa.market.arrays import Array, Matrix, greatest, picking
 from mchp_pypsa.market.program import Program
 from mchp_pypsa.market.ptdf import Ptdf
 from mchp_pypsa.solve.backend.highs import Highs
+from mchp_pypsa.solve.backend.presets import DENSE_BASIS
 from mchp_pypsa.solve.backend.solution import Solution
 
 # Up to so many optional columns cost less to hold than a further round would.
@@ -23,6 +26,9 @@ FEW_COLUMNS = 500
 # Up to so many slack rows cost less to hold than to delete, which loses HiGHS's factorisation.
 FEW_ROWS = 100
 CLEARLY_SLACK = 0.1  # MW of room, far above any tolerance: such a row is basic, and safe to delete
+LAST_FEW = 0.1  # of the active columns: so many more hardly slow a step
+DENSE = 100_000  # entries, from which sifting saves more than its further solves cost
+NEAR_MARGIN = 3  # the offers that sifting keeps, for each dense row
 INACTIVE = -1
 
 
@@ -42,7 +48,9 @@ class PtdfModel:
         self._on_flows = program.matrix[:, self._flows]
         self._on_others = Matrix((len(program.row_lower), 0))
         self._snapshot = np.empty(0, int)  # by column: that of its Kirchhoff rows, or -1 for none
-        # What elimination leaves: the flows' costs as duals, and the flows that fixed load causes.
+        # By column: its value while it is inactive. HiGHS holds its change from that.
+        self._rest = np.empty(0)
+        # What elimination leaves: the flows' costs as duals, and the flows with all at rest.
         self._flow_cost_duals = self._ptdf.duals(program.cost[self._flows])
         self._base_flows = self._ptdf.flows(program.row_lower[self._kirchhoff_rows])
 
@@ -53,6 +61,7 @@ class PtdfModel:
         self._column_at = np.empty(0, int)
         self._dropped = np.empty(0, int)  # rows that were active once, and dropped for being slack
         self.ptdf_entries = 0  # in HiGHS's matrix
+        self.is_sifted = False
         self.highs = Highs(program.part(slice(0), slice(0)), small_matrix_value=tol.SMALLEST_PTDF)
 
         others = self._without_flows(program.matrix)
@@ -68,7 +77,7 @@ class PtdfModel:
     @property
     def offset(self) -> float:
         """The cost that HiGHS does not see."""
-        return float(self._cost[self._flows] @ self._base_flows)
+        return float(self._cost[self._flows] @ self._base_flows + self._cost @ self._rest)
 
     def program(self) -> Program:
         matrix = self._on_others + self._on_flows @ picking(self._flows, self.shape[1])
@@ -84,17 +93,16 @@ class PtdfModel:
 
     def set_bounds(self, columns: Array, lower: Array | float, upper: Array | float) -> None:
         self._bounds[0, columns], self._bounds[1, columns] = lower, upper
-        self.activate_columns(columns[~self._may_be_zero(columns)])
+        self.activate_columns(columns[~self._may_rest(columns)])
         active = columns[self._column_at[columns] != INACTIVE]
-        self.highs.set_bounds(self._column_at[active], *self._bounds[:, active])
+        self.highs.set_bounds(self._column_at[active], *self._net_range(active))
 
     def bounds(self, columns: Array) -> Array:
         return self._bounds[:, columns]
 
     def set_row_bounds(self, rows: Array, lower: Array, upper: Array) -> None:
         self._row_bounds[:, rows] = lower, upper
-        self._base_flows = self._ptdf.flows(self._row_bounds[0, self._kirchhoff_rows])
-        self.highs.set_row_bounds(np.arange(len(self.rows)), *self._net_bounds(self.rows))
+        self._update_row_bounds()
 
     def add_columns(self, cost: Array, entries: Matrix) -> None:
         count = len(cost)
@@ -115,20 +123,21 @@ class PtdfModel:
     # The active set
 
     def activate_rows(self, rows: Array) -> None:
-        """With them come the columns that only they hold, such as overflows."""
+        """With them come the columns that a sparse row holds, or only they, such as overflows."""
         eliminated = np.isin(rows, self._kirchhoff_rows, kind="table")
         if len(rows := rows[(self._row_at[rows] == INACTIVE) & ~eliminated]):
             self.highs.add_rows(self._net_entries(rows, self.columns), *self._net_bounds(rows))
             self._row_at[rows] = len(self.rows) + np.arange(len(rows))
             self.rows = np.r_[self.rows, rows]
             touched = np.unique(self._on_others[rows].indices)
-            self.activate_columns(touched[self._snapshot[touched] < 0])
+            in_sparse_rows = self._on_others[rows[~self._holds_flows[rows]]].indices
+            self.activate_columns(np.union1d(touched[self._snapshot[touched] < 0], in_sparse_rows))
 
     def activate_columns(self, columns: Array) -> None:
         columns = columns[self._column_at[columns] == INACTIVE]
         if len(columns := columns[~np.isin(columns, self._flows, kind="table")]):
             entries = self._net_entries(self.rows, columns)
-            self.highs.add_columns(self._net_cost(columns), entries, *self._bounds[:, columns])
+            self.highs.add_columns(self._net_cost(columns), entries, *self._net_range(columns))
             self._column_at[columns] = len(self.columns) + np.arange(len(columns))
             self.columns = np.r_[self.columns, columns]
 
@@ -137,14 +146,38 @@ class PtdfModel:
         injects = (self._column_at == INACTIVE) & (self._snapshot >= 0)
         return np.flatnonzero(injects & (self._bounds[0] < self._bounds[1]))
 
-    def deactivate_columns(self, columns: Array) -> None:
-        """They must be at zero, and not in the basis."""
-        columns = columns[self._snapshot[columns] >= 0]
+    def activate_last_few_injections(self) -> None:
+        if len(columns := self.inactive_injections()) < LAST_FEW * len(self.columns):
+            self.activate_columns(columns)
+
+    def deactivate_columns(self, columns: Array, x: Array) -> None:
+        """Those that are injections outside the basis come to rest at their values in x."""
+        idle = np.zeros(self.shape[1], bool)
+        idle[self.columns] = ~self.highs.basis()[0]
+        columns = columns[idle[columns] & (self._snapshot[columns] >= 0)]
         self.highs.delete_columns(np.sort(self._column_at[columns]))
         self._column_at[columns] = INACTIVE
         self.columns = self.columns[self._column_at[self.columns] != INACTIVE]
         self._column_at[self.columns] = np.arange(len(self.columns))
         self.ptdf_entries = min(self.ptdf_entries, self.highs.entries)
+        if (self._rest[columns] != x[columns]).any():
+            self._rest[columns] = x[columns].clip(*self._bounds[:, columns])
+            self._update_row_bounds()
+
+    def sift(self, found: Solution) -> None:
+        """Deactivate the offers that are far from the margin, once most of them are."""
+        if self.highs.entries < DENSE:
+            return
+        plain = (self._snapshot >= 0) & ~self._in_sparse_rows()
+        columns = self.columns[plain[self.columns]]
+        kept = NEAR_MARGIN * self._holds_flows[self.rows].sum()
+        if len(columns) > 2 * kept + FEW_COLUMNS:
+            distance = abs(self._reduced_costs(found.duals)[columns])
+            snapshot = self._snapshot[columns]
+            near = greatest(-distance, snapshot, kept / len(np.unique(snapshot)))
+            self.deactivate_columns(np.delete(columns, near), found.x)
+            self.highs.set_options(**DENSE_BASIS)
+            self.is_sifted = True
 
     def drop_slack_rows(self, x: Array) -> Array:
         """Deactivate the dense rows that are slack at x, once most are. Returns those rows.
@@ -173,14 +206,18 @@ class PtdfModel:
 
     def expand(self, found: Solution) -> Solution:
         """HiGHS's solution, with the flows and nodal prices that follow from it."""
-        x, duals = np.zeros(self.shape[1]), np.zeros(self.shape[0])
+        x = np.zeros(self.shape[1])
         x[self.columns] = found.x
         x[self._flows] = self._base_flows - self._ptdf.flows(self._injections @ x)
-        if len(found.duals) == len(self.rows):  # a MILP has none
-            duals[self.rows] = found.duals
+        return replace(found, x=x + self._rest, duals=self.all_duals(found.duals))
+
+    def all_duals(self, of_active_rows: Array) -> Array:
+        duals = np.zeros(self.shape[0])
+        if len(of_active_rows) == len(self.rows):  # a MILP has none
+            duals[self.rows] = of_active_rows
             congestion = self._ptdf.duals(self._on_flows.T @ duals)
             duals[self._kirchhoff_rows] = self._flow_cost_duals - congestion
-        return replace(found, x=x, duals=duals)
+        return duals
 
     def violated(self, x: Array, by: float) -> tuple[Array, Array, Array]:
         """The inactive rows that x violates by more than `by`, their excess, and a flow of each."""
@@ -198,8 +235,8 @@ class PtdfModel:
         movable = (self._column_at == INACTIVE) & (self._bounds[0] < self._bounds[1])
         movable[self._flows] = False
         columns = np.flatnonzero(movable)
-        reduced_cost = (self._cost - self._on_others.T @ duals)[columns]
-        lower, upper = self._bounds[:, columns]
+        reduced_cost = self._reduced_costs(duals)[columns]
+        lower, upper = self._net_range(columns)
         gain = np.maximum(
             np.where(upper > 0, -reduced_cost, -np.inf), np.where(lower < 0, reduced_cost, -np.inf)
         )
@@ -212,6 +249,19 @@ class PtdfModel:
         """By row: whether it is dense once the flows are eliminated."""
         return np.diff(self._on_flows.indptr) > 0
 
+    def _in_sparse_rows(self) -> Array:
+        """By column."""
+        entries = self._on_others[~self._holds_flows]
+        return np.bincount(entries.indices, minlength=self.shape[1]) > 0
+
+    def _reduced_costs(self, duals: Array) -> Array:
+        return self._cost - self._on_others.T @ duals
+
+    def _update_row_bounds(self) -> None:
+        left = self._row_bounds[0, self._kirchhoff_rows] - self._injections @ self._rest
+        self._base_flows = self._ptdf.flows(left)
+        self.highs.set_row_bounds(np.arange(len(self.rows)), *self._net_bounds(self.rows))
+
     def _excess(self, x: Array) -> Array:
         activity = self._on_flows @ x[self._flows] + self._on_others @ x
         return np.maximum(self._row_bounds[0] - activity, activity - self._row_bounds[1])
@@ -220,6 +270,7 @@ class PtdfModel:
         self._on_others = sparse.hstack([self._on_others, entries], format="csr")
         self._injections = self._on_others[self._kirchhoff_rows]
         self._cost = np.r_[self._cost, cost]
+        self._rest = np.r_[self._rest, np.zeros(len(cost))]
         self._bounds = np.c_[self._bounds, np.array([lower, upper])]
         self._column_at = np.r_[self._column_at, np.full(len(cost), INACTIVE)]
         cells = entries[self._kirchhoff_rows].tocoo()
@@ -229,17 +280,16 @@ class PtdfModel:
 
     def _activate_needed(self, columns: Array, needed: Array) -> None:
         """Activate all of these columns but those that may wait at zero."""
-        in_sparse_rows = np.zeros(self.shape[1], bool)
-        in_sparse_rows[self._on_others[~self._holds_flows].indices] = True
-        needed = needed | in_sparse_rows[columns] | ~self._may_be_zero(columns)
+        needed = needed | self._in_sparse_rows()[columns] | ~self._may_rest(columns)
         injects = self._snapshot[columns] >= 0
         if (~needed & injects).sum() <= FEW_COLUMNS:
             needed |= injects
         of_active_rows = np.isin(columns, self._on_others[self.rows].indices) & ~injects
         self.activate_columns(columns[needed | of_active_rows | (self._ptdf.size == 0)])
 
-    def _may_be_zero(self, columns: Array) -> Array:
-        return (self._bounds[0, columns] <= 0) & (self._bounds[1, columns] >= 0)
+    def _may_rest(self, columns: Array) -> Array:
+        lower, upper = self._net_range(columns)
+        return (lower <= 0) & (upper >= 0)
 
     def _without_flows(self, matrix: Matrix) -> Matrix:
         kept = np.ones(matrix.shape[1])
@@ -260,4 +310,8 @@ class PtdfModel:
         return self._cost[columns] - (self._injections.T @ self._flow_cost_duals)[columns]
 
     def _net_bounds(self, rows: Array) -> Array:
-        return self._row_bounds[:, rows] - self._on_flows[rows] @ self._base_flows
+        at_rest = self._on_flows[rows] @ self._base_flows + self._on_others[rows] @ self._rest
+        return self._row_bounds[:, rows] - at_rest
+
+    def _net_range(self, columns: Array) -> Array:
+        return self._bounds[:, columns] - self._rest[columns]

@@ -55,6 +55,14 @@ class Solver:
         if isinstance(self.model, LazyLimits):
             self.model.expect(x)
 
+    def sift(self) -> None:
+        """From now on, leave out the offers far from the margin until they pay.
+
+        That suits a program whose changes leave it feasible: infeasibility brings them all back.
+        """
+        if isinstance(self.model, LazyLimits):
+            self.model.sifts = True
+
     def solve(self, clock: Clock | None = None, start: Array | None = None) -> Solution:
         """Raises OutOfTimeError if the call's time limit, rather than the clock, leaves nothing."""
         last = overtime()

@@ -29,7 +29,6 @@ BACK_OFF = 4  # what divides a batch that has been taken back
 STEEP_RISE = 1e-3
 HOPELESS = 3.0  # times the cost: a rise that counts as infeasible
 LIMITS = 5  # on cost, ever further apart, within which a single rounding is tried both ways
-STEP_ITERATIONS = 10_000
 
 
 def dive(
@@ -42,7 +41,7 @@ def dive(
     """A solution of the MILP below `cutoff`, if it finds one. It proves nothing.
 
     The limits that bind at `guess` are added at once. Another thread may end the dive by setting
-    `unwanted`, if it will then make no use of the answer.
+    `unwanted`, if it will then make no use of the answer. A limit on work ends it too.
     """
     if unwanted and unwanted.is_set():
         return no_solution(Status.STOPPED)
@@ -56,9 +55,6 @@ def dive(
     relaxed = found.value
     share = FIRST_BATCH
     hopeless = min(cutoff, relaxed + HOPELESS * tol.money_size(relaxed))
-    # A solve that stalls ends the dive: sooner if the caller has a solution already.
-    most_iterations = STEP_ITERATIONS + len(small.program.row_lower) * (cutoff == math.inf)
-    solver.model.set_options(simplex_iteration_limit=most_iterations)
     while found.optimal and not (unwanted and unwanted.is_set()):
         distance = abs(found.x - found.x.round())[integer]
         if not (count := int((distance > tol.FEASIBILITY).sum())):

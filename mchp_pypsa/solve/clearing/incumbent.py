@@ -25,6 +25,7 @@ LENGTHY = 50_000  # variables, from which a step takes over a second before it l
 HEURISTIC_GAP = 0.2
 # A gap from which the incumbent, and not only its bound, is likely to be poor.
 FAR_FROM_BOUND = 0.01
+STEP_SHARE = 0.5  # of the time left, for each step, so that every later step gets some
 
 
 class Incumbent:
@@ -37,9 +38,6 @@ class Incumbent:
         self.best: Solution | None = None
         self._dispatched: Solution | None = None  # one whose outputs came from a linear program
         self.bound = -math.inf
-        # A dive stays nearer the convex hull than a sub-MIP does. So even where it costs more, a
-        # neighbourhood search from it often leads further.
-        self.dived: Solution | None = None
         self.gave_up = False  # on the default gap, since more work was unlikely to reach it
 
     @property

@@ -24,14 +24,13 @@ from mchp_pypsa.solve.backend.solution import Solution
 from mchp_pypsa.solve.clearing.incumbent import Incumbent
 from mchp_pypsa.solve.clearing.neighbourhoods import Kind, Neighbourhoods
 from mchp_pypsa.solve.clearing.reduced_cost_fixing import ReducedCostFixing
-from mchp_pypsa.solve.clearing.tight_milp import TightMilp
-from mchp_pypsa.solve.subproblems.best_response import Subproblems
+from mchp_pypsa.solve.clearing.relaxation import Relaxation
 
 KINDS = ((Kind.WINDOW,), (Kind.DIFFERENCES, Kind.UNITS, Kind.WINDOW))  # by searcher
 FIRST_SIZE = 200  # free statuses
 GROW, SHRINK = 1.4, 0.7
 # In the units of runtime/effort.py: a searcher's work in a round, and what one sub-MIP should take.
-ROUND_WORK, SUB_MIP_WORK = 3.0, 1.0
+ROUND_WORK, NEIGHBOURHOOD_WORK = 3.0, 1.0
 MOST_SUB_MIPS = 12  # of a searcher in a round, however small they are
 SUB_MIP_GAP = 0.002  # of the gap that is left: what a sub-MIP may leave open
 LEAST_GAIN = 0.01  # of the gap: what the latest rounds must have closed for another to follow
@@ -47,16 +46,20 @@ class Searcher:
 
 class NeighbourhoodSearch:
     def __init__(
-        self, subproblems: Subproblems, fixing: ReducedCostFixing, incumbent: Incumbent
+        self,
+        relaxation: Relaxation,
+        fixing: ReducedCostFixing,
+        incumbent: Incumbent,
+        other_start: Solution | None,
     ) -> None:
         self._incumbent = incumbent
-        self._neighbourhoods = Neighbourhoods(subproblems, fixing)
+        self._neighbourhoods = Neighbourhoods(relaxation, fixing)
         # The user's solver would spend most of such short searches on being called.
-        self._milp = TightMilp(subproblems, MilpSolver())
+        self._milp = incumbent.milp.by(MilpSolver())
         self._searchers = [
             Searcher(cycle(kinds), np.random.default_rng(seed)) for seed, kinds in enumerate(KINDS)
         ]
-        self._searchers[-1].start = incumbent.dived
+        self._searchers[-1].start = other_start
 
     def run(self, most_rounds: float, patience: int) -> None:
         """Go on until the last `patience` rounds have gained next to nothing.
@@ -97,7 +100,7 @@ class NeighbourhoodSearch:
         searcher.start = None
         with single_threaded(), metering() as spent:
             for _ in range(MOST_SUB_MIPS):
-                if spent.work > ROUND_WORK - SUB_MIP_WORK / 2 or incumbent.clock.expired:
+                if spent.work > ROUND_WORK - NEIGHBOURHOOD_WORK / 2 or incumbent.clock.expired:
                     break
                 if incumbent.target.met(best.value, incumbent.bound):
                     break
@@ -106,7 +109,7 @@ class NeighbourhoodSearch:
                 before = spent.work
                 program = self._neighbourhoods.drawn(kind, int(size) + 1, best, searcher.rng)
                 best = self._improved(best, program)
-                quick = spent.work - before < SUB_MIP_WORK
+                quick = spent.work - before < NEIGHBOURHOOD_WORK
                 searcher.sizes[kind] = size * (GROW if quick else SHRINK)
         return best
 

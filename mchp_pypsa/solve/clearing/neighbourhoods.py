@@ -15,8 +15,7 @@ from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.program import Program
 from mchp_pypsa.solve.backend.solution import Solution
 from mchp_pypsa.solve.clearing.reduced_cost_fixing import ReducedCostFixing
-from mchp_pypsa.solve.dual.combination import mean_schedule
-from mchp_pypsa.solve.subproblems.best_response import Subproblems
+from mchp_pypsa.solve.clearing.relaxation import Relaxation
 
 # Shares of the mean price. An output is near the margin if prices moved so far would change it.
 SPREADS = (0.1, 0.4)
@@ -33,13 +32,11 @@ class Kind(Enum):
 
 
 class Neighbourhoods:
-    def __init__(self, subproblems: Subproblems, fixing: ReducedCostFixing) -> None:
-        self._subproblems, self._hull = subproblems, fixing.hull
-        self._market = market = subproblems.market
-        self._statuses = np.flatnonzero(
-            market.is_status & (market.program.lower < market.program.upper)
-        )
-        self._relaxed = mean_schedule(market, self._hull.mix)[self._statuses]
+    def __init__(self, relaxation: Relaxation, fixing: ReducedCostFixing) -> None:
+        self._subproblems = subproblems = relaxation.subproblems
+        self._market, self._hull = relaxation.market, relaxation.hull
+        self._statuses = np.flatnonzero(self._market.is_open(self._market.program))
+        self._relaxed = relaxation.x[self._statuses]
         self._best_profit = subproblems.respond(self._hull.duals).best_profit
         self._loss = fixing.losses[1][self._statuses]
 

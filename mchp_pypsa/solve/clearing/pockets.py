@@ -16,20 +16,27 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from mchp_pypsa.errors import InfeasibleError
 from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.arrays import Array, Matrix, picking
 from mchp_pypsa.market.market import Market
 from mchp_pypsa.market.program import Program
 from mchp_pypsa.market.ptdf import Ptdf
 from mchp_pypsa.runtime.clock import Clock
+from mchp_pypsa.runtime.progress import stage
 from mchp_pypsa.runtime.threads import in_parallel
 from mchp_pypsa.solve.backend.solution import Solution
 from mchp_pypsa.solve.backend.solver import solve
+from mchp_pypsa.solve.clearing.incumbent import STEP_SHARE, Incumbent
+from mchp_pypsa.solve.clearing.relaxation import Relaxation
+from mchp_pypsa.solve.dual.column_generation import ColumnGeneration
 from mchp_pypsa.solve.subproblems.best_response import Subproblems
 from mchp_pypsa.solve.subproblems.flow_limits import FlowLimits
 from mchp_pypsa.solve.subproblems.network import GridSubproblem
 
 MOST_UNITS = 8  # with a PTDF on a limit, up to which that limit's MILP is quick
+ROUNDS = 3  # Committing some pockets moves the prices, and so may bring others to light.
+OPEN_SHARE = 0.1  # of clearing's gap, which the pockets' own searches may leave open
 
 
 @dataclass(frozen=True)
@@ -72,6 +79,45 @@ class Pockets:
                 statuses[pocket.columns] = found.x
                 added = added + found.bound + pocket.offset
         return np.where(market.is_status, statuses, np.nan), added
+
+
+def commit_pockets(original: Relaxation, incumbent: Incumbent) -> Relaxation:
+    """Fix the pockets' statuses, and solve the convex hull again. This also raises the bound."""
+    subproblems = original.subproblems
+    market = subproblems.market
+    index = market.whole.grid_index
+    if not original.hull.converged or index is None or not index.has_ptdfs:
+        return original
+    share = max(incumbent.target.relative * OPEN_SHARE, tol.DUAL_GAP)
+    pockets = Pockets(subproblems.grid, share * tol.money_size(original.hull.value))
+    clock = incumbent.clock.share(STEP_SHARE)
+    current = original
+    with stage("pockets") as running:
+        for _ in range(ROUNDS):
+            # A bound must come from the original market, though any prices will do for it.
+            duals = current.hull.duals
+            statuses, added = pockets.commit(subproblems, duals, clock)
+            if added:
+                incumbent.raise_bound(market.dual_value(duals, subproblems.respond(duals)) + added)
+            if current is not original:
+                statuses = pockets.commit(current.subproblems, duals, clock)[0]
+            if not (fixed := ~np.isnan(statuses)).any():
+                break
+            program = current.subproblems.market.program.fixing(fixed, statuses[fixed])
+            fewer = Subproblems(replace(market, program=program))
+            fewer.grid = subproblems.grid  # with the flows that it knows
+            dual = ColumnGeneration(
+                fewer.grid, fewer.respond, market.convex, fewer.representative, fewer.on_unit_dp
+            )
+            try:
+                hull = dual.maximise(duals, clock)
+            except InfeasibleError:  # The limits elsewhere need what the pockets have switched off.
+                break
+            if not hull.converged:
+                break
+            current = Relaxation(fewer, hull)
+        running.facts = incumbent.figures
+    return current
 
 
 def _pockets(

@@ -21,11 +21,13 @@ from mchp_pypsa.runtime.clock import Clock
 from mchp_pypsa.runtime.progress import stage
 from mchp_pypsa.solve.backend.external_solver import MilpSolver
 from mchp_pypsa.solve.backend.presets import BRANCH_ONLY, WITH_SUB_MIPS, Options
+from mchp_pypsa.solve.backend.solution import Solution
 from mchp_pypsa.solve.clearing.gap import GapTarget
 from mchp_pypsa.solve.clearing.heuristics import find_incumbent
 from mchp_pypsa.solve.clearing.incumbent import LENGTHY, Incumbent
 from mchp_pypsa.solve.clearing.neighbourhood_search import NeighbourhoodSearch
 from mchp_pypsa.solve.clearing.reduced_cost_fixing import MODERATELY_MANY_OPEN, ReducedCostFixing
+from mchp_pypsa.solve.clearing.relaxation import Relaxation
 from mchp_pypsa.solve.clearing.time_windows import TimeWindows
 from mchp_pypsa.solve.dual.column_generation import DualSolution
 from mchp_pypsa.solve.subproblems.best_response import Subproblems
@@ -58,8 +60,9 @@ def clear(
         incumbent.target = replace(target, hull_value=hull.value)
         incumbent.raise_bound(hull.value)
         fixing = ReducedCostFixing(subproblems, hull, clock)
-        find_incumbent(subproblems, fixing, incumbent)
-        _narrow_the_gap(subproblems, fixing, incumbent)
+        relaxation = Relaxation(subproblems, hull)
+        other_start = find_incumbent(relaxation, fixing, incumbent)
+        _narrow_the_gap(relaxation, fixing, incumbent, other_start)
     try:
         _close_the_gap(incumbent, fixing)
     except SolverError:
@@ -74,19 +77,22 @@ def solved_at_once(market: Market) -> bool:
 
 
 def _narrow_the_gap(
-    subproblems: Subproblems, fixing: ReducedCostFixing, incumbent: Incumbent
+    relaxation: Relaxation,
+    fixing: ReducedCostFixing,
+    incumbent: Incumbent,
+    other_start: Solution | None,
 ) -> None:
     """For a market in which one branch and bound would move neither end of the gap for long."""
     if incumbent.best is None or incumbent.done or not fixing.hull.mix:
         return
-    if subproblems.market.program.size <= LENGTHY and fixing.leaves_few(incumbent):
+    if relaxation.market.program.size <= LENGTHY and fixing.leaves_few(incumbent):
         return
-    search = NeighbourhoodSearch(subproblems, fixing, incumbent)
+    search = NeighbourhoodSearch(relaxation, fixing, incumbent, other_start)
     asked = incumbent.target.given is not None
     search.run(*(ROUNDS_TO_A_GIVEN_GAP if asked else ROUNDS))
     if incumbent.far_from_bound and not incumbent.done:
         with stage("time windows") as running:
-            windows = TimeWindows(subproblems.market, fixing.hull, incumbent.clock)
+            windows = TimeWindows(relaxation, incumbent.clock)
             if found := windows.bound(incumbent.best, incumbent.bound):
                 incumbent.raise_bound(found.bound)
                 search.cross_with(found.x)

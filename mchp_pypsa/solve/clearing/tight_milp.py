@@ -6,13 +6,14 @@ That form has continuous starts and stops, the `ramp_cuts`, identical units aggr
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from mchp_pypsa.errors import InputError, OutOfTimeError
 from mchp_pypsa.market import tolerances as tol
-from mchp_pypsa.market.arrays import Array
+from mchp_pypsa.market.arrays import Array, Matrix
 from mchp_pypsa.market.program import Program
 from mchp_pypsa.runtime.clock import Clock, out_of_time
 from mchp_pypsa.runtime.effort import spend
@@ -35,11 +36,23 @@ class TightMilp:
     def __init__(self, subproblems: Subproblems, solver: MilpSolver) -> None:
         self._subproblems, self._solver = subproblems, solver
         self._market = subproblems.market
-        self._ramp_cuts = ramp_inequalities(self._market)
+
+    @cached_property
+    def _ramp_cuts(self) -> Matrix:
+        return ramp_inequalities(self._market)
+
+    def by(self, solver: MilpSolver) -> "TightMilp":
+        """The same form, for another solver."""
+        other = TightMilp(self._subproblems, solver)
+        other._ramp_cuts = self._ramp_cuts
+        return other
 
     def tightened(self, program: Program) -> Program:
         """`program` is the whole market's, within any bounds."""
-        tight = self._market.with_continuous_switches(program)
+        # With an unbounded column, HiGHS's dual simplex may neither reach a cutoff nor prove that
+        # a commitment is infeasible. It then stalls until the time limit.
+        bounded = program.bounding(slice(None), *self._market.plain_bounds)
+        tight = self._market.with_continuous_switches(bounded)
         return tight.with_rows(self._ramp_cuts, -np.inf, 0.0)
 
     def search(

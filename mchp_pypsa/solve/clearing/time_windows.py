@@ -26,8 +26,7 @@ from mchp_pypsa.runtime.threads import SIDE_BY_SIDE, in_parallel
 from mchp_pypsa.solve.backend.presets import BRANCH_ONLY, CENTRAL_DUALS
 from mchp_pypsa.solve.backend.solution import Solution
 from mchp_pypsa.solve.backend.solver import Solver, solve
-from mchp_pypsa.solve.dual.column_generation import DualSolution
-from mchp_pypsa.solve.dual.combination import mean_schedule
+from mchp_pypsa.solve.clearing.relaxation import Relaxation
 
 LENGTH = 4  # snapshots. Longer windows give a little more, in several times the time.
 WINDOW_WORK = 10.0  # in the units of runtime/effort.py, after which a window settles for its bound
@@ -42,10 +41,11 @@ class WindowBound:
 
 
 class TimeWindows:
-    def __init__(self, market: Market, hull: DualSolution, clock: Clock) -> None:
+    def __init__(self, relaxation: Relaxation, clock: Clock) -> None:
+        market = relaxation.market
         self._market, self._clock = market, clock
         self._program = program = market.with_continuous_switches(market.whole)
-        self._relaxed = mean_schedule(market, hull.mix)
+        self._relaxed = relaxation.x
         self._window = market.snapshot.clip(min=0) // LENGTH  # by column
         entries = program.matrix.tocoo()
         first = np.zeros(len(program.row_lower), int)
@@ -53,7 +53,7 @@ class TimeWindows:
         self._crosses = np.zeros(len(first), bool)
         self._crosses[entries.row[self._window[entries.col] != first[entries.row]]] = True
 
-        duals = _row_duals(market, hull.duals, clock)
+        duals = _row_duals(market, relaxation.hull.duals, clock)
         side = np.where(duals > 0, program.row_lower, program.row_upper)
         priced = self._crosses & np.isfinite(side)
         self._cost = program.cost - program.matrix.T @ (duals * priced)
@@ -86,7 +86,7 @@ class TimeWindows:
         """The other windows stay at the feasible dispatch x, at no cost."""
         market = self._market
         inside = self._window == window
-        # The flows follow from the rest. A row of the user's that joins them over time is priced.
+        # The flows follow from the rest. A row of the user's that joins them over time is dropped.
         held = ~inside & (market.owner != market.grid_block)
         program = replace(self._program, cost=self._cost * inside).fixing(held, x[held])
         with metering() as spent:

@@ -26,6 +26,8 @@ from mchp_pypsa.solve.dual.partial_columns import PartialColumn, Splitter, into_
 # Best responses with the same commitment, after which a unit gets that commitment's polytope.
 # Sooner, most polytopes would be of commitments that the optimum has no use for.
 REPEATS = 4
+# Once the prices have had so many rounds to settle, fewer responses will do.
+SETTLING_ROUNDS, LATER_REPEATS = 8, 2
 
 Schedule = tuple[int, Array]  # a block, and the values of its columns
 
@@ -44,6 +46,8 @@ class ColumnPool:
         self._polytopes: dict[int, Polytope] = {}
         self._known: set[Hashable] = set()  # the partial columns' keys
         self._repeats = Counter[Hashable]()  # by commitment
+        self._recurring: set[Hashable] = set()  # the commitments that have repeated often enough
+        self._rounds = 0
         # The convexity rows.
         self._row_of = np.full(market.block_count * len(market.hours), -1)  # by cell
         self._spans = np.empty((2, 0), int)  # each one's first cell, and its length
@@ -62,6 +66,8 @@ class ColumnPool:
         self._bounds = np.array([lower, upper])
         self._restricted = market.by_block(np.isfinite(self._bounds).any(axis=0)) > 0
         self._repeats.clear()
+        self._recurring.clear()
+        self._rounds = 0
         offered = {k: p.exempt or self._within(p.at, p.x) for k, p in self._partials.items()}
         for k, each in self._polytopes.items():
             at = market.columns(each.block)
@@ -92,13 +98,17 @@ class ColumnPool:
     def add_recurring(self, responses: list[Schedule]) -> int:
         """Add the polytopes of the commitments that keep recurring. Returns their number."""
         market = self._market
+        self._rounds += 1
+        enough = REPEATS if self._rounds <= SETTLING_ROUNDS else LATER_REPEATS
         polytopes = []
         for block, x in responses:
             if not self._splittable[block] or self._outside(block, x):
                 continue
             self._repeats[key := commitment_key(market, block, x)] += 1
-            bounds = self._bounds[:, market.columns(block)]
-            if self._repeats[key] == REPEATS and (found := polytope_at(market, block, x, bounds)):
+            if self._repeats[key] < enough or key in self._recurring:
+                continue
+            self._recurring.add(key)
+            if found := polytope_at(market, block, x, self._bounds[:, market.columns(block)]):
                 polytopes.append(found)
         if polytopes:
             self._add_polytopes(polytopes)

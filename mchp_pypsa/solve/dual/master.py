@@ -64,6 +64,7 @@ class Master:
             np.zeros(len(self._slacks)), 0.0, 0.0, sparse.hstack([slack, -slack])
         )
         self.solver = Solver(program, float(market.program.cost @ constant))
+        self.solver.sift()
         self._start_with_basic_flows(program)
         self._curves.start(self.solver.model)
         self._pool = ColumnPool(market, self.solver.model, base, self.copies, self._splittable)

@@ -170,7 +170,7 @@ class LpRounding:
             z = dispatched(self._rounded(z, recommitted), integer)
             if z is None and self.large_grid:  # Whole units may be more than the lines can carry.
                 z = dispatched(x, integer)
-        return None if z is None else np.where(integer, z.round(), z)
+        return None if z is None else market.program.rounded(z)
 
     def _helpers(self, recipe: Recipe, targeted: Array) -> tuple[Array, Array]:
         """By block: whose statuses may change, and who may change at all."""

@@ -97,7 +97,7 @@ class RelaxedMilp:
         found = solve(self._market.with_continuous_switches(program), clock, **options)
         if not found.found:
             return found
-        x = np.where(program.integer, found.x.round(), found.x)
+        x = program.rounded(found.x)
         if abs(x - found.x).max() > tol.FEASIBILITY:
             return solve(program, clock, **options)
         return replace(found, x=x)

@@ -79,7 +79,7 @@ class Separation:
             if found.value < unswitched - tol.CLEAR_SAVING:
                 y = self._whole.completed(found.x)
                 if np.allclose(y[program.integer], y[program.integer].round(), atol=tol.SOLVER):
-                    yield np.where(program.integer, y.round(), y)
+                    yield program.rounded(y)
 
     def by_volumes(self, z: Array, where: Array | None = None) -> Iterator[list[Condition]]:
         """A cut for each improving direction at z's statuses."""
