@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
+from threading import Event
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -57,6 +58,25 @@ def thread_count() -> int:
             raise InputError(f"{SETTING} must be a positive whole number, not '{setting}'.")
         return int(setting)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def with_sideline(main: Callable[[], bool], sideline: Callable[[Event], Result]) -> Result | None:
+    """Run both. If `main` returns True, it has made the sideline's answer needless, which is None.
+
+    The event tells the sideline so. It thus ends early only where that cannot change any result.
+    """
+    needless = Event()
+
+    def run_main() -> None:
+        if main():
+            needless.set()
+
+    jobs: list[Callable[[], Result | None]] = [run_main, lambda: sideline(needless)]
+    try:
+        answer = in_parallel(lambda job: job(), jobs)[1]
+        return None if needless.is_set() else answer
+    finally:
+        needless.set()  # so that an error in `main` ends the sideline too
 
 
 def in_parallel(work: Callable[[Job], Result], jobs: Iterable[Job]) -> list[Result]:

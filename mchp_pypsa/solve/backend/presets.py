@@ -34,10 +34,13 @@ WITH_SUB_MIPS: Options = {
     "mip_heuristic_run_rins": True,
     "mip_heuristic_run_rens": True,
 }
-# For the many sub-MIPs of a neighbourhood search. Strong branching would take most of their time.
+# For the many sub-MIPs of a neighbourhood search. Strong branching and the upkeep of cuts would
+# take most of their time.
 SHALLOW_SEARCH: Options = {
     **BRANCH_ONLY,
     "mip_pscost_minreliable": 0,
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_pool_soft_limit": 1,
     "mip_max_nodes": 200,
     "mip_rel_gap": 0.0,
 }

@@ -58,10 +58,7 @@ def dive(
     while found.optimal and not (unwanted and unwanted.is_set()):
         distance = abs(found.x - found.x.round())[integer]
         if not (count := int((distance > tol.FEASIBILITY).sum())):
-            x = program.completed(program.rounded(small.expand(found.x)))
-            if program.violation(x) > tol.MILP_START:
-                break
-            return Solution(Status.STOPPED, x, float(program.cost @ x), -np.inf, np.empty(0))
+            return as_dispatch(program, small.expand(found.x))
         report(f"{count} statuses are fractional")
         fractional = integer[np.argsort(-distance, kind="stable")[:count]]
         batch = fractional[::-1][: int(share * count) + 1]
@@ -71,6 +68,14 @@ def dive(
             solver, found.x, batch, (min(found.value + rise, hopeless), hopeless), clock
         )
     return no_solution(Status.STOPPED)
+
+
+def as_dispatch(program: Program, x: Array) -> Solution:
+    """A linear program's answer that is whole to its tolerance. No solution if it breaks a row."""
+    x = program.completed(program.rounded(x))
+    if program.violation(x) > tol.MILP_START:
+        return no_solution(Status.STOPPED)
+    return Solution(Status.STOPPED, x, float(program.cost @ x), -np.inf, np.empty(0))
 
 
 def _rounded(

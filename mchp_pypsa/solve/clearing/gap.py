@@ -14,7 +14,7 @@ DEFAULT_GAP = 1e-4  # of total cost: the default of HiGHS, and so of PyPSA
 UPLIFT_SHARE = 0.01  # of the convex hull's uplift, which is then right to two digits
 # In the units of runtime/effort.py: the work that branch and bound always gets toward the default
 # gap, and the work within which it must then promise to reach it.
-LEAST_WORK, MOST_WORK = 12.0, 60.0
+LEAST_WORK, MOST_WORK = 10.0, 30.0
 
 
 @dataclass(frozen=True)

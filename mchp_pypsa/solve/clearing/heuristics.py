@@ -1,9 +1,7 @@
 """The primal heuristics that find a first dispatch: rounding up, diving, and sub-MIPs."""
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
-from threading import Event
 from typing import Any
 
 import numpy as np
@@ -13,7 +11,7 @@ from mchp_pypsa.market.program import Program
 from mchp_pypsa.runtime.clock import Clock, overtime
 from mchp_pypsa.runtime.effort import metering
 from mchp_pypsa.runtime.progress import stage
-from mchp_pypsa.runtime.threads import in_parallel
+from mchp_pypsa.runtime.threads import with_sideline
 from mchp_pypsa.solve.backend.presets import BRANCH_ONLY, WITH_SUB_MIPS
 from mchp_pypsa.solve.backend.solution import Solution, Status, no_solution
 from mchp_pypsa.solve.backend.solver import solve
@@ -43,13 +41,16 @@ def find_incumbent(
     A dive stays nearer the convex hull, so a neighbourhood search from it often leads further.
     """
     market, dived = relaxation.market, None
-    if relaxation.hull.mix and market.program.grid_index and market.program.size > LENGTHY:
+    large = market.program.size > LENGTHY
+    if large:  # The neighbourhood search mends this sooner than one large sub-MIP finds better.
+        _round_up(relaxation, incumbent)
+    if relaxation.hull.mix and large and market.program.grid_index:
         _search_large_grid(relaxation, incumbent)
-    else:
-        if relaxation.hull.mix:
-            relaxation = commit_pockets(relaxation, incumbent)
-            dived = _search_narrowly(relaxation, incumbent)
-            _search_widely(relaxation, fixing, incumbent)
+    elif relaxation.hull.mix and incumbent.best is None:
+        relaxation = commit_pockets(relaxation, incumbent)
+        dived = _search_narrowly(relaxation, incumbent)
+        _search_widely(relaxation, fixing, incumbent)
+    if not large:
         _round_up(relaxation, incumbent)
     for premium in PREMIUMS:
         _round_up(relaxation, incumbent, premium)
@@ -62,7 +63,6 @@ def find_incumbent(
 
 def _search_large_grid(original: Relaxation, incumbent: Incumbent) -> None:
     """A MILP here may search for minutes under too few limits, so a dive takes its place."""
-    _round_up(original, incumbent)
     if has_dived := incumbent.best is None:
         incumbent.keep(_dive_narrowly(original, incumbent))
     if incumbent.done:
@@ -75,31 +75,21 @@ def _search_large_grid(original: Relaxation, incumbent: Incumbent) -> None:
 def _search_narrowly(relaxation: Relaxation, incumbent: Incumbent) -> Solution | None:
     """The narrow sub-MIP, and if that is large, a dive on the other core. Returns the dive's."""
     program = relaxation.sub_mip(NARROW)
-    finished = Event()
 
-    def search() -> None:
+    def search() -> bool:
         # With so few statuses open the centre is quick, and rounds to a far better first dispatch.
         _search(incumbent, "narrow sub-MIP", program, mip_find_analytic_centre=True)
-        if incumbent.target.met(incumbent.value, incumbent.bound):
-            finished.set()
-
-    def dive_beside() -> Solution:
-        return _dive_narrowly(relaxation, incumbent, unwanted=finished)
+        return incumbent.target.met(incumbent.value, incumbent.bound)
 
     if incumbent.market.open_statuses(program) <= FEW_OPEN:
         search()
         if incumbent.best is None:
-            incumbent.keep(dive_beside())
+            incumbent.keep(_dive_narrowly(relaxation, incumbent))
         return None
-    jobs: list[Callable[[], Solution | None]] = [search, dive_beside]
-    try:
-        dived = in_parallel(lambda job: job(), jobs)[1]
-        if finished.is_set() or dived is None:
-            return None
+    dived = with_sideline(search, lambda end: _dive_narrowly(relaxation, incumbent, unwanted=end))
+    if dived:
         incumbent.keep(dived)
-        return dived
-    finally:
-        finished.set()  # so that an error in the search ends the dive too
+    return dived
 
 
 def _search_widely(relaxation: Relaxation, fixing: ReducedCostFixing, incumbent: Incumbent) -> None:

@@ -8,6 +8,7 @@ neighbourhoods grow while they are quickly solved, and shrink when they are not.
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import cycle
+from threading import Event
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from mchp_pypsa.solve.backend.presets import SHALLOW_SEARCH
 from mchp_pypsa.solve.backend.solution import Solution
 from mchp_pypsa.solve.clearing.incumbent import Incumbent
 from mchp_pypsa.solve.clearing.neighbourhoods import Kind, Neighbourhoods
+from mchp_pypsa.solve.clearing.plain_branching import improved_by_branching
 from mchp_pypsa.solve.clearing.reduced_cost_fixing import ReducedCostFixing
 from mchp_pypsa.solve.clearing.relaxation import Relaxation
 
@@ -31,6 +33,9 @@ FIRST_SIZE = 200  # free statuses
 GROW, SHRINK = 1.4, 0.7
 # In the units of runtime/effort.py: a searcher's work in a round, and what one sub-MIP should take.
 ROUND_WORK, NEIGHBOURHOOD_WORK = 3.0, 1.0
+# Free columns, from which a sub-MIP is searched without cuts, and the most work for that search.
+SLOW_CUTS, BRANCHING_WORK = 15_000, 6.0
+ROUNDS_ALONE = 8  # about as long as the branch and bound beside them takes to give up
 MOST_SUB_MIPS = 12  # of a searcher in a round, however small they are
 SUB_MIP_GAP = 0.002  # of the gap that is left: what a sub-MIP may leave open
 LEAST_GAIN = 0.01  # of the gap: what the latest rounds must have closed for another to follow
@@ -69,9 +74,11 @@ class NeighbourhoodSearch:
         incumbent = self._incumbent
         values = [incumbent.value]
         with stage("neighbourhood search") as running:
-            while not incumbent.done and (len(values) <= most_rounds or incumbent.far_from_bound):
+            while incumbent.best and not incumbent.done:
+                if len(values) > most_rounds and not incumbent.far_from_bound:
+                    break
                 incumbent.report()
-                self._round()
+                self._round(incumbent.best)
                 values.append(incumbent.value)
                 note(f"round {len(values) - 1}", **incumbent.figures)
                 wanted = incumbent.value + LEAST_GAIN * (incumbent.value - incumbent.bound)
@@ -79,52 +86,67 @@ class NeighbourhoodSearch:
                     break
             running.facts = incumbent.figures
 
+    def run_alone(self, best: Solution, bound: float, unwanted: Event) -> Solution:
+        """Further rounds of one searcher, for the core that a branch and bound leaves idle."""
+        with stage("neighbourhood search") as running:
+            for _ in range(ROUNDS_ALONE):
+                best = self._search(self._searchers[-1], best, bound, unwanted)
+            running.facts["cost"] = best.value * self._incumbent.market.scale.money
+        return best
+
     def cross_with(self, x: Array) -> None:
         """Search between the incumbent and another commitment, which need not be feasible."""
-        if (best := self._incumbent.best) and not self._incumbent.done:
-            self._incumbent.keep(self._improved(best, self._neighbourhoods.between(best.x, x)))
-
-    def _round(self) -> None:
         incumbent = self._incumbent
-        before = incumbent.best
-        best, other = sorted(in_parallel(self._search, self._searchers), key=lambda s: s.value)
+        if (best := incumbent.best) and not incumbent.done:
+            between = self._neighbourhoods.between(best.x, x)
+            incumbent.keep(self._improved(best, incumbent.bound, between))
+
+    def _round(self, start: Solution) -> None:
+        incumbent = self._incumbent
+        found = in_parallel(
+            lambda each: self._search(each, start, incumbent.bound, Event()), self._searchers
+        )
+        best, other = sorted(found, key=lambda each: each.value)
         incumbent.keep(best)
-        if other is not before:
+        if other is not start:
             self.cross_with(other.x)
 
-    def _search(self, searcher: Searcher) -> Solution:
-        """One searcher's part of a round. It changes nothing that the other reads."""
+    def _search(
+        self, searcher: Searcher, best: Solution, bound: float, unwanted: Event
+    ) -> Solution:
+        """One searcher's part of a round. It shares nothing that changes with any other thread."""
         incumbent = self._incumbent
-        best = searcher.start or incumbent.best
-        assert best is not None
-        searcher.start = None
+        best, searcher.start = searcher.start or best, None
         with single_threaded(), metering() as spent:
             for _ in range(MOST_SUB_MIPS):
-                if spent.work > ROUND_WORK - NEIGHBOURHOOD_WORK / 2 or incumbent.clock.expired:
+                if spent.work > ROUND_WORK - NEIGHBOURHOOD_WORK / 2 or unwanted.is_set():
                     break
-                if incumbent.target.met(best.value, incumbent.bound):
+                if incumbent.target.met(best.value, bound) or incumbent.clock.expired:
                     break
                 kind = next(searcher.kinds)
                 size = min(searcher.sizes[kind], incumbent.market.is_status.sum())
                 before = spent.work
                 program = self._neighbourhoods.drawn(kind, int(size) + 1, best, searcher.rng)
-                best = self._improved(best, program)
+                best = self._improved(best, bound, program)
                 quick = spent.work - before < NEIGHBOURHOOD_WORK
                 searcher.sizes[kind] = size * (GROW if quick else SHRINK)
         return best
 
-    def _improved(self, best: Solution, program: Program) -> Solution:
-        incumbent = self._incumbent
-        gap = max(SUB_MIP_GAP * (best.value - incumbent.bound), tol.SAME_MONEY)
+    def _improved(self, best: Solution, bound: float, program: Program) -> Solution:
+        clock, target = self._incumbent.clock, self._incumbent.target
+        gap = max(SUB_MIP_GAP * (best.value - bound), tol.SAME_MONEY)
 
         def stop(value: float, _: float) -> bool:
-            return spent.work > ROUND_WORK or incumbent.target.met(value, incumbent.bound)
+            return spent.work > ROUND_WORK or target.met(value, bound)
 
         try:
-            with metering() as spent:
-                found = self._milp.search(
-                    program, best, incumbent.clock, stop, False, **SHALLOW_SEARCH, mip_abs_gap=gap
-                )
+            if (program.lower < program.upper).sum() > SLOW_CUTS:
+                with metering(BRANCHING_WORK):
+                    found = improved_by_branching(self._milp.tightened(program), best, gap, clock)
+            else:
+                with metering() as spent:
+                    options = SHALLOW_SEARCH | {"mip_abs_gap": gap}
+                    found = self._milp.search(program, best, clock, stop, False, **options)
         except SolverError:  # There are other neighbourhoods.
             return best
         return found if found.value < best.value - tol.cost_noise(best.value) else best

@@ -19,6 +19,9 @@ from mchp_pypsa.solve.clearing.relaxation import Relaxation
 
 # Shares of the mean price. An output is near the margin if prices moved so far would change it.
 SPREADS = (0.1, 0.4)
+# The relative gap at which those hold. Lost profit grows with the square of a move in prices, so
+# below it they shrink with the gap's square root.
+WIDE_GAP = 0.004
 WINDOWS = (1 / 4, 1 / 2)  # the least and greatest share of the horizon in a window
 RAMPING = 2  # snapshots on either side of a window, in which outputs may adapt to it
 # Of the gap: what a status is taken to lose beyond its reduced cost, so that none is always chosen.
@@ -102,6 +105,8 @@ class Neighbourhoods:
         blocks = (subproblems.on_unit_dp | subproblems.bounds_only) & market.is_participant
         committed = np.where(market.is_status, x, [[-np.inf], [np.inf]])
         is_balance = np.arange(len(duals)) < market.balances
+        gap = (market.program.cost @ x - self._hull.value) / tol.traded_size(self._hull.value)
+        spread *= np.sqrt(np.clip(gap / WIDE_GAP, 0, 1))
         step = spread * abs(duals / market.row_hours)[is_balance].mean() * market.row_hours
         # Other products are dearer where energy is cheaper, to show who has room for more of them.
         other_products = market.sense * (market.row_snapshot >= 0)

@@ -14,11 +14,14 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 from mchp_pypsa.errors import SolverError
 from mchp_pypsa.market.market import Dispatch, Market
+from mchp_pypsa.market.program import Program
 from mchp_pypsa.runtime.clock import Clock
 from mchp_pypsa.runtime.progress import stage
+from mchp_pypsa.runtime.threads import with_sideline
 from mchp_pypsa.solve.backend.external_solver import MilpSolver
 from mchp_pypsa.solve.backend.presets import BRANCH_ONLY, WITH_SUB_MIPS, Options
 from mchp_pypsa.solve.backend.solution import Solution
@@ -38,7 +41,9 @@ PLAIN_SEARCHES = 2
 # Of the neighbourhood search, as (most rounds, rounds without a gain): by default, and toward a gap
 # that the user has asked for.
 ROUNDS, ROUNDS_TO_A_GIVEN_GAP = (6, 2), (math.inf, 4)
-TOO_MANY_OPEN = 8000  # statuses, from which the default's work would not get past the root node
+# Open statuses, and participants' free columns, from which the default's work would not get past
+# the root node.
+TOO_MANY_OPEN, TOO_MANY_FREE = 8000, 150_000
 
 
 def clear(
@@ -54,7 +59,7 @@ def clear(
     if solved_at_once(subproblems.market):
         incumbent.solve_exactly()
         return incumbent.dispatch()
-    fixing = None
+    fixing = search = None
     with suppress(SolverError):  # the prices only speed the search up
         hull = solve_hull(clock.share(HULL_SHARE))
         incumbent.target = replace(target, hull_value=hull.value)
@@ -62,9 +67,9 @@ def clear(
         fixing = ReducedCostFixing(subproblems, hull, clock)
         relaxation = Relaxation(subproblems, hull)
         other_start = find_incumbent(relaxation, fixing, incumbent)
-        _narrow_the_gap(relaxation, fixing, incumbent, other_start)
+        search = _narrow_the_gap(relaxation, fixing, incumbent, other_start)
     try:
-        _close_the_gap(incumbent, fixing)
+        _close_the_gap(incumbent, fixing, search)
     except SolverError:
         if incumbent.best is None:
             raise
@@ -81,12 +86,12 @@ def _narrow_the_gap(
     fixing: ReducedCostFixing,
     incumbent: Incumbent,
     other_start: Solution | None,
-) -> None:
+) -> NeighbourhoodSearch | None:
     """For a market in which one branch and bound would move neither end of the gap for long."""
     if incumbent.best is None or incumbent.done or not fixing.hull.mix:
-        return
+        return None
     if relaxation.market.program.size <= LENGTHY and fixing.leaves_few(incumbent):
-        return
+        return None
     search = NeighbourhoodSearch(relaxation, fixing, incumbent, other_start)
     asked = incumbent.target.given is not None
     search.run(*(ROUNDS_TO_A_GIVEN_GAP if asked else ROUNDS))
@@ -97,12 +102,15 @@ def _narrow_the_gap(
                 incumbent.raise_bound(found.bound)
                 search.cross_with(found.x)
             running.facts = incumbent.figures
+    return search
 
 
-def _close_the_gap(incumbent: Incumbent, fixing: ReducedCostFixing | None) -> None:
+def _close_the_gap(
+    incumbent: Incumbent, fixing: ReducedCostFixing | None, search: NeighbourhoodSearch | None
+) -> None:
     """Aggregation is a relaxation, so a search without it follows if that leaves the gap open."""
     if not incumbent.done:
-        _branch_and_bound(incumbent, fixing, aggregate=True)
+        _branch_and_bound(incumbent, fixing, aggregate=True, beside=search)
     for _ in range(PLAIN_SEARCHES):
         if incumbent.done:
             return
@@ -112,16 +120,35 @@ def _close_the_gap(incumbent: Incumbent, fixing: ReducedCostFixing | None) -> No
             return
 
 
+def _is_too_large(market: Market, program: Program) -> bool:
+    free = market.is_participant[market.owner] & (program.lower < program.upper)
+    return market.open_statuses(program) > TOO_MANY_OPEN or free.sum() > TOO_MANY_FREE
+
+
 def _branch_and_bound(
-    incumbent: Incumbent, fixing: ReducedCostFixing | None, aggregate: bool
+    incumbent: Incumbent,
+    fixing: ReducedCostFixing | None,
+    aggregate: bool,
+    beside: NeighbourhoodSearch | None = None,
 ) -> None:
-    market = incumbent.market
+    market, best = incumbent.market, incumbent.best
     program, elsewhere = fixing.remaining(incumbent) if fixing else (market.whole, math.inf)
-    if incumbent.best and incumbent.is_frugal and market.open_statuses(program) > TOO_MANY_OPEN:
+    if best and incumbent.is_frugal and _is_too_large(market, program):
         incumbent.gave_up = True
         return
     options: Options = {}
-    if incumbent.best is not None and market.open_statuses(program) <= MODERATELY_MANY_OPEN:
+    if best and market.open_statuses(program) <= MODERATELY_MANY_OPEN:
         options = WITH_SUB_MIPS if incumbent.far_from_bound else BRANCH_ONLY
-    name = "closing MILP" + " without aggregation" * (not aggregate)
-    incumbent.prove(name, program, elsewhere, aggregate, **options)
+
+    def prove() -> bool:
+        name = "closing MILP" + " without aggregation" * (not aggregate)
+        incumbent.prove(name, program, elsewhere, aggregate, **options)
+        return incumbent.target.met(incumbent.value, incumbent.bound)
+
+    if not (best and beside and incumbent.is_frugal):
+        prove()
+        return
+    # The other core seeks the dispatches. The work of HiGHS's own heuristics cannot be measured.
+    options = BRANCH_ONLY
+    if found := with_sideline(prove, partial(beside.run_alone, best, incumbent.bound)):
+        incumbent.keep(found)
