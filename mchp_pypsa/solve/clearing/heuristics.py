@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from threading import Event
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ from mchp_pypsa.solve.clearing.tight_milp import HEURISTIC_NODES
 # Open statuses, up to which plain branching finds a dispatch sooner than HiGHS's heuristics.
 FEW_OPEN = 200
 # In the units of runtime/effort.py: the work after which a sub-MIP ends, and a dive.
-SUB_MIP_WORK, DIVE_WORK = 10.0, 20.0
+SUB_MIP_WORK, DIVE_WORK = 7.0, 20.0
 # The shares by which prices are moved to see which statuses are settled. The narrow sub-MIP is
 # quick, and its answer then makes the wide one quick too.
 NARROW, WIDE = 0.01, 0.05
@@ -48,7 +49,7 @@ def find_incumbent(
         _search_large_grid(relaxation, incumbent)
     elif relaxation.hull.mix and incumbent.best is None:
         relaxation = commit_pockets(relaxation, incumbent)
-        dived = _search_narrowly(relaxation, incumbent)
+        dived = _search_narrowly(relaxation, fixing, incumbent)
         _search_widely(relaxation, fixing, incumbent)
     if not large:
         _round_up(relaxation, incumbent)
@@ -72,7 +73,9 @@ def _search_large_grid(original: Relaxation, incumbent: Incumbent) -> None:
         incumbent.keep(_dive_narrowly(relaxation, incumbent, cutoff=incumbent.value))
 
 
-def _search_narrowly(relaxation: Relaxation, incumbent: Incumbent) -> Solution | None:
+def _search_narrowly(
+    relaxation: Relaxation, fixing: ReducedCostFixing, incumbent: Incumbent
+) -> Solution | None:
     """The narrow sub-MIP, and if that is large, a dive on the other core. Returns the dive's."""
     program = relaxation.sub_mip(NARROW)
 
@@ -81,13 +84,18 @@ def _search_narrowly(relaxation: Relaxation, incumbent: Incumbent) -> Solution |
         _search(incumbent, "narrow sub-MIP", program, mip_find_analytic_centre=True)
         return incumbent.target.met(incumbent.value, incumbent.bound)
 
+    def dive_beside(needless: Event) -> Solution:
+        found = _dive_narrowly(relaxation, incumbent, unwanted=needless)
+        if not needless.is_set():
+            _ = fixing.losses  # which the next step needs, while this core is idle
+        return found
+
     if incumbent.market.open_statuses(program) <= FEW_OPEN:
         search()
         if incumbent.best is None:
             incumbent.keep(_dive_narrowly(relaxation, incumbent))
         return None
-    dived = with_sideline(search, lambda end: _dive_narrowly(relaxation, incumbent, unwanted=end))
-    if dived:
+    if dived := with_sideline(search, dive_beside):
         incumbent.keep(dived)
     return dived
 

@@ -22,17 +22,27 @@ from mchp_pypsa.runtime.threads import in_parallel, single_threaded
 from mchp_pypsa.solve.backend.external_solver import MilpSolver
 from mchp_pypsa.solve.backend.presets import SHALLOW_SEARCH
 from mchp_pypsa.solve.backend.solution import Solution
-from mchp_pypsa.solve.clearing.incumbent import Incumbent
+from mchp_pypsa.solve.clearing.incumbent import LENGTHY, Incumbent
 from mchp_pypsa.solve.clearing.neighbourhoods import Kind, Neighbourhoods
 from mchp_pypsa.solve.clearing.plain_branching import improved_by_branching
 from mchp_pypsa.solve.clearing.reduced_cost_fixing import ReducedCostFixing
 from mchp_pypsa.solve.clearing.relaxation import Relaxation
 
 KINDS = ((Kind.WINDOW,), (Kind.DIFFERENCES, Kind.UNITS, Kind.WINDOW))  # by searcher
+# Sweeps are slow from a poor dispatch, so they join after so many rounds. In a large market even
+# the shortest has too many units.
+ROUNDS_BEFORE_SWEEPS = 3
+WITH_SWEEPS = (
+    (Kind.SWEEP,),
+    (Kind.SWEEP, Kind.DIFFERENCES, Kind.SWEEP, Kind.UNITS, Kind.SWEEP, Kind.WINDOW),
+)
+FIRST_SWEEP, SHORTEST_SWEEP = 8.0, 4  # snapshots
+SWEEP_STEP = 0.6  # of a window's length, so that windows overlap
 FIRST_SIZE = 200  # free statuses
 GROW, SHRINK = 1.4, 0.7
 # In the units of runtime/effort.py: a searcher's work in a round, and what one sub-MIP should take.
-ROUND_WORK, NEIGHBOURHOOD_WORK = 3.0, 1.0
+ROUND_WORK, NEIGHBOURHOOD_WORK, SWEEP_WORK = 3.0, 1.0, 0.5
+OVERRUN = 3
 # Free columns, from which a sub-MIP is searched without cuts, and the most work for that search.
 SLOW_CUTS, BRANCHING_WORK = 15_000, 6.0
 ROUNDS_ALONE = 8  # about as long as the branch and bound beside them takes to give up
@@ -45,8 +55,11 @@ LEAST_GAIN = 0.01  # of the gap: what the latest rounds must have closed for ano
 class Searcher:
     kinds: Iterator[Kind]
     rng: np.random.Generator
+    place: float  # of its next sweep, as a share of the horizon
     start: Solution | None = None  # for its next round, in place of the incumbent
-    sizes: dict[Kind, float] = field(default_factory=lambda: dict.fromkeys(Kind, FIRST_SIZE))
+    sizes: dict[Kind, float] = field(
+        default_factory=lambda: dict.fromkeys(Kind, float(FIRST_SIZE)) | {Kind.SWEEP: FIRST_SWEEP}
+    )
 
 
 class NeighbourhoodSearch:
@@ -62,7 +75,8 @@ class NeighbourhoodSearch:
         # The user's solver would spend most of such short searches on being called.
         self._milp = incumbent.milp.by(MilpSolver())
         self._searchers = [
-            Searcher(cycle(kinds), np.random.default_rng(seed)) for seed, kinds in enumerate(KINDS)
+            Searcher(cycle(each), np.random.default_rng(number), number / len(KINDS))
+            for number, each in enumerate(KINDS)
         ]
         self._searchers[-1].start = other_start
 
@@ -77,6 +91,8 @@ class NeighbourhoodSearch:
             while incumbent.best and not incumbent.done:
                 if len(values) > most_rounds and not incumbent.far_from_bound:
                     break
+                if len(values) == ROUNDS_BEFORE_SWEEPS + 1:
+                    self._begin_sweeps()
                 incumbent.report()
                 self._round(incumbent.best)
                 values.append(incumbent.value)
@@ -101,6 +117,11 @@ class NeighbourhoodSearch:
             between = self._neighbourhoods.between(best.x, x)
             incumbent.keep(self._improved(best, incumbent.bound, between))
 
+    def _begin_sweeps(self) -> None:
+        if self._incumbent.market.program.size <= LENGTHY:
+            for searcher, kinds in zip(self._searchers, WITH_SWEEPS):
+                searcher.kinds = cycle(kinds)
+
     def _round(self, start: Solution) -> None:
         incumbent = self._incumbent
         found = in_parallel(
@@ -124,20 +145,35 @@ class NeighbourhoodSearch:
                 if incumbent.target.met(best.value, bound) or incumbent.clock.expired:
                     break
                 kind = next(searcher.kinds)
-                size = min(searcher.sizes[kind], incumbent.market.is_status.sum())
                 before = spent.work
-                program = self._neighbourhoods.drawn(kind, int(size) + 1, best, searcher.rng)
-                best = self._improved(best, bound, program)
-                quick = spent.work - before < NEIGHBOURHOOD_WORK
-                searcher.sizes[kind] = size * (GROW if quick else SHRINK)
+                work = SWEEP_WORK if kind is Kind.SWEEP else NEIGHBOURHOOD_WORK
+                best = self._improved(best, bound, self._next(searcher, kind, best), work)
+                quick = spent.work - before < work
+                searcher.sizes[kind] *= GROW if quick else SHRINK
         return best
 
-    def _improved(self, best: Solution, bound: float, program: Program) -> Solution:
+    def _next(self, searcher: Searcher, kind: Kind, best: Solution) -> Program:
+        market = self._incumbent.market
+        if kind is not Kind.SWEEP:
+            size = searcher.sizes[kind] = min(searcher.sizes[kind], market.is_status.sum())
+            return self._neighbourhoods.drawn(kind, int(size) + 1, best, searcher.rng)
+        count = len(market.hours)
+        length = searcher.sizes[kind] = min(max(searcher.sizes[kind], SHORTEST_SWEEP), count)
+        first = int(searcher.place * count)
+        searcher.place = searcher.place + SWEEP_STEP * length / count
+        if first + length >= count:
+            searcher.place = 0.0
+        return self._neighbourhoods.swept(first, int(length), best)
+
+    def _improved(
+        self, best: Solution, bound: float, program: Program, work: float = NEIGHBOURHOOD_WORK
+    ) -> Solution:
+        """`work` is what the sub-MIP should take. It ends at a few times that."""
         clock, target = self._incumbent.clock, self._incumbent.target
         gap = max(SUB_MIP_GAP * (best.value - bound), tol.SAME_MONEY)
 
         def stop(value: float, _: float) -> bool:
-            return spent.work > ROUND_WORK or target.met(value, bound)
+            return spent.work > OVERRUN * work or target.met(value, bound)
 
         try:
             if (program.lower < program.upper).sum() > SLOW_CUTS:

@@ -1,9 +1,9 @@
 """The neighbourhoods of a dispatch: sub-MIPs in which most of it stays as it is.
 
-Each frees some statuses. It prefers those in which the dispatch differs from the convex hull's
-solution, as RINS does (Danna, Rothberg and Le Pape, 2005), and then those that lose least when
-flipped at the hull's prices. Outputs far from the margin are fixed too, which on a congested grid
-takes most entries out of the dense PTDF rows.
+Each frees some statuses. A random one prefers those in which the dispatch differs from the convex
+hull's solution, as RINS does (Danna, Rothberg and Le Pape, 2005), and then those that lose least
+when flipped at the hull's prices. It fixes outputs far from the margin too, which on a congested
+grid takes most entries out of the dense PTDF rows.
 """
 
 from enum import Enum
@@ -32,6 +32,7 @@ class Kind(Enum):
     WINDOW = "many units in some snapshots"
     UNITS = "some units in all snapshots"
     DIFFERENCES = "where the convex hull differs"
+    SWEEP = "everything in a few snapshots, one window after another"
 
 
 class Neighbourhoods:
@@ -71,6 +72,17 @@ class Neighbourhoods:
             rank[~differs] += rank.max(initial=0.0)
         chosen = statuses[eligible][np.argsort(rank[eligible], kind="stable")[:size]]
         return self._around(best.x, chosen, window, rng.choice(SPREADS))
+
+    def swept(self, first: int, length: int, best: Solution) -> Program:
+        """Fix-and-optimise: all statuses in a window, and all outputs as far again around it.
+
+        Where ramps are scarce, any unit may be the one to help, whatever the hull's prices say.
+        """
+        market = self._market
+        outside = np.maximum(first - market.snapshot, market.snapshot - (first + length - 1))
+        outside[market.snapshot < 0] = 0
+        fixed = market.is_participant[market.owner] & (outside > length * ~market.is_status)
+        return market.whole.fixing(fixed, best.x[fixed])
 
     def between(self, x: Array, other: Array) -> Program:
         """The crossover of two dispatches: free where they differ."""
