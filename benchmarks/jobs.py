@@ -82,13 +82,20 @@ def belgian_cleared(path: str, gap: float, seconds: float) -> dict:
     return _figures(mchp.price(n, HULL, mip_gap=gap, time_limit=seconds), started)
 
 
-def clearing_stages(path: str, gap: float | None) -> dict:
-    """Cleared and priced by the convex hull, with the seconds of each step of clearing."""
+def clearing_stages(path: str, gap: float | None, names: list[str] | None, load: float) -> dict:
+    """Cleared and priced, with the seconds of each step of clearing."""
     started = perf_counter()
-    result = mchp.price(mchp.read(path), HULL, mip_gap=gap)
+    (n := mchp.read(path)).loads_t.p_set *= load
+    result = mchp.price(n, names, mip_gap=gap)
     stages = json.loads(result.attrs["stage_seconds"]).items()
     steps = {name.removeprefix("clearing > "): s for name, s in stages if "clearing > " in name}
     return _figures(result, started) | steps
+
+
+def hull_at_load(path: str, load: float) -> dict:
+    started = perf_counter()
+    (n := mchp.read(path)).loads_t.p_set *= load
+    return _hull(n, started)
 
 
 def finer(path: str, parts: int) -> dict:

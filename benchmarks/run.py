@@ -154,12 +154,16 @@ def default_gap(bench: Bench) -> None:
 
 def hard_clearing(bench: Bench) -> None:
     """Congested grids and short snapshots, on which one MILP finds no good dispatch."""
-    for name, gap in (
-        ("wild/scigrid-de-committed.nc", None),
-        ("ucjl/secure/case2383wp.json.gz", 0.001),
-        ("ucjl/secure/case3375wp.json.gz", 0.001),
-    ):
-        show(name, bench.measure("clearing_stages", bench.data / name, gap, patience=2))
+    scigrid, hull = bench.data / "wild/scigrid-de-committed.nc", ["convex_hull"]
+    show("SciGRID, PyPSA, linearised", bench.measure("pypsa_solve", scigrid, 0, 100, True))
+    for load in (1, 0.9, 0.95, 1.02):  # The search was tuned at the first.
+        show(f"SciGRID at {load:.0%} load, prices", bench.measure("hull_at_load", scigrid, load))
+    for load, names in ((1, None), (0.95, hull)):
+        found = bench.measure("clearing_stages", scigrid, None, names, load, patience=2)
+        show(f"SciGRID at {load:.0%} load, cleared", found)
+    for name in ("secure/case2383wp", "secure/case3375wp", "secure-august/case2383wp"):
+        path = bench.data / f"ucjl/{name}.json.gz"
+        show(name, bench.measure("clearing_stages", path, 0.001, hull, 1, patience=2))
     for day in BELGIAN_DUAL_VALUES:  # Clearing may take 60 s of the 100.
         path = bench.data / f"belgium/belgian-{day}.json"
         show(day, bench.measure("belgian_cleared", path, 0.001, 100))

@@ -20,9 +20,18 @@ from mchp_pypsa.formulation.compile import locate_grid
 from mchp_pypsa.market.presolve import presolve
 from mchp_pypsa.market.program import Program
 from mchp_pypsa.runtime.clock import Clock, out_of_time
+from mchp_pypsa.runtime.effort import metering
+from mchp_pypsa.solve.backend import ptdf_model
 from mchp_pypsa.solve.backend.presets import EXACT
 from mchp_pypsa.solve.backend.solver import solve
-from mchp_pypsa.solve.clearing import gap, heuristics, incumbent, strategy, time_windows
+from mchp_pypsa.solve.clearing import (
+    gap,
+    heuristics,
+    incumbent,
+    plain_branching,
+    strategy,
+    time_windows,
+)
 from mchp_pypsa.solve.clearing import neighbourhood_search as search
 from mchp_pypsa.solve.clearing.diving import dive
 from mchp_pypsa.solve.clearing.relaxation import Relaxation
@@ -61,11 +70,16 @@ def test_a_secure_grid_is_cleared_to_the_optimum(case, request):
     )
 
 
-@pytest.mark.parametrize("seed", mostly_slow(range(3)))
+SEARCHES = {"random": {}, "sweeps": {"ROUNDS_BEFORE_SWEEPS": 0}, "without cuts": {"SLOW_CUTS": 0}}
+
+
+@pytest.mark.parametrize(("seed", "way"), mostly_slow([*enumerate(SEARCHES)]))
 def test_neighbourhoods_alone_mend_a_poor_dispatch_alike_on_any_cores(
-    seed, as_if_large, monkeypatch
+    seed, way, as_if_large, monkeypatch
 ):
     least = solved_by_pypsa(n := with_fleets(seed)).objective
+    for name, value in SEARCHES[way].items():
+        monkeypatch.setattr(search, name, value)
     monkeypatch.setattr(heuristics, "_search_narrowly", lambda *_: None)  # which leaves rounding up
     monkeypatch.setattr(heuristics, "_search_widely", lambda *_: None)
     monkeypatch.setattr(strategy, "_close_the_gap", lambda *_: None)
@@ -79,6 +93,43 @@ def test_neighbourhoods_alone_mend_a_poor_dispatch_alike_on_any_cores(
     assert results[0].total_cost_lower_bound - 0.01 <= least <= results[0].total_cost + 0.01
     assert results[0].total_cost - least < 0.25 * (rounded - least)
     assert all(check.passed for check in mchp.verify(n, results[0].assign(seconds=0.0)))
+
+
+def test_the_search_beside_the_last_milp_counts_alike_on_any_cores(as_if_large, monkeypatch):
+    """Nothing else improves on rounding up here, since the MILP gives up at once."""
+    monkeypatch.setattr(strategy, "ROUNDS", (0, 0))
+    monkeypatch.setattr(incumbent, "FAR_FROM_BOUND", 1.0)
+    monkeypatch.setattr(gap.Outlook, "is_poor", lambda *_: True)
+    n, costs = with_fleets(0), []
+    for threads, rounds in (("1", 2), ("3", 2), ("1", 0)):
+        monkeypatch.setenv("MCHP_THREADS", threads)
+        monkeypatch.setattr(search, "ROUNDS_ALONE", rounds)
+        costs.append(mchp.price(n, HULL).total_cost.item())
+    assert costs[0] == costs[1] < costs[2] - 1
+
+
+@pytest.mark.parametrize("case", mostly_slow([list(case) for case in GRIDS], 2), ids=str)
+def test_plain_branching_finds_the_optimum_under_all_limits(case, monkeypatch):
+    n = meshed(*case)
+    least = mchp.price(n, HULL, branch_outages=True, mip_gap=0).total_cost.item()
+    monkeypatch.setattr(locate_grid, "LARGE_GRID", 1)
+    monkeypatch.setattr(ptdf_model, "FEW_COLUMNS", 0)  # so that cutoffs meet inactive columns
+    monkeypatch.setattr(plain_branching, "MOST_NODES", 10_000)
+    market = auction_of(n, branch_outages=True).market
+    all_off = solve(market.whole.fixing(market.is_status, 0.0))
+    found = plain_branching.improved_by_branching(market.whole, all_off, 1e-4, Clock())
+    assert found.value * market.scale.money == pytest.approx(least, abs=0.02)
+    assert found.value < all_off.value - 1
+
+
+def test_a_limit_on_work_ends_a_dive():
+    market = auction_of(with_fleets(0)).market
+    guess = np.zeros(market.program.size)
+    with metering() as whole:
+        assert dive(market.whole, guess, Clock()).found
+    with metering(whole.work / 2) as part:
+        assert not dive(market.whole, guess, Clock()).found
+    assert 0.4 * whole.work < part.work <= whole.work / 2
 
 
 @pytest.mark.parametrize("length", [1, 2, 1000])
@@ -135,7 +186,8 @@ def test_the_outlook_is_poor_only_if_the_pace_would_not_close_the_gap():
 
     assert gives_up_at(lambda work: 100) == gap.LEAST_WORK
     assert gives_up_at(lambda work: gap.MOST_WORK - 5 - work) is None
-    assert gap.LEAST_WORK < gives_up_at(lambda work: max(40 - work, 20)) <= 40
+    stalls_at = gap.LEAST_WORK + 2
+    assert stalls_at < gives_up_at(lambda work: max(stalls_at - work, 0) + 10) <= 2 * stalls_at
 
 
 def test_the_default_ends_by_its_work_and_names_the_option_that_goes_on(monkeypatch, stopwatch):

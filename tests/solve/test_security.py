@@ -29,6 +29,8 @@ def as_if_large(monkeypatch):
         monkeypatch.setattr(locate_grid, "LARGE_GRID", 1)
         monkeypatch.setattr(ptdf_model, "FEW_COLUMNS", 0)
         monkeypatch.setattr(ptdf_model, "FEW_ROWS", 0)
+        monkeypatch.setattr(ptdf_model, "DENSE", 0)
+        monkeypatch.setattr(ptdf_model, "NEAR_MARGIN", 0)
         monkeypatch.setattr(lazy_limits, "FIRST_BATCH", 2)
         monkeypatch.setattr(strategy, "solved_at_once", lambda _: False)
 
@@ -198,3 +200,28 @@ def test_the_summer_day_with_every_outage_has_its_known_value():
     n = mchp.read(shared("data/rts-nodal/summer"))
     result = mchp.price(n, clear=False, branch_outages=True, value_of_lost_load=1000)
     assert result.dual_value.item() == pytest.approx(2_159_267.06, abs=0.01)
+
+
+@pytest.mark.parametrize("seed", mostly_slow(range(4)))
+def test_sifting_changes_no_price_or_range(seed, as_if_large, monkeypatch):
+    """Small offers and bids come to rest at both of their bounds, neither of which need be zero."""
+    rng, n = np.random.default_rng(seed), meshed(seed, "shifter")
+    n.add(
+        "Generator",
+        [f"small{k}" for k in range(60)],
+        bus=rng.choice(n.buses.index, 60),
+        p_nom=rng.uniform(1, 4, 60),
+        p_min_pu=rng.choice([-1, 0, 0.3], 60),
+        marginal_cost=rng.uniform(0, 90, 60),
+    )
+    options = {"branch_outages": True, "clear": False, "price_ranges": True}
+    whole = mchp.price(n, HULL, **options)
+    as_if_large()
+    at_rest, sift = [], ptdf_model.PtdfModel.sift
+    monkeypatch.setattr(
+        ptdf_model.PtdfModel, "sift", lambda lp, x: (sift(lp, x), at_rest.extend(lp._rest))
+    )
+    sifted = mchp.price(n, HULL, **options)
+    assert min(at_rest) < 0 < max(at_rest)
+    for name in ("dual_value", "price", "price_min", "price_max"):
+        np.testing.assert_allclose(sifted[name], whole[name], atol=1e-4)
