@@ -97,7 +97,7 @@ def test_neighbourhoods_alone_mend_a_poor_dispatch_alike_on_any_cores(
 
 def test_the_search_beside_the_last_milp_counts_alike_on_any_cores(as_if_large, monkeypatch):
     """Nothing else improves on rounding up here, since the MILP gives up at once."""
-    monkeypatch.setattr(strategy, "ROUNDS", (0, 0))
+    monkeypatch.setattr(strategy, "BRIEF", search.Patience(0, 0, 0))
     monkeypatch.setattr(incumbent, "FAR_FROM_BOUND", 1.0)
     monkeypatch.setattr(gap.Outlook, "is_poor", lambda *_: True)
     n, costs = with_fleets(0), []
@@ -180,7 +180,7 @@ def test_presolve_makes_no_bound_of_a_factor_that_is_only_rounding():
 
 def test_the_outlook_is_poor_only_if_the_pace_would_not_close_the_gap():
     def gives_up_at(excess):
-        outlook = gap.Outlook()
+        outlook = gap.Outlook(gap.MOST_WORK)
         steps = (work for work in range(200) if excess(work) > 0)
         return next((work for work in steps if outlook.is_poor(work, excess(work))), None)
 
@@ -193,7 +193,8 @@ def test_the_outlook_is_poor_only_if_the_pace_would_not_close_the_gap():
 def test_the_default_ends_by_its_work_and_names_the_option_that_goes_on(monkeypatch, stopwatch):
     monkeypatch.setattr(strategy, "solved_at_once", lambda _: False)
     monkeypatch.setattr(gap, "LEAST_WORK", 0.0)
-    monkeypatch.setattr(gap, "MOST_WORK", 0.0)
+    monkeypatch.setattr(incumbent, "MOST_WORK", 0.0)
+    monkeypatch.setattr(strategy, "MOST_WORK_AFTER_SEARCH", 0.0)
     n = with_fleets(1)
     slow = mchp.price(n, HULL, time_limit=math.inf)
     stopwatch.tick = 1e-9

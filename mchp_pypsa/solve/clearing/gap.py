@@ -14,7 +14,8 @@ DEFAULT_GAP = 1e-4  # of total cost: the default of HiGHS, and so of PyPSA
 UPLIFT_SHARE = 0.01  # of the convex hull's uplift, which is then right to two digits
 # In the units of runtime/effort.py: the work that branch and bound always gets toward the default
 # gap, and the work within which it must then promise to reach it.
-LEAST_WORK, MOST_WORK = 10.0, 30.0
+LEAST_WORK, MOST_WORK = 10.0, 60.0
+MOST_WORK_AFTER_SEARCH = 24.0  # since the neighbourhood search has done about the rest
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,8 @@ class GapTarget:
 class Outlook:
     """Whether a search is narrowing its gap fast enough to be worth going on with."""
 
-    def __init__(self) -> None:
+    def __init__(self, most_work: float) -> None:
+        self._most_work = most_work
         self._work: list[float] = []
         self._excess: list[float] = []
 
@@ -65,4 +67,4 @@ class Outlook:
             return False
         halfway = max(bisect_right(self._work, work / 2) - 1, 0)
         narrowed = self._excess[halfway] - excess
-        return excess * (work - self._work[halfway]) >= narrowed * (MOST_WORK - work)
+        return excess * (work - self._work[halfway]) >= narrowed * (self._most_work - work)

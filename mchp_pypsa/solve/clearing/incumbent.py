@@ -15,7 +15,7 @@ from mchp_pypsa.solve.backend.external_solver import MilpSolver
 from mchp_pypsa.solve.backend.presets import EXACT
 from mchp_pypsa.solve.backend.solution import Solution, Status, Stop
 from mchp_pypsa.solve.backend.solver import solve
-from mchp_pypsa.solve.clearing.gap import GapTarget, Outlook
+from mchp_pypsa.solve.clearing.gap import MOST_WORK, GapTarget, Outlook
 from mchp_pypsa.solve.clearing.tight_milp import TightMilp
 from mchp_pypsa.solve.subproblems.best_response import Subproblems
 
@@ -38,6 +38,7 @@ class Incumbent:
         self.best: Solution | None = None
         self._dispatched: Solution | None = None  # one whose outputs came from a linear program
         self.bound = -math.inf
+        self.most_work = MOST_WORK  # of a branch and bound toward the default gap
         self.gave_up = False  # on the default gap, since more work was unlikely to reach it
 
     @property
@@ -136,7 +137,7 @@ class Incumbent:
                 self.gave_up |= outlook.is_poor(spent.work, excess)
             return self.gave_up
 
-        outlook = Outlook()
+        outlook = Outlook(self.most_work)
         gaps = {"mip_rel_gap": target.relative}
         if target.beside_uplift:
             # A solver that does not ask `stop` gets a guess at the gap that will be allowed.

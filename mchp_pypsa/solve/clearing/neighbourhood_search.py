@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import cycle
 from threading import Event
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,10 +46,17 @@ ROUND_WORK, NEIGHBOURHOOD_WORK, SWEEP_WORK = 3.0, 1.0, 0.5
 OVERRUN = 3
 # Free columns, from which a sub-MIP is searched without cuts, and the most work for that search.
 SLOW_CUTS, BRANCHING_WORK = 15_000, 6.0
-ROUNDS_ALONE = 8  # about as long as the branch and bound beside them takes to give up
+ROUNDS_ALONE = 5  # about as long as the branch and bound beside them takes to give up
 MOST_SUB_MIPS = 12  # of a searcher in a round, however small they are
 SUB_MIP_GAP = 0.002  # of the gap that is left: what a sub-MIP may leave open
-LEAST_GAIN = 0.01  # of the gap: what the latest rounds must have closed for another to follow
+
+
+class Patience(NamedTuple):
+    """The search ends once its latest `rounds` have closed less than `least_gain` of the gap."""
+
+    rounds: int
+    least_gain: float
+    most_rounds: float  # which holds only once the incumbent is near its bound
 
 
 @dataclass
@@ -80,16 +88,12 @@ class NeighbourhoodSearch:
         ]
         self._searchers[-1].start = other_start
 
-    def run(self, most_rounds: float, patience: int) -> None:
-        """Go on until the last `patience` rounds have gained next to nothing.
-
-        `most_rounds` holds only once the incumbent is near its bound.
-        """
+    def run(self, patience: Patience) -> None:
         incumbent = self._incumbent
         values = [incumbent.value]
         with stage("neighbourhood search") as running:
             while incumbent.best and not incumbent.done:
-                if len(values) > most_rounds and not incumbent.far_from_bound:
+                if len(values) > patience.most_rounds and not incumbent.far_from_bound:
                     break
                 if len(values) == ROUNDS_BEFORE_SWEEPS + 1:
                     self._begin_sweeps()
@@ -97,8 +101,8 @@ class NeighbourhoodSearch:
                 self._round(incumbent.best)
                 values.append(incumbent.value)
                 note(f"round {len(values) - 1}", **incumbent.figures)
-                wanted = incumbent.value + LEAST_GAIN * (incumbent.value - incumbent.bound)
-                if len(values) > patience and values[-1 - patience] < wanted:
+                wanted = incumbent.value + patience.least_gain * (incumbent.value - incumbent.bound)
+                if len(values) > patience.rounds and values[-1 - patience.rounds] < wanted:
                     break
             running.facts = incumbent.figures
 

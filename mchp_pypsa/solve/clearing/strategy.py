@@ -25,10 +25,10 @@ from mchp_pypsa.runtime.threads import with_sideline
 from mchp_pypsa.solve.backend.external_solver import MilpSolver
 from mchp_pypsa.solve.backend.presets import BRANCH_ONLY, WITH_SUB_MIPS, Options
 from mchp_pypsa.solve.backend.solution import Solution
-from mchp_pypsa.solve.clearing.gap import GapTarget
+from mchp_pypsa.solve.clearing.gap import MOST_WORK_AFTER_SEARCH, GapTarget
 from mchp_pypsa.solve.clearing.heuristics import find_incumbent
 from mchp_pypsa.solve.clearing.incumbent import LENGTHY, Incumbent
-from mchp_pypsa.solve.clearing.neighbourhood_search import NeighbourhoodSearch
+from mchp_pypsa.solve.clearing.neighbourhood_search import NeighbourhoodSearch, Patience
 from mchp_pypsa.solve.clearing.reduced_cost_fixing import MODERATELY_MANY_OPEN, ReducedCostFixing
 from mchp_pypsa.solve.clearing.relaxation import Relaxation
 from mchp_pypsa.solve.clearing.time_windows import TimeWindows
@@ -38,9 +38,8 @@ from mchp_pypsa.solve.subproblems.best_response import Subproblems
 HULL_SHARE = 0.6  # of the time, so that some is left for finding a dispatch
 # Searches without aggregation. The second is for a solver whose guessed gap proved too wide.
 PLAIN_SEARCHES = 2
-# Of the neighbourhood search, as (most rounds, rounds without a gain): by default, and toward a gap
-# that the user has asked for.
-ROUNDS, ROUNDS_TO_A_GIVEN_GAP = (6, 2), (math.inf, 4)
+# Of the neighbourhood search: by default, and toward a gap that the user has asked for.
+BRIEF, PERSISTENT = Patience(2, 0.03, 6), Patience(4, 0.01, math.inf)
 # Open statuses, and participants' free columns, from which the default's work would not get past
 # the root node.
 TOO_MANY_OPEN, TOO_MANY_FREE = 8000, 150_000
@@ -93,8 +92,7 @@ def _narrow_the_gap(
     if relaxation.market.program.size <= LENGTHY and fixing.leaves_few(incumbent):
         return None
     search = NeighbourhoodSearch(relaxation, fixing, incumbent, other_start)
-    asked = incumbent.target.given is not None
-    search.run(*(ROUNDS_TO_A_GIVEN_GAP if asked else ROUNDS))
+    search.run(BRIEF if incumbent.target.given is None else PERSISTENT)
     if incumbent.far_from_bound and not incumbent.done:
         with stage("time windows") as running:
             windows = TimeWindows(relaxation, incumbent.clock)
@@ -150,5 +148,6 @@ def _branch_and_bound(
         return
     # The other core seeks the dispatches. The work of HiGHS's own heuristics cannot be measured.
     options = BRANCH_ONLY
+    incumbent.most_work = MOST_WORK_AFTER_SEARCH
     if found := with_sideline(prove, partial(beside.run_alone, best, incumbent.bound)):
         incumbent.keep(found)
