@@ -210,9 +210,9 @@ def saving(bench: Bench) -> None:
         ("secure/case118", 0, 60, 0, True),
         ("secure/case1354pegase", 0, 90, 0, False),
         ("secure-august/case1354pegase", 0, 90, 0, False),
-        ("secure/case2383wp", 0, 150, 0, False),
-        ("secure-august/case2383wp", 0, 150, 0, False),
-        ("secure/case3375wp", 0, 300, 0, False),
+        ("secure/case2383wp", 0.001, 150, 0, False),
+        ("secure-august/case2383wp", 0.001, 150, 0, False),
+        ("secure/case3375wp", 0.001, 300, 0, False),
         ("secure/case6468rte", 0.001, 1500, 0, False),
         ("secure/case13659pegase", 0.001, 450, 0, False),
     ):

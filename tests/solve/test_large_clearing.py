@@ -95,6 +95,18 @@ def test_neighbourhoods_alone_mend_a_poor_dispatch_alike_on_any_cores(
     assert all(check.passed for check in mchp.verify(n, results[0].assign(seconds=0.0)))
 
 
+def test_rounding_that_meets_a_loose_gap_is_still_improved_on(as_if_large, monkeypatch):
+    n = with_fleets(0)
+    least = solved_by_pypsa(n.copy()).objective
+    with monkeypatch.context() as patch:
+        patch.setattr(strategy, "_improve_on_rounding", lambda *_: None)
+        rounded = mchp.price(n, HULL, mip_gap=0.9)
+    just_met = 1.01 * (1 - rounded.total_cost_lower_bound / rounded.total_cost).item()
+    improved = mchp.price(n, HULL, mip_gap=just_met)
+    assert "closing MILP" not in improved.stage_seconds
+    assert least - 0.01 <= improved.total_cost < (least + rounded.total_cost) / 2
+
+
 def test_the_search_beside_the_last_milp_counts_alike_on_any_cores(as_if_large, monkeypatch):
     """Nothing else improves on rounding up here, since the MILP gives up at once."""
     monkeypatch.setattr(strategy, "BRIEF", search.Patience(0, 0, 0))

@@ -159,5 +159,5 @@ def _round_up(relaxation: Relaxation, incumbent: Incumbent, premium: float = 0.0
         margins = market.margins(hull.duals * (1 + premium))
         x = relaxation.subproblems.best(margins, ~market.convex, committed).x
         if (found := solve(market.whole.at_integers(x))).optimal:
-            incumbent.take_dispatched(found)
+            incumbent.take_rounded(found)
         running.facts = incumbent.figures

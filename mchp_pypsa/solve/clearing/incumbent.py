@@ -36,7 +36,7 @@ class Incumbent:
         self._solver = solver
         self.milp = TightMilp(subproblems, solver)
         self.best: Solution | None = None
-        self._dispatched: Solution | None = None  # one whose outputs came from a linear program
+        self._rounded: Solution | None = None
         self.bound = -math.inf
         self.most_work = MOST_WORK  # of a branch and bound toward the default gap
         self.gave_up = False  # on the default gap, since more work was unlikely to reach it
@@ -51,6 +51,11 @@ class Incumbent:
         if self.best is None:
             return False
         return self.target.met(self.value, self.bound) or self.gave_up or self.clock.expired
+
+    @property
+    def is_rounded(self) -> bool:
+        """Whether nothing has improved on rounding."""
+        return self.best is not None and self.best is self._rounded
 
     @property
     def is_frugal(self) -> bool:
@@ -79,9 +84,9 @@ class Incumbent:
         if found.value < self.value:
             self.best = found
 
-    def take_dispatched(self, found: Solution) -> None:
-        """Take a first incumbent whose outputs are already the cheapest for its commitment."""
-        self.best = self._dispatched = found
+    def take_rounded(self, found: Solution) -> None:
+        """Take a first incumbent from rounding, whose outputs are the cheapest for its statuses."""
+        self.best = self._rounded = found
 
     def solve_exactly(self) -> None:
         """Solve a small market as it is stated, to the optimum."""
@@ -155,7 +160,7 @@ class Incumbent:
         name, whole = self._solver.name, self.market.whole
         if (best := self.best) is None:
             raise SolverError(f"The solver '{name}' stopped before it had found a dispatch.")
-        if best is not self._dispatched:
+        if not self.is_rounded:
             with stage("economic dispatch"), suppress(SolverError):
                 exact = solve(whole.at_integers(best.x))
                 best = exact if exact.optimal else best

@@ -45,6 +45,7 @@ GROW, SHRINK = 1.4, 0.7
 ROUND_WORK, NEIGHBOURHOOD_WORK, SWEEP_WORK = 3.0, 1.0, 0.5
 OVERRUN = 3
 # Free columns, from which a sub-MIP is searched without cuts, and the most work for that search.
+# A large grid's flows count, so there each node of the search keeps all limits.
 SLOW_CUTS, BRANCHING_WORK = 15_000, 6.0
 ROUNDS_ALONE = 5  # about as long as the branch and bound beside them takes to give up
 MOST_SUB_MIPS = 12  # of a searcher in a round, however small they are

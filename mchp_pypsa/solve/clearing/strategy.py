@@ -5,6 +5,7 @@
 2. Primal heuristics around the hull's solution give an incumbent.
 3. In a large market, a neighbourhood search improves that, and time windows may raise the bound.
 4. Reduced-cost fixing removes most statuses, and branch and bound over the rest closes the gap.
+   By default, the neighbourhood search goes on beside it.
 
 Each step is limited by its work, and not by the clock. So with no gap given, the search ends by
 itself once the gap is unlikely to narrow, at the same place however fast the machine is.
@@ -27,7 +28,7 @@ from mchp_pypsa.solve.backend.presets import BRANCH_ONLY, WITH_SUB_MIPS, Options
 from mchp_pypsa.solve.backend.solution import Solution
 from mchp_pypsa.solve.clearing.gap import MOST_WORK_AFTER_SEARCH, GapTarget
 from mchp_pypsa.solve.clearing.heuristics import find_incumbent
-from mchp_pypsa.solve.clearing.incumbent import LENGTHY, Incumbent
+from mchp_pypsa.solve.clearing.incumbent import HEURISTIC_GAP, LENGTHY, Incumbent
 from mchp_pypsa.solve.clearing.neighbourhood_search import NeighbourhoodSearch, Patience
 from mchp_pypsa.solve.clearing.reduced_cost_fixing import MODERATELY_MANY_OPEN, ReducedCostFixing
 from mchp_pypsa.solve.clearing.relaxation import Relaxation
@@ -40,6 +41,7 @@ HULL_SHARE = 0.6  # of the time, so that some is left for finding a dispatch
 PLAIN_SEARCHES = 2
 # Of the neighbourhood search: by default, and toward a gap that the user has asked for.
 BRIEF, PERSISTENT = Patience(2, 0.03, 6), Patience(4, 0.01, math.inf)
+ONE_ROUND = Patience(1, math.inf, 1)
 # Open statuses, and participants' free columns, from which the default's work would not get past
 # the root node.
 TOO_MANY_OPEN, TOO_MANY_FREE = 8000, 150_000
@@ -66,6 +68,7 @@ def clear(
         fixing = ReducedCostFixing(subproblems, hull, clock)
         relaxation = Relaxation(subproblems, hull)
         other_start = find_incumbent(relaxation, fixing, incumbent)
+        _improve_on_rounding(relaxation, fixing, incumbent)
         search = _narrow_the_gap(relaxation, fixing, incumbent, other_start)
     try:
         _close_the_gap(incumbent, fixing, search)
@@ -78,6 +81,21 @@ def clear(
 def solved_at_once(market: Market) -> bool:
     """Whether the optimum is cheap enough to find by one MILP, whatever gap is asked for."""
     return market.has_few_statuses
+
+
+def _improve_on_rounding(
+    relaxation: Relaxation, fixing: ReducedCostFixing, incumbent: Incumbent
+) -> None:
+    """Rounding up can meet a given gap and be far from the best, all of which would be uplift."""
+    target = incumbent.target
+    if not (target.given and relaxation.hull.mix and incumbent.is_rounded and incumbent.done):
+        return
+    incumbent.target = replace(target, given=target.given * HEURISTIC_GAP)
+    try:
+        if not incumbent.done:
+            NeighbourhoodSearch(relaxation, fixing, incumbent, None).run(ONE_ROUND)
+    finally:
+        incumbent.target = target
 
 
 def _narrow_the_gap(
@@ -134,8 +152,13 @@ def _branch_and_bound(
     if best and incumbent.is_frugal and _is_too_large(market, program):
         incumbent.gave_up = True
         return
+    if not (best and incumbent.is_frugal):
+        beside = None
     options: Options = {}
-    if best and market.open_statuses(program) <= MODERATELY_MANY_OPEN:
+    if beside:  # The other core seeks dispatches. HiGHS's own heuristics do work that goes unseen.
+        options = BRANCH_ONLY
+        incumbent.most_work = MOST_WORK_AFTER_SEARCH
+    elif best and market.open_statuses(program) <= MODERATELY_MANY_OPEN:
         options = WITH_SUB_MIPS if incumbent.far_from_bound else BRANCH_ONLY
 
     def prove() -> bool:
@@ -143,11 +166,7 @@ def _branch_and_bound(
         incumbent.prove(name, program, elsewhere, aggregate, **options)
         return incumbent.target.met(incumbent.value, incumbent.bound)
 
-    if not (best and beside and incumbent.is_frugal):
+    if not (best and beside):
         prove()
-        return
-    # The other core seeks the dispatches. The work of HiGHS's own heuristics cannot be measured.
-    options = BRANCH_ONLY
-    incumbent.most_work = MOST_WORK_AFTER_SEARCH
-    if found := with_sideline(prove, partial(beside.run_alone, best, incumbent.bound)):
+    elif found := with_sideline(prove, partial(beside.run_alone, best, incumbent.bound)):
         incumbent.keep(found)
