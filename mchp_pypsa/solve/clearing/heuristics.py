@@ -27,6 +27,8 @@ from mchp_pypsa.solve.clearing.tight_milp import HEURISTIC_NODES
 FEW_OPEN = 200
 # In the units of runtime/effort.py: the work after which a sub-MIP ends, and a dive.
 SUB_MIP_WORK, DIVE_WORK = 7.0, 20.0
+GRID_SUB_MIP_WORK = 30.0  # since dense rows make each iteration count for more
+MUCH_OF_THE_GAP = 1 / 3
 # The shares by which prices are moved to see which statuses are settled. The narrow sub-MIP is
 # quick, and its answer then makes the wide one quick too.
 NARROW, WIDE = 0.01, 0.05
@@ -63,7 +65,7 @@ def find_incumbent(
 
 
 def _search_large_grid(original: Relaxation, incumbent: Incumbent) -> None:
-    """A MILP here may search for minutes under too few limits, so a dive takes its place."""
+    """A MILP here may search for minutes under too few limits, so a dive comes first."""
     if has_dived := incumbent.best is None:
         incumbent.keep(_dive_narrowly(original, incumbent))
     if incumbent.done:
@@ -71,6 +73,11 @@ def _search_large_grid(original: Relaxation, incumbent: Incumbent) -> None:
     relaxation = commit_pockets(original, incumbent)
     if not incumbent.done and (relaxation is not original or not has_dived):
         incumbent.keep(_dive_narrowly(relaxation, incumbent, cutoff=incumbent.value))
+    # Where pockets explain much of the gap, the original hull is a poor guide to neighbourhoods.
+    explained = incumbent.bound - original.hull.value
+    if not incumbent.done and explained > MUCH_OF_THE_GAP * (incumbent.value - original.hull.value):
+        clock = incumbent.clock.share(STEP_SHARE)
+        incumbent.improve("narrow sub-MIP", relaxation.sub_mip(NARROW), clock, GRID_SUB_MIP_WORK)
 
 
 def _search_narrowly(
