@@ -73,7 +73,9 @@ def test_a_secure_grid_is_cleared_to_the_optimum(case, request):
 SEARCHES = {"random": {}, "sweeps": {"ROUNDS_BEFORE_SWEEPS": 0}, "without cuts": {"SLOW_CUTS": 0}}
 
 
-@pytest.mark.parametrize(("seed", "way"), mostly_slow([*enumerate(SEARCHES)]))
+@pytest.mark.parametrize(
+    ("seed", "way"), mostly_slow([*enumerate(SEARCHES), (1, "random"), (2, "random")])
+)
 def test_neighbourhoods_alone_mend_a_poor_dispatch_alike_on_any_cores(
     seed, way, as_if_large, monkeypatch
 ):
