@@ -48,6 +48,25 @@ def failed(n, result):
     return [check for check in mchp.verify(n, result) if not check.passed]
 
 
+def test_a_solve_that_fails_on_ptdfs_goes_on_with_flows(as_if_large, monkeypatch):
+    n, options = meshed(0), {"mip_gap": 0, "branch_outages": True}
+    true = mchp.price(n, [MARGINAL, HULL], **options)
+    run, failures = lazy_limits.LazyLimits._run, []
+
+    def fail_once_limits_are_added(self, clock, after_new_rows):
+        if self._by_ptdfs and after_new_rows:
+            failures.append(self)
+            raise mchp.SolverError("HiGHS failed.")
+        return run(self, clock, after_new_rows)
+
+    as_if_large()
+    monkeypatch.setattr(lazy_limits.LazyLimits, "_run", fail_once_limits_are_added)
+    result = mchp.price(n, [MARGINAL, HULL], **options)
+    assert failures and result.converged.all()
+    for name in ("total_cost", "dual_value", "price"):
+        np.testing.assert_allclose(result[name], true[name], atol=1e-3, err_msg=name)
+
+
 CASES = [(1, "islands", "shifter", "overflow")]
 CASES += [(0,), (6, "quadratic"), (7, "losses", "overflow", "islands"), (8, "bids", "shifter")]
 

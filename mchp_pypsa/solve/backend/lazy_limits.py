@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from mchp_pypsa.errors import SolverError
 from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.arrays import Array, Matrix, picking
 from mchp_pypsa.market.program import Program
@@ -174,8 +175,11 @@ class LazyLimits:
             added = lp.add_rows(matrix, np.full(len(level), -np.inf), level)
             self._contingency_rows.update(zip(limits.tolist(), added.tolist()))
         if lp.ptdf_entries > self._most_entries:
-            self._build(lp.program(), by_ptdfs=False)
-            self.set_options(**self._options)
+            self._give_up_ptdfs()
+
+    def _give_up_ptdfs(self) -> None:
+        self._build(self._lp.program(), by_ptdfs=False)
+        self.set_options(**self._options)
 
     # Linear programs
 
@@ -183,7 +187,14 @@ class LazyLimits:
         """The linear relaxation under all limits, with the duals of all the PTDF model's rows."""
         rounds = _Rounds(SIFTED_BATCH if self._lp.is_sifted else FIRST_BATCH)
         relaxation = partial(self._solve_active_rows, clock, rounds)
-        found = self._lazy.solve(relaxation, self._violations, self._add, FIRST_BATCH)
+        try:
+            found = self._lazy.solve(relaxation, self._violations, self._add, FIRST_BATCH)
+        except SolverError:
+            if not self._by_ptdfs:
+                raise
+            # The PTDF rows of nearby lines can be all but dependent, which flows are not.
+            self._give_up_ptdfs()
+            return self._solve_lp(clock)
         if found.optimal:
             self._last_x = found.x
         return found
@@ -250,8 +261,10 @@ class LazyLimits:
             unbounded = lp.columns[np.isinf(lp.bounds(lp.columns)).any(axis=0)]
             bounds = lp.bounds(unbounded)
             lp.set_bounds(unbounded, *np.where(np.isinf(bounds), np.sign(bounds) * far, bounds))
-            found = self._run(clock, after_new_rows=True)
-            lp.set_bounds(unbounded, *bounds)
+            try:
+                found = self._run(clock, after_new_rows=True)
+            finally:
+                lp.set_bounds(unbounded, *bounds)
             if found.found and self._lazy.add_batch(self._violations(found.x), self._add):
                 return True
         return False
