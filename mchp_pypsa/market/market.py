@@ -208,7 +208,9 @@ class Market:
     @cached_property
     def whole(self) -> Program:
         """The central dispatch problem (1, 5), with the coupling rows last."""
-        return self.coupled(self.program, self.coupling)
+        # Rows imply these bounds. But with an unbounded column, HiGHS's dual simplex may neither
+        # reach a cutoff nor prove a commitment infeasible, and then stalls until the time limit.
+        return self.coupled(self.program.bounding(slice(None), *self.plain_bounds), self.coupling)
 
     def coupled(self, program: Program, entries: Matrix, rest: Array | float = 0.0) -> Program:
         """The program with the coupling rows added. `rest` is what others put into them."""

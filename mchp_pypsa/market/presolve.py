@@ -1,6 +1,8 @@
-"""Presolve: bound propagation, and removing fixed columns and singleton rows.
+"""Presolve: bound propagation, fixed columns, and singleton, forcing and redundant rows.
 
-These reductions are exact. They serve the many solves that run without HiGHS's own presolve.
+These reductions are exact, and follow Andersen and Andersen (1995). They serve the many solves that
+run without HiGHS's own presolve. Forcing rows matter most: once a unit's statuses are fixed, they
+fix its starts and stops, and if it is off its outputs and reserves, which are most of a sub-MIP.
 """
 
 from collections.abc import Iterator
@@ -15,6 +17,8 @@ from mchp_pypsa.market.program import Program, uncrossed
 
 # A pass that would fix a smaller share of the columns costs more than it saves the solver.
 WORTH_ANOTHER_PASS = 0.02
+# With a smaller factor, the rounding in a forcing row would leave the column room to move.
+LEAST_FORCED_FACTOR = tol.ROUNDING / tol.FEASIBILITY
 
 
 def rows_as_bounds(program: Program, rows: Array) -> Program:
@@ -32,6 +36,32 @@ def _with_bounds(program: Program, lower: Array, upper: Array) -> Program:
     lower = np.where(program.integer, np.ceil(lower - tol.FEASIBILITY), lower)
     upper = np.where(program.integer, np.floor(upper + tol.FEASIBILITY), upper)
     return replace(program, lower=uncrossed(lower, upper), upper=upper)
+
+
+def _activity_range(program: Program) -> tuple[Array, Array]:
+    """By row: the least and the most that the columns' bounds allow."""
+    matrix = program.matrix
+    row = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    ends = np.where(
+        matrix.data != 0, [program.lower[matrix.indices], program.upper[matrix.indices]], 0
+    )
+    ends *= matrix.data
+    least, most = (
+        np.bincount(row, end, matrix.shape[0]) for end in (np.minimum(*ends), np.maximum(*ends))
+    )
+    return least, most
+
+
+def _forced(program: Program, at_least: Array, at_most: Array) -> Program:
+    """Fix the columns of the rows that hold only at their least activity, or only at their most."""
+    lower, upper = program.lower.copy(), program.upper.copy()
+    for rows, side in ((at_least, 1), (at_most, -1)):
+        entries = np.repeat(rows, np.diff(program.matrix.indptr))
+        columns, factor = program.matrix.indices[entries], side * program.matrix.data[entries]
+        down, up = columns[factor > LEAST_FORCED_FACTOR], columns[factor < -LEAST_FORCED_FACTOR]
+        upper[down] = np.minimum(upper[down], program.lower[down])
+        lower[up] = np.maximum(lower[up], program.upper[up])
+    return _with_bounds(program, lower, upper)
 
 
 class EntryLimits(NamedTuple):
@@ -115,11 +145,21 @@ def presolve(program: Program, keep_last: int = 0) -> Presolved:
         if index := program.grid_index:
             optional[index.kirchhoff_rows[index.kirchhoff_rows >= 0]] = False
         zero_fits = (program.row_lower <= tol.FEASIBILITY) & (program.row_upper >= -tol.FEASIBILITY)
+        least, most = _activity_range(program)
+        holds = (least >= program.row_lower - tol.ROUNDING) & (
+            most <= program.row_upper + tol.ROUNDING
+        )
         # A factor that is only rounding would turn the row's own rounding into a bound.
         factor = program.matrix.data[program.matrix.indptr[:-1][entries == 1]]
         entries[entries == 1] = abs(factor) > tol.ZERO_COEFFICIENT
         singleton = optional & (entries == 1)
-        dropped = singleton | (optional & (entries == 0) & zero_fits)
+        dropped = singleton | (optional & (holds | ((entries == 0) & zero_fits)))
+        forcing = optional & ~dropped
+        program = _forced(
+            program,
+            forcing & (least >= program.row_upper - tol.ROUNDING),
+            forcing & (most <= program.row_lower + tol.ROUNDING),
+        )
         program = rows_as_bounds(program, singleton).part(slice(None), ~dropped)
         rows = rows[~dropped]
         if _fixed(program).sum() <= WORTH_ANOTHER_PASS * program.size:

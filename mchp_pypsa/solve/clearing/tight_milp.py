@@ -49,10 +49,7 @@ class TightMilp:
 
     def tightened(self, program: Program) -> Program:
         """`program` is the whole market's, within any bounds."""
-        # With an unbounded column, HiGHS's dual simplex may neither reach a cutoff nor prove that
-        # a commitment is infeasible. It then stalls until the time limit.
-        bounded = program.bounding(slice(None), *self._market.plain_bounds)
-        tight = self._market.with_continuous_switches(bounded)
+        tight = self._market.with_continuous_switches(program)
         return tight.with_rows(self._ramp_cuts, -np.inf, 0.0)
 
     def search(
