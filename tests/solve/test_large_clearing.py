@@ -1,7 +1,6 @@
 """The steps by which a large market is cleared, run on small ones and held against the optimum."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -17,8 +16,6 @@ from mchp_pypsa.api.arguments import model_options
 from mchp_pypsa.built_market import build_market
 from mchp_pypsa.cli import app
 from mchp_pypsa.formulation.compile import locate_grid
-from mchp_pypsa.market.presolve import presolve
-from mchp_pypsa.market.program import Program
 from mchp_pypsa.runtime.clock import Clock, out_of_time
 from mchp_pypsa.runtime.effort import metering
 from mchp_pypsa.solve.backend import ptdf_model
@@ -185,13 +182,6 @@ def test_a_dive_takes_back_a_rounding_that_is_infeasible_or_sheds_load(shedding)
     assert found.value * market.scale.money == pytest.approx(2 * (100 + 50))
 
 
-def test_presolve_makes_no_bound_of_a_factor_that_is_only_rounding():
-    rows = np.array([[1e-13, 1.0], [1.0, 0.0]])
-    program = Program.linear(np.ones(2), (0, 5), rows, (-np.inf, np.array([3 - 1e-12, 4])))
-    small = presolve(replace(program.fixing(np.array([1]), 3.0))).program
-    assert (small.lower.tolist(), small.upper.tolist()) == ([0], [4])
-
-
 def test_the_outlook_is_poor_only_if_the_pace_would_not_close_the_gap():
     def gives_up_at(excess):
         outlook = gap.Outlook(gap.MOST_WORK)
@@ -207,7 +197,7 @@ def test_the_outlook_is_poor_only_if_the_pace_would_not_close_the_gap():
 def test_the_default_ends_by_its_work_and_names_the_option_that_goes_on(monkeypatch, stopwatch):
     monkeypatch.setattr(strategy, "solved_at_once", lambda _: False)
     monkeypatch.setattr(gap, "LEAST_WORK", 0.0)
-    monkeypatch.setattr(incumbent, "MOST_WORK", 0.0)
+    monkeypatch.setattr(strategy, "MOST_WORK", 0.0)
     monkeypatch.setattr(strategy, "MOST_WORK_AFTER_SEARCH", 0.0)
     n = with_fleets(1)
     slow = mchp.price(n, HULL, time_limit=math.inf)

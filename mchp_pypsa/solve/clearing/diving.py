@@ -7,7 +7,6 @@ or only a far dearer one, as by shedding load, is taken back.
 """
 
 import math
-from threading import Event
 
 import numpy as np
 
@@ -31,20 +30,11 @@ HOPELESS = 3.0  # times the cost: a rise that counts as infeasible
 LIMITS = 5  # on cost, ever further apart, within which a single rounding is tried both ways
 
 
-def dive(
-    program: Program,
-    guess: Array,
-    clock: Clock,
-    cutoff: float = math.inf,
-    unwanted: Event | None = None,
-) -> Solution:
+def dive(program: Program, guess: Array, clock: Clock, cutoff: float = math.inf) -> Solution:
     """A solution of the MILP below `cutoff`, if it finds one. It proves nothing.
 
-    The limits that bind at `guess` are added at once. Another thread may end the dive by setting
-    `unwanted`, if it will then make no use of the answer. A limit on work ends it too.
+    The limits that bind at `guess` are added at once. A limit on work ends the dive.
     """
-    if unwanted and unwanted.is_set():
-        return no_solution(Status.STOPPED)
     small = presolve(program)
     if (small.program.lower > small.program.upper).any():
         return no_solution(Status.STOPPED)
@@ -55,7 +45,7 @@ def dive(
     relaxed = found.value
     share = FIRST_BATCH
     hopeless = min(cutoff, relaxed + HOPELESS * tol.money_size(relaxed))
-    while found.optimal and not (unwanted and unwanted.is_set()):
+    while found.optimal:
         distance = abs(found.x - found.x.round())[integer]
         if not (count := int((distance > tol.FEASIBILITY).sum())):
             return as_dispatch(program, small.expand(found.x))

@@ -2,7 +2,6 @@
 
 import math
 from contextlib import suppress
-from threading import Event
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from mchp_pypsa.market.program import Program
 from mchp_pypsa.runtime.clock import Clock, overtime
 from mchp_pypsa.runtime.effort import metering
 from mchp_pypsa.runtime.progress import stage
-from mchp_pypsa.runtime.threads import with_sideline
+from mchp_pypsa.runtime.threads import in_parallel
 from mchp_pypsa.solve.backend.presets import BRANCH_ONLY, WITH_SUB_MIPS
 from mchp_pypsa.solve.backend.solution import Solution, Status, no_solution
 from mchp_pypsa.solve.backend.solver import solve
@@ -40,10 +39,7 @@ PREMIUMS = (0.1, 0.5, 3.0)
 def find_incumbent(
     relaxation: Relaxation, fixing: ReducedCostFixing, incumbent: Incumbent
 ) -> Solution | None:
-    """Returns a dive's dispatch, if a sub-MIP has found a cheaper one.
-
-    A dive stays nearer the convex hull, so a neighbourhood search from it often leads further.
-    """
+    """Returns a dearer dispatch from a dive, if any, as a second start for the later search."""
     market, dived = relaxation.market, None
     large = market.program.size > LENGTHY
     if large:  # The neighbourhood search mends this sooner than one large sub-MIP finds better.
@@ -84,28 +80,24 @@ def _search_large_grid(original: Relaxation, incumbent: Incumbent) -> None:
 def _search_narrowly(
     relaxation: Relaxation, fixing: ReducedCostFixing, incumbent: Incumbent
 ) -> Solution | None:
-    """The narrow sub-MIP, and if that is large, a dive on the other core. Returns the dive's."""
-    program = relaxation.sub_mip(NARROW)
-
-    def search() -> bool:
-        # With so few statuses open the centre is quick, and rounds to a far better first dispatch.
-        _search(incumbent, "narrow sub-MIP", program, mip_find_analytic_centre=True)
-        return incumbent.target.met(incumbent.value, incumbent.bound)
-
-    def dive_beside(needless: Event) -> Solution:
-        found = _dive_narrowly(relaxation, incumbent, unwanted=needless)
-        if not needless.is_set():
-            _ = fixing.losses  # which the next step needs, while this core is idle
-        return found
-
-    if incumbent.market.open_statuses(program) <= FEW_OPEN:
-        search()
+    """The narrow sub-MIP if it is small, or else a dive on each core. Returns the dearer dive."""
+    narrow = relaxation.sub_mip(NARROW)
+    if incumbent.market.open_statuses(narrow) <= FEW_OPEN:
+        _search(incumbent, "narrow sub-MIP", narrow)
         if incumbent.best is None:
             incumbent.keep(_dive_narrowly(relaxation, incumbent))
         return None
-    if dived := with_sideline(search, dive_beside):
-        incumbent.keep(dived)
-    return dived
+
+    def dive_over(program: Program) -> Solution:
+        found = _dive(relaxation, incumbent, program, incumbent.clock, DIVE_WORK)
+        if program is narrow and not incumbent.target.met(found.value, incumbent.bound):
+            _ = fixing.losses  # which the next step needs, while the longer dive goes on
+        return found
+
+    found = in_parallel(dive_over, (relaxation.sub_mip(NARROW, whole_units=True), narrow))
+    cheaper, dearer = sorted(found, key=lambda each: each.value)
+    incumbent.keep(cheaper)
+    return dearer
 
 
 def needs_small_steps(fixing: ReducedCostFixing, incumbent: Incumbent) -> bool:

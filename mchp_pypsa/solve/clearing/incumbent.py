@@ -15,7 +15,7 @@ from mchp_pypsa.solve.backend.external_solver import MilpSolver
 from mchp_pypsa.solve.backend.presets import EXACT
 from mchp_pypsa.solve.backend.solution import Solution, Status, Stop
 from mchp_pypsa.solve.backend.solver import solve
-from mchp_pypsa.solve.clearing.gap import MOST_WORK, GapTarget, Outlook
+from mchp_pypsa.solve.clearing.gap import GapTarget, Outlook
 from mchp_pypsa.solve.clearing.tight_milp import TightMilp
 from mchp_pypsa.solve.subproblems.best_response import Subproblems
 
@@ -38,7 +38,6 @@ class Incumbent:
         self.best: Solution | None = None
         self._rounded: Solution | None = None
         self.bound = -math.inf
-        self.most_work = MOST_WORK  # of a branch and bound toward the default gap
         self.gave_up = False  # on the default gap, since more work was unlikely to reach it
 
     @property
@@ -127,9 +126,18 @@ class Incumbent:
             running.facts = self.figures | {"work": spent.work}
 
     def prove(
-        self, name: str, program: Program, elsewhere: float, aggregate: bool, **options: Any
+        self,
+        name: str,
+        program: Program,
+        elsewhere: float,
+        aggregate: bool,
+        most_work: float,
+        **options: Any,
     ) -> None:
-        """Close the gap in a part of the market, outside which no dispatch is below `elsewhere`."""
+        """Close the gap in a part of the market, outside which no dispatch is below `elsewhere`.
+
+        Toward the default gap, it gives up once it is unlikely to finish within `most_work`.
+        """
         target = self.target
 
         def stop(value: float, bound: float) -> bool:
@@ -142,7 +150,7 @@ class Incumbent:
                 self.gave_up |= outlook.is_poor(spent.work, excess)
             return self.gave_up
 
-        outlook = Outlook(self.most_work)
+        outlook = Outlook(most_work)
         gaps = {"mip_rel_gap": target.relative}
         if target.beside_uplift:
             # A solver that does not ask `stop` gets a guess at the gap that will be allowed.

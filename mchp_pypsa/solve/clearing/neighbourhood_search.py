@@ -42,7 +42,7 @@ SWEEP_STEP = 0.6  # of a window's length, so that windows overlap
 FIRST_SIZE = 200  # free statuses
 GROW, SHRINK = 1.4, 0.7
 # In the units of runtime/effort.py: a searcher's work in a round, and what one sub-MIP should take.
-ROUND_WORK, NEIGHBOURHOOD_WORK, SWEEP_WORK = 3.0, 1.0, 0.5
+ROUND_WORK, NEIGHBOURHOOD_WORK = 3.0, 1.0
 OVERRUN = 3
 # Free columns, from which a sub-MIP is searched without cuts, and the most work for that search.
 # A large grid's flows count, so there each node of the search keeps all limits.
@@ -151,9 +151,8 @@ class NeighbourhoodSearch:
                     break
                 kind = next(searcher.kinds)
                 before = spent.work
-                work = SWEEP_WORK if kind is Kind.SWEEP else NEIGHBOURHOOD_WORK
-                best = self._improved(best, bound, self._next(searcher, kind, best), work)
-                quick = spent.work - before < work
+                best = self._improved(best, bound, self._next(searcher, kind, best))
+                quick = spent.work - before < NEIGHBOURHOOD_WORK
                 searcher.sizes[kind] *= GROW if quick else SHRINK
         return best
 
@@ -168,17 +167,15 @@ class NeighbourhoodSearch:
         searcher.place = searcher.place + SWEEP_STEP * length / count
         if first + length >= count:
             searcher.place = 0.0
-        return self._neighbourhoods.swept(first, int(length), best)
+        return self._neighbourhoods.swept(first, int(length), best, searcher.rng)
 
-    def _improved(
-        self, best: Solution, bound: float, program: Program, work: float = NEIGHBOURHOOD_WORK
-    ) -> Solution:
-        """`work` is what the sub-MIP should take. It ends at a few times that."""
+    def _improved(self, best: Solution, bound: float, program: Program) -> Solution:
+        """The sub-MIP ends at a few times the work that it should take."""
         clock, target = self._incumbent.clock, self._incumbent.target
         gap = max(SUB_MIP_GAP * (best.value - bound), tol.SAME_MONEY)
 
         def stop(value: float, _: float) -> bool:
-            return spent.work > OVERRUN * work or target.met(value, bound)
+            return spent.work > OVERRUN * NEIGHBOURHOOD_WORK or target.met(value, bound)
 
         try:
             if (program.lower < program.upper).sum() > SLOW_CUTS:

@@ -26,13 +26,16 @@ WINDOWS = (1 / 4, 1 / 2)  # the least and greatest share of the horizon in a win
 RAMPING = 2  # snapshots on either side of a window, in which outputs may adapt to it
 # Of the gap: what a status is taken to lose beyond its reduced cost, so that none is always chosen.
 LEAST_LOSS = 0.01
+# Of a window's share of the gap: the most that a status may lose when flipped, for a sweep to free
+# it. The lower ones allow longer windows, and the highest finds what the hull's prices hide.
+SWEPT_LOSSES = (0.15, 0.4, 1.0)
 
 
 class Kind(Enum):
     WINDOW = "many units in some snapshots"
     UNITS = "some units in all snapshots"
     DIFFERENCES = "where the convex hull differs"
-    SWEEP = "everything in a few snapshots, one window after another"
+    SWEEP = "all that is near the margin in a few snapshots, one window after another"
 
 
 class Neighbourhoods:
@@ -50,7 +53,7 @@ class Neighbourhoods:
         count = len(market.hours)
         owner, snapshot = market.owner[statuses], market.snapshot[statuses]
         gap = best.value - self._hull.value
-        differs = abs(self._relaxed - best.x[statuses]) > tol.FEASIBILITY
+        differs = self._differs(best)
         loss = np.where(differs, 0.0, self._loss)
         eligible = loss < gap  # No cheaper dispatch has any other status flipped.
         # The gap is the sum of all lost profits (4), so those who lose most have most to mend.
@@ -73,15 +76,18 @@ class Neighbourhoods:
         chosen = statuses[eligible][np.argsort(rank[eligible], kind="stable")[:size]]
         return self._around(best.x, chosen, window, rng.choice(SPREADS))
 
-    def swept(self, first: int, length: int, best: Solution) -> Program:
-        """Fix-and-optimise: all statuses in a window, and all outputs as far again around it.
+    def swept(self, first: int, length: int, best: Solution, rng: np.random.Generator) -> Program:
+        """Fix-and-optimise: the likely statuses in a window, and all outputs as far around it.
 
-        Where ramps are scarce, any unit may be the one to help, whatever the hull's prices say.
+        Where ramps are scarce, any unit's output may have to move, whatever the hull's prices say.
         """
         market = self._market
         outside = np.maximum(first - market.snapshot, market.snapshot - (first + length - 1))
         outside[market.snapshot < 0] = 0
         fixed = market.is_participant[market.owner] & (outside > length * ~market.is_status)
+        share_of_gap = (best.value - self._hull.value) * length / len(market.hours)
+        unlikely = self._loss > rng.choice(SWEPT_LOSSES) * share_of_gap
+        fixed[self._statuses[unlikely & ~self._differs(best)]] = True
         return market.whole.fixing(fixed, best.x[fixed])
 
     def between(self, x: Array, other: Array) -> Program:
@@ -89,6 +95,10 @@ class Neighbourhoods:
         moved = abs(x - other) > tol.FEASIBILITY
         chosen = self._statuses[moved[self._statuses]]
         return self._around(x, chosen, slice(0, len(self._market.hours)), SPREADS[0], moved)
+
+    def _differs(self, best: Solution) -> Array:
+        """By status: whether the hull's solution has it otherwise."""
+        return abs(self._relaxed - best.x[self._statuses]) > tol.FEASIBILITY
 
     def _around(
         self, x: Array, chosen: Array, window: slice, spread: float, moved: Array | bool = False

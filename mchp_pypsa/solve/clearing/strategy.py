@@ -26,7 +26,7 @@ from mchp_pypsa.runtime.threads import with_sideline
 from mchp_pypsa.solve.backend.external_solver import MilpSolver
 from mchp_pypsa.solve.backend.presets import BRANCH_ONLY, WITH_SUB_MIPS, Options
 from mchp_pypsa.solve.backend.solution import Solution
-from mchp_pypsa.solve.clearing.gap import MOST_WORK_AFTER_SEARCH, GapTarget
+from mchp_pypsa.solve.clearing.gap import MOST_WORK, MOST_WORK_AFTER_SEARCH, GapTarget
 from mchp_pypsa.solve.clearing.heuristics import find_incumbent, needs_small_steps
 from mchp_pypsa.solve.clearing.incumbent import HEURISTIC_GAP, LENGTHY, Incumbent
 from mchp_pypsa.solve.clearing.neighbourhood_search import NeighbourhoodSearch, Patience
@@ -106,7 +106,7 @@ def _narrow_the_gap(
     other_start: Solution | None,
 ) -> NeighbourhoodSearch | None:
     """For a market in which one branch and bound would move neither end of the gap for long."""
-    if incumbent.best is None or incumbent.done or not fixing.hull.mix:
+    if incumbent.best is None or incumbent.done or not relaxation.hull.mix:
         return None
     if relaxation.market.program.size <= LENGTHY and fixing.leaves_few(incumbent):
         if needs_small_steps(fixing, incumbent):
@@ -160,13 +160,13 @@ def _branch_and_bound(
     options: Options = {}
     if beside:  # The other core seeks dispatches. HiGHS's own heuristics do work that goes unseen.
         options = BRANCH_ONLY
-        incumbent.most_work = MOST_WORK_AFTER_SEARCH
     elif best and market.open_statuses(program) <= MODERATELY_MANY_OPEN:
         options = WITH_SUB_MIPS if incumbent.far_from_bound else BRANCH_ONLY
 
     def prove() -> bool:
         name = "closing MILP" + " without aggregation" * (not aggregate)
-        incumbent.prove(name, program, elsewhere, aggregate, **options)
+        most_work = MOST_WORK_AFTER_SEARCH if beside else MOST_WORK
+        incumbent.prove(name, program, elsewhere, aggregate, most_work, **options)
         return incumbent.target.met(incumbent.value, incumbent.bound)
 
     if not (best and beside):
