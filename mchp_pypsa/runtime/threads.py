@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
@@ -60,23 +60,25 @@ def thread_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def with_sideline(main: Callable[[], bool], sideline: Callable[[Event], Result]) -> Result | None:
-    """Run both. If `main` returns True, it has made the sideline's answer needless, which is None.
+@contextmanager
+def running_ahead(step: Callable[[Event], Result], count: int) -> Iterator[Iterator[Result]]:
+    """The results of `count` calls, one after another. A spare core finds them before they are due.
 
-    The event tells the sideline so. It thus ends early only where that cannot change any result.
+    The event tells a step that nobody will ask for its result, so that it can end early.
     """
-    needless = Event()
-
-    def run_main() -> None:
-        if main():
-            needless.set()
-
-    jobs: list[Callable[[], Result | None]] = [run_main, lambda: sideline(needless)]
+    unwanted, context = Event(), copy_context()
+    # A thread even on one core, since a result may be asked for within a solver's callback.
+    pool = ThreadPoolExecutor(1)
+    futures: Iterable[Future[Result]] = (
+        pool.submit(context.run, step, unwanted) for _ in range(count)
+    )
+    if thread_count() > 1:
+        futures = list(futures)
     try:
-        answer = in_parallel(lambda job: job(), jobs)[1]
-        return None if needless.is_set() else answer
+        yield (future.result() for future in futures)
     finally:
-        needless.set()  # so that an error in `main` ends the sideline too
+        unwanted.set()
+        pool.shutdown(cancel_futures=True)
 
 
 def in_parallel(work: Callable[[Job], Result], jobs: Iterable[Job]) -> list[Result]:

@@ -67,7 +67,12 @@ def test_a_secure_grid_is_cleared_to_the_optimum(case, request):
     )
 
 
-SEARCHES = {"random": {}, "sweeps": {"ROUNDS_BEFORE_SWEEPS": 0}, "without cuts": {"SLOW_CUTS": 0}}
+SEARCHES = {
+    "random": {"LENGTHY": 0},
+    "sweeps": {"KINDS": ((), ())},
+    "without cuts": {"SLOW_CUTS": 0},
+    "all": {},
+}
 
 
 @pytest.mark.parametrize(
@@ -114,9 +119,36 @@ def test_the_search_beside_the_last_milp_counts_alike_on_any_cores(as_if_large, 
     n, costs = with_fleets(0), []
     for threads, rounds in (("1", 2), ("3", 2), ("1", 0)):
         monkeypatch.setenv("MCHP_THREADS", threads)
-        monkeypatch.setattr(search, "ROUNDS_ALONE", rounds)
+        monkeypatch.setattr(search, "FRUGAL_ROUNDS_BESIDE", rounds)
         costs.append(mchp.price(n, HULL).total_cost.item())
     assert costs[0] == costs[1] < costs[2] - 1
+
+
+def test_a_dispatch_from_beside_the_last_milp_ends_it_alike_on_any_cores(as_if_large, monkeypatch):
+    """The gap asked for is met by a good dispatch alone, so the MILP need not find or prove any."""
+    least = solved_by_pypsa(n := with_fleets(0)).objective
+    monkeypatch.setattr(strategy, "PERSISTENT", search.Patience(0, 0, 0))
+    monkeypatch.setattr(incumbent, "FAR_FROM_BOUND", 1.0)
+    with monkeypatch.context() as patch:
+        patch.setattr(strategy, "_close_the_gap", lambda *_: None)
+        rounded = mchp.price(n, HULL, mip_gap=0)
+    bound = rounded.dual_value.item()
+    halfway = (least + rounded.total_cost.item()) / 2
+    found_by_milp, search_by_milp = [], incumbent.Incumbent._search
+
+    def watched(self, *given, **options):
+        found = search_by_milp(self, *given, **options)
+        found_by_milp.append(found.value * self.market.scale.money)
+        return found
+
+    monkeypatch.setattr(incumbent.Incumbent, "_search", watched)
+    monkeypatch.setattr(search, "WORK_BETWEEN_JOINS", 0.0)
+    monkeypatch.setattr(search, "ROUNDS_BESIDE", 2)
+    costs = []
+    for threads in "13":
+        monkeypatch.setenv("MCHP_THREADS", threads)
+        costs.append(mchp.price(n, HULL, mip_gap=1 - bound / halfway).total_cost.item())
+    assert least - 0.01 <= costs[0] == costs[1] <= halfway < min(found_by_milp)
 
 
 @pytest.mark.parametrize("case", mostly_slow([list(case) for case in GRIDS], 2), ids=str)
@@ -197,8 +229,8 @@ def test_the_outlook_is_poor_only_if_the_pace_would_not_close_the_gap():
 def test_the_default_ends_by_its_work_and_names_the_option_that_goes_on(monkeypatch, stopwatch):
     monkeypatch.setattr(strategy, "solved_at_once", lambda _: False)
     monkeypatch.setattr(gap, "LEAST_WORK", 0.0)
-    monkeypatch.setattr(strategy, "MOST_WORK", 0.0)
-    monkeypatch.setattr(strategy, "MOST_WORK_AFTER_SEARCH", 0.0)
+    monkeypatch.setattr(incumbent, "MOST_WORK", 0.0)
+    monkeypatch.setattr(incumbent, "MOST_WORK_AFTER_SEARCH", 0.0)
     n = with_fleets(1)
     slow = mchp.price(n, HULL, time_limit=math.inf)
     stopwatch.tick = 1e-9

@@ -82,7 +82,7 @@ def _search_narrowly(
 ) -> Solution | None:
     """The narrow sub-MIP if it is small, or else a dive on each core. Returns the dearer dive."""
     narrow = relaxation.sub_mip(NARROW)
-    if incumbent.market.open_statuses(narrow) <= FEW_OPEN:
+    if incumbent.market.open_statuses(narrow) <= FEW_OPEN and not _has_many_free(narrow):
         _search(incumbent, "narrow sub-MIP", narrow)
         if incumbent.best is None:
             incumbent.keep(_dive_narrowly(relaxation, incumbent))
@@ -101,13 +101,14 @@ def _search_narrowly(
 
 
 def needs_small_steps(fixing: ReducedCostFixing, incumbent: Incumbent) -> bool:
-    """Whether the incumbent is poor, and a sub-MIP of whole units too slow to mend it.
+    """Whether one wide sub-MIP would be too slow to mend the incumbent, however few its statuses.
 
     That is so where each status comes with many continuous variables, such as reserve products.
     """
-    if incumbent.best is None or not incumbent.far_from_bound:
-        return False
-    program = fixing.remaining(incumbent)[0]
+    return incumbent.best is not None and _has_many_free(fixing.remaining(incumbent)[0])
+
+
+def _has_many_free(program: Program) -> bool:
     return bool((program.lower < program.upper).sum() > MANY_FREE)
 
 

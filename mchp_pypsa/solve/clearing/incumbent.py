@@ -1,6 +1,7 @@
 """The incumbent and the lower bound, over a series of MILPs on parts of the market."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -15,7 +16,7 @@ from mchp_pypsa.solve.backend.external_solver import MilpSolver
 from mchp_pypsa.solve.backend.presets import EXACT
 from mchp_pypsa.solve.backend.solution import Solution, Status, Stop
 from mchp_pypsa.solve.backend.solver import solve
-from mchp_pypsa.solve.clearing.gap import GapTarget, Outlook
+from mchp_pypsa.solve.clearing.gap import MOST_WORK, MOST_WORK_AFTER_SEARCH, GapTarget, Outlook
 from mchp_pypsa.solve.clearing.tight_milp import TightMilp
 from mchp_pypsa.solve.subproblems.best_response import Subproblems
 
@@ -58,8 +59,13 @@ class Incumbent:
 
     @property
     def is_frugal(self) -> bool:
-        """Whether the search may give up. Only HiGHS's work can be measured."""
-        return self.target.given is None and self._solver.is_highs
+        """Whether the search may give up."""
+        return self.target.given is None and self.measures_work
+
+    @property
+    def measures_work(self) -> bool:
+        """Only HiGHS's work can be measured."""
+        return self._solver.is_highs
 
     @property
     def far_from_bound(self) -> bool:
@@ -131,26 +137,29 @@ class Incumbent:
         program: Program,
         elsewhere: float,
         aggregate: bool,
-        most_work: float,
+        join: Callable[[float], None] | None = None,
         **options: Any,
     ) -> None:
         """Close the gap in a part of the market, outside which no dispatch is below `elsewhere`.
 
-        Toward the default gap, it gives up once it is unlikely to finish within `most_work`.
+        Toward the default gap, it gives up once it is unlikely to finish. `join` is told the work
+        done, and takes in the dispatches of a search that runs beside this one.
         """
         target = self.target
 
         def stop(value: float, bound: float) -> bool:
-            bound = max(self.bound, min(bound, elsewhere))
+            if join:
+                join(spent.work)
+            value, bound = min(value, self.value), max(self.bound, min(bound, elsewhere))
             self.report(value, bound)
             if target.met(value, bound):
                 return True
-            if self.is_frugal and (value := min(value, self.value)) < math.inf:
+            if self.is_frugal and value < math.inf:
                 excess = value - bound - target.allowed(value, bound)
                 self.gave_up |= outlook.is_poor(spent.work, excess)
             return self.gave_up
 
-        outlook = Outlook(most_work)
+        outlook = Outlook(MOST_WORK_AFTER_SEARCH if join else MOST_WORK)
         gaps = {"mip_rel_gap": target.relative}
         if target.beside_uplift:
             # A solver that does not ask `stop` gets a guess at the gap that will be allowed.

@@ -1,13 +1,15 @@
 """Adaptive large neighbourhood search, on two cores, with the same answer on any number of them.
 
 Two searchers start each round from the incumbent. Each solves sub-MIPs of its own kinds until it
-has done the round's work, and their dispatches are then joined by a crossover. A kind's
-neighbourhoods grow while they are quickly solved, and shrink when they are not.
+has done the round's work, and their dispatches are then joined by a crossover. The next kind is
+always the one that has wasted least work so far. A kind's neighbourhoods grow while they are
+quickly solved, and shrink when they are not.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from itertools import cycle
 from threading import Event
 from typing import NamedTuple
 
@@ -19,7 +21,7 @@ from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.program import Program
 from mchp_pypsa.runtime.effort import metering
 from mchp_pypsa.runtime.progress import note, stage
-from mchp_pypsa.runtime.threads import in_parallel, single_threaded
+from mchp_pypsa.runtime.threads import in_parallel, running_ahead, single_threaded
 from mchp_pypsa.solve.backend.external_solver import MilpSolver
 from mchp_pypsa.solve.backend.presets import SHALLOW_SEARCH
 from mchp_pypsa.solve.backend.solution import Solution
@@ -30,24 +32,23 @@ from mchp_pypsa.solve.clearing.reduced_cost_fixing import ReducedCostFixing
 from mchp_pypsa.solve.clearing.relaxation import Relaxation
 
 KINDS = ((Kind.WINDOW,), (Kind.DIFFERENCES, Kind.UNITS, Kind.WINDOW))  # by searcher
-# Sweeps are slow from a poor dispatch, so they join after so many rounds. In a large market even
-# the shortest has too many units.
-ROUNDS_BEFORE_SWEEPS = 3
-WITH_SWEEPS = (
-    (Kind.SWEEP,),
-    (Kind.SWEEP, Kind.DIFFERENCES, Kind.SWEEP, Kind.UNITS, Kind.SWEEP, Kind.WINDOW),
-)
+# Both searchers have these too, but in a large market even the shortest has too many units.
+SWEEPS = (Kind.NARROW_SWEEP, Kind.SWEEP)
+GOOD_GAIN = 0.005  # of the gap: the gain at which half of a sub-MIP's work counts as wasted
 FIRST_SWEEP, SHORTEST_SWEEP = 8.0, 4  # snapshots
 SWEEP_STEP = 0.6  # of a window's length, so that windows overlap
 FIRST_SIZE = 200  # free statuses
 GROW, SHRINK = 1.4, 0.7
 # In the units of runtime/effort.py: a searcher's work in a round, and what one sub-MIP should take.
-ROUND_WORK, NEIGHBOURHOOD_WORK = 3.0, 1.0
+ROUND_WORK, NEIGHBOURHOOD_WORK = 3.0, 0.6
 OVERRUN = 3
 # Free columns, from which a sub-MIP is searched without cuts, and the most work for that search.
 # A large grid's flows count, so there each node of the search keeps all limits.
 SLOW_CUTS, BRANCHING_WORK = 15_000, 6.0
-ROUNDS_ALONE = 5  # about as long as the branch and bound beside them takes to give up
+# Beside a branch and bound: the most rounds toward a given gap, and toward the default one, which
+# take about as long as that search takes to give up.
+ROUNDS_BESIDE, FRUGAL_ROUNDS_BESIDE = 40, 5
+WORK_BETWEEN_JOINS = ROUND_WORK
 MOST_SUB_MIPS = 12  # of a searcher in a round, however small they are
 SUB_MIP_GAP = 0.002  # of the gap that is left: what a sub-MIP may leave open
 
@@ -62,12 +63,14 @@ class Patience(NamedTuple):
 
 @dataclass
 class Searcher:
-    kinds: Iterator[Kind]
+    wasted: dict[Kind, float]  # the work that each of its kinds has done to little gain
     rng: np.random.Generator
-    place: float  # of its next sweep, as a share of the horizon
+    places: dict[Kind, float]  # of its next sweeps, as shares of the horizon
     start: Solution | None = None  # for its next round, in place of the incumbent
     sizes: dict[Kind, float] = field(
-        default_factory=lambda: dict.fromkeys(Kind, float(FIRST_SIZE)) | {Kind.SWEEP: FIRST_SWEEP}
+        default_factory=lambda: {
+            kind: FIRST_SWEEP if kind in SWEEPS else FIRST_SIZE for kind in Kind
+        }
     )
 
 
@@ -83,9 +86,14 @@ class NeighbourhoodSearch:
         self._neighbourhoods = Neighbourhoods(relaxation, fixing)
         # The user's solver would spend most of such short searches on being called.
         self._milp = incumbent.milp.by(MilpSolver())
+        sweeps = SWEEPS if incumbent.market.program.size <= LENGTHY else ()
         self._searchers = [
-            Searcher(cycle(each), np.random.default_rng(number), number / len(KINDS))
-            for number, each in enumerate(KINDS)
+            Searcher(
+                dict.fromkeys(kinds + sweeps, 0.0),
+                np.random.default_rng(number),
+                dict.fromkeys(SWEEPS, number / len(KINDS)),
+            )
+            for number, kinds in enumerate(KINDS)
         ]
         self._searchers[-1].start = other_start
 
@@ -96,8 +104,6 @@ class NeighbourhoodSearch:
             while incumbent.best and not incumbent.done:
                 if len(values) > patience.most_rounds and not incumbent.far_from_bound:
                     break
-                if len(values) == ROUNDS_BEFORE_SWEEPS + 1:
-                    self._begin_sweeps()
                 incumbent.report()
                 self._round(incumbent.best)
                 values.append(incumbent.value)
@@ -107,13 +113,32 @@ class NeighbourhoodSearch:
                     break
             running.facts = incumbent.figures
 
-    def run_alone(self, best: Solution, bound: float, unwanted: Event) -> Solution:
-        """Further rounds of one searcher, for the core that a branch and bound leaves idle."""
-        with stage("neighbourhood search") as running:
-            for _ in range(ROUNDS_ALONE):
-                best = self._search(self._searchers[-1], best, bound, unwanted)
-            running.facts["cost"] = best.value * self._incumbent.market.scale.money
-        return best
+    @contextmanager
+    def beside(self, best: Solution) -> Iterator[Callable[[float], None]]:
+        """Further rounds of one searcher, on the core that a branch and bound leaves idle.
+
+        That search reports its work to the function given, which hands the incumbent each round's
+        dispatch at a fixed amount of work. So the result does not depend on which core is quicker.
+        """
+        incumbent = self._incumbent
+        bound, joined = incumbent.bound, 0
+        rounds = FRUGAL_ROUNDS_BESIDE if incumbent.is_frugal else ROUNDS_BESIDE
+
+        def one_round(unwanted: Event) -> Solution:
+            nonlocal best
+            best = self._search(self._searchers[-1], best, bound, unwanted)
+            return best
+
+        def join(work: float) -> None:
+            nonlocal joined
+            while joined < rounds and work >= (joined + 1) * WORK_BETWEEN_JOINS:
+                incumbent.keep(next(dispatches))
+                joined += 1
+
+        with running_ahead(one_round, rounds) as dispatches:
+            yield join
+            if incumbent.done and not incumbent.target.met(incumbent.value, incumbent.bound):
+                join(math.inf)
 
     def cross_with(self, x: Array) -> None:
         """Search between the incumbent and another commitment, which need not be feasible."""
@@ -121,11 +146,6 @@ class NeighbourhoodSearch:
         if (best := incumbent.best) and not incumbent.done:
             between = self._neighbourhoods.between(best.x, x)
             incumbent.keep(self._improved(best, incumbent.bound, between))
-
-    def _begin_sweeps(self) -> None:
-        if self._incumbent.market.program.size <= LENGTHY:
-            for searcher, kinds in zip(self._searchers, WITH_SWEEPS):
-                searcher.kinds = cycle(kinds)
 
     def _round(self, start: Solution) -> None:
         incumbent = self._incumbent
@@ -149,25 +169,26 @@ class NeighbourhoodSearch:
                     break
                 if incumbent.target.met(best.value, bound) or incumbent.clock.expired:
                     break
-                kind = next(searcher.kinds)
-                before = spent.work
+                kind = min(searcher.wasted, key=searcher.wasted.__getitem__)
+                before, value = spent.work, best.value
                 best = self._improved(best, bound, self._next(searcher, kind, best))
-                quick = spent.work - before < NEIGHBOURHOOD_WORK
-                searcher.sizes[kind] *= GROW if quick else SHRINK
+                work, gain = spent.work - before, (value - best.value) / (value - bound)
+                searcher.sizes[kind] *= GROW if work < NEIGHBOURHOOD_WORK else SHRINK
+                searcher.wasted[kind] += work / (1 + gain / GOOD_GAIN)
         return best
 
     def _next(self, searcher: Searcher, kind: Kind, best: Solution) -> Program:
         market = self._incumbent.market
-        if kind is not Kind.SWEEP:
+        if kind not in SWEEPS:
             size = searcher.sizes[kind] = min(searcher.sizes[kind], market.is_status.sum())
             return self._neighbourhoods.drawn(kind, int(size) + 1, best, searcher.rng)
         count = len(market.hours)
         length = searcher.sizes[kind] = min(max(searcher.sizes[kind], SHORTEST_SWEEP), count)
-        first = int(searcher.place * count)
-        searcher.place = searcher.place + SWEEP_STEP * length / count
+        first = int(searcher.places[kind] * count)
+        searcher.places[kind] += SWEEP_STEP * length / count
         if first + length >= count:
-            searcher.place = 0.0
-        return self._neighbourhoods.swept(first, int(length), best, searcher.rng)
+            searcher.places[kind] = 0.0
+        return self._neighbourhoods.swept(kind, first, int(length), best, searcher.rng)
 
     def _improved(self, best: Solution, bound: float, program: Program) -> Solution:
         """The sub-MIP ends at a few times the work that it should take."""

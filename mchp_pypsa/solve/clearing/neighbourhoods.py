@@ -26,16 +26,17 @@ WINDOWS = (1 / 4, 1 / 2)  # the least and greatest share of the horizon in a win
 RAMPING = 2  # snapshots on either side of a window, in which outputs may adapt to it
 # Of the gap: what a status is taken to lose beyond its reduced cost, so that none is always chosen.
 LEAST_LOSS = 0.01
-# Of a window's share of the gap: the most that a status may lose when flipped, for a sweep to free
-# it. The lower ones allow longer windows, and the highest finds what the hull's prices hide.
-SWEPT_LOSSES = (0.15, 0.4, 1.0)
+# Of a window's share of the gap: the most that a status may lose when flipped, for a narrow sweep
+# to free it.
+NARROW_LOSSES = (0.1, 0.3)
 
 
 class Kind(Enum):
     WINDOW = "many units in some snapshots"
     UNITS = "some units in all snapshots"
     DIFFERENCES = "where the convex hull differs"
-    SWEEP = "all that is near the margin in a few snapshots, one window after another"
+    SWEEP = "everything in a few snapshots, one window after another"
+    NARROW_SWEEP = "the same for the statuses that are nearest the margin, in longer windows"
 
 
 class Neighbourhoods:
@@ -76,8 +77,10 @@ class Neighbourhoods:
         chosen = statuses[eligible][np.argsort(rank[eligible], kind="stable")[:size]]
         return self._around(best.x, chosen, window, rng.choice(SPREADS))
 
-    def swept(self, first: int, length: int, best: Solution, rng: np.random.Generator) -> Program:
-        """Fix-and-optimise: the likely statuses in a window, and all outputs as far around it.
+    def swept(
+        self, kind: Kind, first: int, length: int, best: Solution, rng: np.random.Generator
+    ) -> Program:
+        """Fix-and-optimise: the statuses in a window, and all outputs as far again around it.
 
         Where ramps are scarce, any unit's output may have to move, whatever the hull's prices say.
         """
@@ -85,9 +88,10 @@ class Neighbourhoods:
         outside = np.maximum(first - market.snapshot, market.snapshot - (first + length - 1))
         outside[market.snapshot < 0] = 0
         fixed = market.is_participant[market.owner] & (outside > length * ~market.is_status)
-        share_of_gap = (best.value - self._hull.value) * length / len(market.hours)
-        unlikely = self._loss > rng.choice(SWEPT_LOSSES) * share_of_gap
-        fixed[self._statuses[unlikely & ~self._differs(best)]] = True
+        most_loss = best.value - self._hull.value
+        if kind is Kind.NARROW_SWEEP:
+            most_loss *= rng.uniform(*NARROW_LOSSES) * length / len(market.hours)
+        fixed[self._statuses[(self._loss > most_loss) & ~self._differs(best)]] = True
         return market.whole.fixing(fixed, best.x[fixed])
 
     def between(self, x: Array, other: Array) -> Program:

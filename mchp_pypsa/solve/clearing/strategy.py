@@ -5,7 +5,7 @@
 2. Primal heuristics around the hull's solution give an incumbent.
 3. In a large market, a neighbourhood search improves that, and time windows may raise the bound.
 4. Reduced-cost fixing removes most statuses, and branch and bound over the rest closes the gap.
-   By default, the neighbourhood search goes on beside it.
+   The neighbourhood search goes on beside it.
 
 Each step is limited by its work, and not by the clock. So with no gap given, the search ends by
 itself once the gap is unlikely to narrow, at the same place however fast the machine is.
@@ -15,18 +15,16 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 
 from mchp_pypsa.errors import SolverError
 from mchp_pypsa.market.market import Dispatch, Market
 from mchp_pypsa.market.program import Program
 from mchp_pypsa.runtime.clock import Clock
 from mchp_pypsa.runtime.progress import stage
-from mchp_pypsa.runtime.threads import with_sideline
 from mchp_pypsa.solve.backend.external_solver import MilpSolver
 from mchp_pypsa.solve.backend.presets import BRANCH_ONLY, WITH_SUB_MIPS, Options
 from mchp_pypsa.solve.backend.solution import Solution
-from mchp_pypsa.solve.clearing.gap import MOST_WORK, MOST_WORK_AFTER_SEARCH, GapTarget
+from mchp_pypsa.solve.clearing.gap import GapTarget
 from mchp_pypsa.solve.clearing.heuristics import find_incumbent, needs_small_steps
 from mchp_pypsa.solve.clearing.incumbent import HEURISTIC_GAP, LENGTHY, Incumbent
 from mchp_pypsa.solve.clearing.neighbourhood_search import NeighbourhoodSearch, Patience
@@ -41,7 +39,7 @@ HULL_SHARE = 0.6  # of the time, so that some is left for finding a dispatch
 PLAIN_SEARCHES = 2
 # Of the neighbourhood search: by default, and toward a gap that the user has asked for.
 BRIEF, PERSISTENT = Patience(2, 0.03, 6), Patience(4, 0.01, math.inf)
-WHILE_QUICK = Patience(1, 0.1, 4)  # before a branch and bound that may finish the work
+WHILE_QUICK = Patience(2, 0.1, 5)  # before a branch and bound that may finish the work
 ONE_ROUND = Patience(1, math.inf, 1)
 # Open statuses, and participants' free columns, from which the default's work would not get past
 # the root node.
@@ -108,11 +106,13 @@ def _narrow_the_gap(
     """For a market in which one branch and bound would move neither end of the gap for long."""
     if incumbent.best is None or incumbent.done or not relaxation.hull.mix:
         return None
-    if relaxation.market.program.size <= LENGTHY and fixing.leaves_few(incumbent):
-        if needs_small_steps(fixing, incumbent):
-            NeighbourhoodSearch(relaxation, fixing, incumbent, other_start).run(WHILE_QUICK)
+    few_statuses = relaxation.market.program.size <= LENGTHY and fixing.leaves_few(incumbent)
+    if few_statuses and not needs_small_steps(fixing, incumbent):
         return None
     search = NeighbourhoodSearch(relaxation, fixing, incumbent, other_start)
+    if few_statuses:
+        search.run(WHILE_QUICK)
+        return search
     search.run(BRIEF if incumbent.target.given is None else PERSISTENT)
     if incumbent.far_from_bound and not incumbent.done:
         with stage("time windows") as running:
@@ -129,7 +129,7 @@ def _close_the_gap(
 ) -> None:
     """Aggregation is a relaxation, so a search without it follows if that leaves the gap open."""
     if not incumbent.done:
-        _branch_and_bound(incumbent, fixing, aggregate=True, beside=search)
+        _branch_and_bound(incumbent, fixing, aggregate=True, search=search)
     for _ in range(PLAIN_SEARCHES):
         if incumbent.done:
             return
@@ -148,28 +148,20 @@ def _branch_and_bound(
     incumbent: Incumbent,
     fixing: ReducedCostFixing | None,
     aggregate: bool,
-    beside: NeighbourhoodSearch | None = None,
+    search: NeighbourhoodSearch | None = None,
 ) -> None:
     market, best = incumbent.market, incumbent.best
     program, elsewhere = fixing.remaining(incumbent) if fixing else (market.whole, math.inf)
     if best and incumbent.is_frugal and _is_too_large(market, program):
         incumbent.gave_up = True
         return
-    if not (best and incumbent.is_frugal):
-        beside = None
+    name = "closing MILP" + " without aggregation" * (not aggregate)
+    if best and search and incumbent.measures_work:
+        # The other core seeks dispatches. HiGHS's own heuristics do work that goes unseen.
+        with search.beside(best) as join:
+            incumbent.prove(name, program, elsewhere, aggregate, join, **BRANCH_ONLY)
+        return
     options: Options = {}
-    if beside:  # The other core seeks dispatches. HiGHS's own heuristics do work that goes unseen.
-        options = BRANCH_ONLY
-    elif best and market.open_statuses(program) <= MODERATELY_MANY_OPEN:
+    if best and market.open_statuses(program) <= MODERATELY_MANY_OPEN:
         options = WITH_SUB_MIPS if incumbent.far_from_bound else BRANCH_ONLY
-
-    def prove() -> bool:
-        name = "closing MILP" + " without aggregation" * (not aggregate)
-        most_work = MOST_WORK_AFTER_SEARCH if beside else MOST_WORK
-        incumbent.prove(name, program, elsewhere, aggregate, most_work, **options)
-        return incumbent.target.met(incumbent.value, incumbent.bound)
-
-    if not (best and beside):
-        prove()
-    elif found := with_sideline(prove, partial(beside.run_alone, best, incumbent.bound)):
-        incumbent.keep(found)
+    incumbent.prove(name, program, elsewhere, aggregate, **options)
