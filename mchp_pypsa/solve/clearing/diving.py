@@ -15,6 +15,7 @@ from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.presolve import presolve
 from mchp_pypsa.market.program import Program
 from mchp_pypsa.runtime.clock import Clock
+from mchp_pypsa.runtime.effort import metering
 from mchp_pypsa.runtime.progress import report
 from mchp_pypsa.solve.backend.presets import DUAL_SIMPLEX
 from mchp_pypsa.solve.backend.solution import Solution, Status, no_solution
@@ -28,6 +29,8 @@ BACK_OFF = 4  # what divides a batch that has been taken back
 STEEP_RISE = 1e-3
 HOPELESS = 3.0  # times the cost: a rise that counts as infeasible
 LIMITS = 5  # on cost, ever further apart, within which a single rounding is tried both ways
+# Of the work allowed: a step that takes more, and more than the first solve did, has stalled.
+STEP_SHARE = 0.125
 
 
 def dive(program: Program, guess: Array, clock: Clock, cutoff: float = math.inf) -> Solution:
@@ -41,7 +44,9 @@ def dive(program: Program, guess: Array, clock: Clock, cutoff: float = math.inf)
     integer = np.flatnonzero(small.program.integer)
     solver = Solver(small.program.relaxed(), small.fixed_cost, **DUAL_SIMPLEX)
     solver.expect(guess[small.free])
-    found = solver.solve(clock)
+    with metering() as first:
+        found = solver.solve(clock)
+        step_work = max(first.work, STEP_SHARE * first.left)
     relaxed = found.value
     share = FIRST_BATCH
     hopeless = min(cutoff, relaxed + HOPELESS * tol.money_size(relaxed))
@@ -54,9 +59,9 @@ def dive(program: Program, guess: Array, clock: Clock, cutoff: float = math.inf)
         batch = fractional[::-1][: int(share * count) + 1]
         share += GROWTH
         rise = max(found.value - relaxed, STEEP_RISE * tol.money_size(relaxed))
-        found = _rounded(
-            solver, found.x, batch, (min(found.value + rise, hopeless), hopeless), clock
-        )
+        limits = min(found.value + rise, hopeless), hopeless
+        with metering(step_work):
+            found = _rounded(solver, found.x, batch, limits, clock)
     return no_solution(Status.STOPPED)
 
 
