@@ -16,12 +16,15 @@ from mchp_pypsa.api.arguments import model_options
 from mchp_pypsa.built_market import build_market
 from mchp_pypsa.cli import app
 from mchp_pypsa.formulation.compile import locate_grid
+from mchp_pypsa.runtime import effort
 from mchp_pypsa.runtime.clock import Clock, out_of_time
 from mchp_pypsa.runtime.effort import metering
 from mchp_pypsa.solve.backend import ptdf_model
 from mchp_pypsa.solve.backend.presets import EXACT
+from mchp_pypsa.solve.backend.solution import Status, no_solution
 from mchp_pypsa.solve.backend.solver import solve
 from mchp_pypsa.solve.clearing import (
+    diving,
     gap,
     heuristics,
     incumbent,
@@ -194,6 +197,18 @@ def test_time_windows_bound_the_optimum_and_one_window_attains_it(seed, length, 
         assert found.bound == pytest.approx(best.value)
 
 
+def test_a_commitment_that_breaks_a_minimum_up_time_is_repaired():
+    """Gas is wanted in the second hour alone, and must then run in the third too."""
+    gas = unit(100, 10, stand_by_cost=500, min_up_time=2, up_time_before=0)
+    auction = auction_of(one_bus(3, [10, 40, 20], gas=gas, oil={"p_nom": 100, "marginal_cost": 90}))
+    market, relaxation = auction.market, Relaxation(auction.own, auction.hull(Clock()))
+    wanted = 1.0 * (market.is_status & (market.snapshot == 1))
+    assert not solve(market.whole.fixing(market.is_status, wanted[market.is_status])).found
+    found = time_windows.repaired(relaxation, wanted, 1e7, Clock())
+    assert found.x[market.is_status].tolist() in ([0, 1, 1], [1, 1, 0])
+    assert market.whole.violation(found.x) < 1e-6
+
+
 def test_time_windows_see_a_minimum_output_that_the_hull_does_not(monkeypatch):
     """The cheap unit cannot run as low as the load. The hull runs it at half its status."""
     monkeypatch.setattr(time_windows, "LENGTH", 1)
@@ -212,6 +227,20 @@ def test_a_dive_takes_back_a_rounding_that_is_infeasible_or_sheds_load(shedding)
     market = auction_of(n, value_of_lost_load=shedding).market
     found = dive(market.whole, np.zeros(market.program.size), Clock())
     assert found.value * market.scale.money == pytest.approx(2 * (100 + 50))
+
+
+def test_a_dive_ends_at_a_step_that_stalls(monkeypatch):
+    def stall(*_):
+        left.append(effort.iterations_left(1) / effort.TICKS)
+        return no_solution(Status.STOPPED)
+
+    monkeypatch.setattr(diving, "_rounded", stall)
+    n, left = one_bus(2, 10, gas=unit(100, 10, stand_by_cost=50)), []
+    market = auction_of(n, value_of_lost_load=1e4).market
+    for work in (16, math.inf):
+        with metering(work):
+            assert not dive(market.whole, np.zeros(market.program.size), Clock()).found
+    assert left == pytest.approx([2, math.inf], rel=1e-3)
 
 
 def test_the_outlook_is_poor_only_if_the_pace_would_not_close_the_gap():

@@ -140,6 +140,12 @@ class NeighbourhoodSearch:
             if incumbent.done and not incumbent.target.met(incumbent.value, incumbent.bound):
                 join(math.inf)
 
+    def keep_and_cross(self, other: Solution) -> None:
+        """Keep the cheaper of the incumbent and another dispatch, and search between the two."""
+        if best := self._incumbent.best:
+            self._incumbent.keep(other)
+            self.cross_with((best if other.value < best.value else other).x)
+
     def cross_with(self, x: Array) -> None:
         """Search between the incumbent and another commitment, which need not be feasible."""
         incumbent = self._incumbent

@@ -30,7 +30,7 @@ from mchp_pypsa.solve.clearing.incumbent import HEURISTIC_GAP, LENGTHY, Incumben
 from mchp_pypsa.solve.clearing.neighbourhood_search import NeighbourhoodSearch, Patience
 from mchp_pypsa.solve.clearing.reduced_cost_fixing import MODERATELY_MANY_OPEN, ReducedCostFixing
 from mchp_pypsa.solve.clearing.relaxation import Relaxation
-from mchp_pypsa.solve.clearing.time_windows import TimeWindows
+from mchp_pypsa.solve.clearing.time_windows import TimeWindows, repaired
 from mchp_pypsa.solve.dual.column_generation import DualSolution
 from mchp_pypsa.solve.subproblems.best_response import Subproblems
 
@@ -116,12 +116,23 @@ def _narrow_the_gap(
     search.run(BRIEF if incumbent.target.given is None else PERSISTENT)
     if incumbent.far_from_bound and not incumbent.done:
         with stage("time windows") as running:
-            windows = TimeWindows(relaxation, incumbent.clock)
-            if found := windows.bound(incumbent.best, incumbent.bound):
-                incumbent.raise_bound(found.bound)
-                search.cross_with(found.x)
+            _use_time_windows(relaxation, incumbent, incumbent.best, search)
             running.facts = incumbent.figures
     return search
+
+
+def _use_time_windows(
+    relaxation: Relaxation, incumbent: Incumbent, best: Solution, search: NeighbourhoodSearch
+) -> None:
+    """They raise the bound, and their commitment may lead out of the search's local optimum."""
+    if not (windows := TimeWindows(relaxation, incumbent.clock).bound(best, incumbent.bound)):
+        return
+    incumbent.raise_bound(windows.bound)
+    if not incumbent.done:
+        other = repaired(relaxation, windows.x, best.value - incumbent.bound, incumbent.clock)
+        if other.found:
+            search.keep_and_cross(other)
+    search.cross_with(windows.x)
 
 
 def _close_the_gap(

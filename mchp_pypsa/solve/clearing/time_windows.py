@@ -32,6 +32,9 @@ LENGTH = 4  # snapshots. Longer windows give a little more, in several times the
 WINDOW_WORK = 10.0  # in the units of runtime/effort.py, after which a window settles for its bound
 OPEN_SHARE = 0.02  # of the gap, which the windows' searches together may leave open
 WORTHWHILE = 0.2  # of the gap: what the first windows must promise to close, for the rest to follow
+# Of the gap: the rewards for keeping a status on, and off, in each attempt at a repair. A unit too
+# many mostly costs less than one too few.
+REWARDS = ((0.1, 0.01), (0.04, 0.04))
 
 
 @dataclass(frozen=True)
@@ -99,6 +102,24 @@ class TimeWindows:
                 mip_rel_gap=0.0,
                 mip_abs_gap=gap,
             )
+
+
+def repaired(relaxation: Relaxation, x: Array, gap: float, clock: Clock) -> Solution:
+    """A dispatch near the windows' commitment in x, if this Lagrangian heuristic finds one.
+
+    That commitment suits the grid, but may break minimum up and down times at the cuts. So each
+    unit schedules itself at the hull's prices, with a reward for every status that it keeps.
+    """
+    market = relaxation.market
+
+    def dispatched(rewards: tuple[float, float]) -> Solution:
+        on, off = rewards
+        reward = np.where(x > 0.5, on, -off) * gap * market.is_status
+        margins = market.margins(relaxation.hull.duals) + reward
+        commitment = relaxation.subproblems.best(margins, ~market.convex).x
+        return solve(market.whole.at_integers(commitment), clock)
+
+    return min(in_parallel(dispatched, REWARDS), key=lambda each: each.value)
 
 
 def _row_duals(market: Market, prices: Array, clock: Clock) -> Array:
