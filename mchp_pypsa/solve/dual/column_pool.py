@@ -175,7 +175,7 @@ class ColumnPool:
             at = market.columns(each.block)
             weights.append(len(changes))
             changes.append((np.arange(at.start, at.stop), each.corner - self._base[at]))
-            changes += [(column, np.ones(1)) for column in at.start + each.free[:, None]]
+            changes += zip(at.start + each.free[:, None], each.directions[:, None])
         count = len(market.hours)
         spans = np.array([(each.block * count, count) for each in polytopes]).T
         first = self._add_columns(changes, np.array(weights), spans)
