@@ -124,7 +124,7 @@ def reserves(bench: Bench) -> None:
         if bench.egret:
             show("  Egret, tight LP", bench.measure("nodal_relaxation", path, python=bench.egret))
         show("  all rules", bench.measure("audited", path, 0.001, 100))
-    for day in ("2020-04-15", "2020-10-15"):  # on which nothing was tuned
+    for day in ("2020-04-15", "2020-10-15"):
         for label, gap in ((f"{day}: exact prices", None), ("  all rules", 0.001)):
             show(label, bench.measure("day_with_reserves", bench.data / "rts-gmlc", day, gap, 100))
     for seed, name in enumerate(sorted(bench.data.glob("pglib-uc/ca/*.json"))):
@@ -176,7 +176,7 @@ def hard_clearing(bench: Bench) -> None:
     """Congested grids and short snapshots, on which one MILP finds no good dispatch."""
     scigrid, hull = bench.data / "wild/scigrid-de-committed.nc", ["convex_hull"]
     show("SciGRID, PyPSA, linearised", bench.measure("pypsa_solve", scigrid, 0, 100, True))
-    for load in (1, 0.9, 0.95, 1.02):  # The search was tuned at the first.
+    for load in (1, 0.9, 0.95, 1.02):
         show(f"SciGRID at {load:.0%} load, prices", bench.measure("hull", scigrid, None, load))
     for load, names in ((1, None), (0.95, hull)):
         found = bench.measure("clearing_stages", scigrid, None, names, load, patience=2)
