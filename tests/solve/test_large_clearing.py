@@ -33,7 +33,7 @@ from mchp_pypsa.solve.clearing import (
     time_windows,
 )
 from mchp_pypsa.solve.clearing import neighbourhood_search as search
-from mchp_pypsa.solve.clearing.diving import dive
+from mchp_pypsa.solve.clearing.diving import dive, strong_branching_dive
 from mchp_pypsa.solve.clearing.relaxation import Relaxation
 
 
@@ -227,6 +227,45 @@ def test_a_dive_takes_back_a_rounding_that_is_infeasible_or_sheds_load(shedding)
     market = auction_of(n, value_of_lost_load=shedding).market
     found = dive(market.whole, np.zeros(market.program.size), Clock())
     assert found.value * market.scale.money == pytest.approx(2 * (100 + 50))
+
+
+@pytest.mark.parametrize(("start_up_cost", "least"), [(100, 500), (1000, 1200)])
+def test_strong_branching_takes_the_cheaper_side_even_if_it_is_farther(start_up_cost, least):
+    """The relaxation runs 0.4 of the gas unit. Oil alone costs 1,200, and gas 400 and its start."""
+    gas = unit(100, 10, start_up_cost=start_up_cost, up_time_before=0)
+    market = auction_of(one_bus(1, 40, gas=gas, oil={"p_nom": 100, "marginal_cost": 30})).market
+    ones, money = np.ones(market.program.size), market.scale.money
+
+    def dived(cutoff):
+        program = market.with_continuous_switches(market.whole)
+        return strong_branching_dive(program, ones, Clock(), ones, lambda: cutoff / money)
+
+    assert dived(math.inf).value * money == dived(least + 1).value * money == pytest.approx(least)
+    assert not dived(least - 1).found
+
+
+@pytest.mark.parametrize("seed", mostly_slow(range(3)))
+def test_strong_branching_beside_the_search_counts_alike_on_any_cores(seed, monkeypatch):
+    """Only these two improve on rounding up here."""
+    least = solved_by_pypsa(n := with_fleets(seed)).objective
+    monkeypatch.setattr(strategy, "solved_at_once", lambda _: False)
+    monkeypatch.setattr(heuristics, "MANY_OPEN", -1)
+    monkeypatch.setattr(strategy, "needs_small_steps", lambda *_: True)
+    monkeypatch.setattr(heuristics, "_search_narrowly", lambda *_: None)
+    monkeypatch.setattr(heuristics, "_search_widely", lambda *_: None)
+    monkeypatch.setattr(strategy, "_close_the_gap", lambda *_: None)
+    monkeypatch.setattr(search.NeighbourhoodSearch, "run", lambda *_: None)
+    monkeypatch.setattr(search, "MOST_SUB_MIPS", 2)
+
+    def cost(threads, between_joins):
+        monkeypatch.setenv("MCHP_THREADS", threads)
+        monkeypatch.setattr(search, "WORK_BETWEEN_JOINS", between_joins)
+        return mchp.price(n, HULL).total_cost.item()
+
+    assert least - 0.01 <= cost("1", 0.005) == cost("3", 0.005)
+    dive_alone = cost("1", math.inf)
+    monkeypatch.setattr(heuristics, "MANY_OPEN", math.inf)
+    assert -0.01 <= dive_alone - least < 0.25 * (cost("1", math.inf) - least)
 
 
 def test_a_dive_ends_at_a_step_that_stalls(monkeypatch):

@@ -16,6 +16,8 @@ PRIMAL_SIMPLEX: Options = {"simplex_strategy": 4}
 DEVEX_PRICING: Options = {"simplex_dual_edge_weight_strategy": 1}
 # Each update of a dense basis slows the later steps, so it pays to factorise it anew more often.
 DENSE_BASIS: Options = {"simplex_update_limit": 100}
+# For solves of a few dozen iterations, a third of which would go into taking a perturbation back.
+UNPERTURBED_COSTS: Options = {"dual_simplex_cost_perturbation_multiplier": 0.0}
 # The interior point method ends near the analytic centre of the optimal duals, if nothing moves it.
 CENTRAL_DUALS: Options = {"solver": "ipm", "run_crossover": "off", "presolve": "off"}
 

@@ -1,13 +1,19 @@
 """The primal heuristics that find a first dispatch: rounding up, diving, and sub-MIPs."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mchp_pypsa.errors import SolverError
+from mchp_pypsa.market import tolerances as tol
+from mchp_pypsa.market.arrays import Array
+from mchp_pypsa.market.market import Market
 from mchp_pypsa.market.program import Program
+from mchp_pypsa.market.units import P_MIN, STATUS
 from mchp_pypsa.runtime.clock import Clock, overtime
 from mchp_pypsa.runtime.effort import metering
 from mchp_pypsa.runtime.progress import stage
@@ -15,7 +21,7 @@ from mchp_pypsa.runtime.threads import in_parallel
 from mchp_pypsa.solve.backend.presets import BRANCH_ONLY, WITH_SUB_MIPS
 from mchp_pypsa.solve.backend.solution import Solution, Status, no_solution
 from mchp_pypsa.solve.backend.solver import solve
-from mchp_pypsa.solve.clearing.diving import dive
+from mchp_pypsa.solve.clearing.diving import dive, strong_branching_dive
 from mchp_pypsa.solve.clearing.incumbent import LENGTHY, STEP_SHARE, Incumbent
 from mchp_pypsa.solve.clearing.pockets import commit_pockets
 from mchp_pypsa.solve.clearing.reduced_cost_fixing import ReducedCostFixing
@@ -24,14 +30,18 @@ from mchp_pypsa.solve.clearing.tight_milp import HEURISTIC_NODES
 
 # Open statuses, up to which plain branching finds a dispatch sooner than HiGHS's heuristics.
 FEW_OPEN = 200
+MANY_OPEN = 300  # from which a dive with strong branching repays its time
 MANY_FREE = 20_000  # columns, from which a root node with its heuristics takes over ten seconds
 # In the units of runtime/effort.py: the work after which a sub-MIP ends, and a dive.
-SUB_MIP_WORK, DIVE_WORK = 7.0, 20.0
+SUB_MIP_WORK, DIVE_WORK, STRONG_DIVE_WORK = 7.0, 20.0, 11.0
 GRID_SUB_MIP_WORK = 30.0  # since dense rows make each iteration count for more
 MUCH_OF_THE_GAP = 1 / 3
 # The shares by which prices are moved to see which statuses are settled. The narrow sub-MIP is
 # quick, and its answer then makes the wide one quick too.
 NARROW, WIDE = 0.01, 0.05
+# For each fractional status: those that a dive with strong branching leaves open. With half as
+# many, it often ends by shedding load.
+ROOM_TO_DIVE = 9
 # On the prices, in turn, to draw more units in until the rounded commitment is feasible.
 PREMIUMS = (0.1, 0.5, 3.0)
 
@@ -69,7 +79,7 @@ def _search_large_grid(original: Relaxation, incumbent: Incumbent) -> None:
         return
     relaxation = commit_pockets(original, incumbent)
     if not incumbent.done and (relaxation is not original or not has_dived):
-        incumbent.keep(_dive_narrowly(relaxation, incumbent, cutoff=incumbent.value))
+        incumbent.keep(_dive_narrowly(relaxation, incumbent))
     # Where pockets explain much of the gap, the original hull is a poor guide to neighbourhoods.
     explained = incumbent.bound - original.hull.value
     if not incumbent.done and explained > MUCH_OF_THE_GAP * (incumbent.value - original.hull.value):
@@ -80,13 +90,23 @@ def _search_large_grid(original: Relaxation, incumbent: Incumbent) -> None:
 def _search_narrowly(
     relaxation: Relaxation, fixing: ReducedCostFixing, incumbent: Incumbent
 ) -> Solution | None:
-    """The narrow sub-MIP if it is small, or else a dive on each core. Returns the dearer dive."""
+    """The narrow sub-MIP if it is small, or else dives. Returns the dearer of two dives."""
     narrow = relaxation.sub_mip(NARROW)
-    if incumbent.market.open_statuses(narrow) <= FEW_OPEN and not _has_many_free(narrow):
+    if needs_strong_branching(relaxation):  # That follows, so the quickest dive is enough here.
+        incumbent.keep(_dive(relaxation, incumbent, narrow, incumbent.clock, DIVE_WORK))
+    elif incumbent.market.open_statuses(narrow) <= FEW_OPEN and not _has_many_free(narrow):
         _search(incumbent, "narrow sub-MIP", narrow)
-        if incumbent.best is None:
-            incumbent.keep(_dive_narrowly(relaxation, incumbent))
-        return None
+    else:
+        return _dive_on_both_cores(relaxation, fixing, incumbent)
+    if incumbent.best is None:
+        incumbent.keep(_dive_narrowly(relaxation, incumbent))
+    return None
+
+
+def _dive_on_both_cores(
+    relaxation: Relaxation, fixing: ReducedCostFixing, incumbent: Incumbent
+) -> Solution:
+    narrow = relaxation.sub_mip(NARROW)
 
     def dive_over(program: Program) -> Solution:
         found = _dive(relaxation, incumbent, program, incumbent.clock, DIVE_WORK)
@@ -98,6 +118,45 @@ def _search_narrowly(
     cheaper, dearer = sorted(found, key=lambda each: each.value)
     incumbent.keep(cheaper)
     return dearer
+
+
+def needs_strong_branching(relaxation: Relaxation) -> bool:
+    """Whether so many statuses are open that rounding them in batches ends far from the optimum."""
+    market = relaxation.market
+    if market.program.size > LENGTHY:  # Its hundreds of solves would take minutes.
+        return False
+    return market.open_statuses(relaxation.sub_mip(NARROW)) > MANY_OPEN
+
+
+def dive_with_strong_branching(
+    relaxation: Relaxation,
+    fixing: ReducedCostFixing,
+    incumbent: Incumbent,
+    join: Callable[[float], None],
+) -> Solution:
+    """`join` is told the work done, and takes in the dispatches of a search that runs beside it.
+
+    The dive ends as soon as it cannot improve on those.
+    """
+    market, x = relaxation.market, relaxation.x
+    fractional = int((abs(x - x.round())[market.is_status] > tol.FEASIBILITY).sum())
+    program = fixing.nearest_the_margin(x, ROOM_TO_DIVE * fractional)
+
+    def cutoff() -> float:
+        join(spent.work)
+        return -math.inf if incumbent.done else incumbent.value
+
+    method = partial(strong_branching_dive, weight=_committed_energy(market), cutoff=cutoff)
+    with metering() as spent:
+        return _dive(relaxation, incumbent, program, incumbent.clock, STRONG_DIVE_WORK, method)
+
+
+def _committed_energy(market: Market) -> Array:
+    """By column: a status's minimum output, times the snapshots for which a switch holds."""
+    units, energy = market.units, np.zeros(market.program.size)
+    held = np.minimum(units.min_up, units.min_down).clip(min=1)
+    energy[market.unit_columns(STATUS)] = abs(units.limits[:, P_MIN]) * held[:, None]
+    return energy + tol.FEASIBILITY  # so that the other integer columns go by their distance
 
 
 def needs_small_steps(fixing: ReducedCostFixing, incumbent: Incumbent) -> bool:
@@ -135,10 +194,11 @@ def _search(incumbent: Incumbent, name: str, program: Program, **options: Any) -
     incumbent.improve(name, program, incumbent.clock.share(STEP_SHARE), SUB_MIP_WORK, **options)
 
 
-def _dive_narrowly(relaxation: Relaxation, incumbent: Incumbent, **options: Any) -> Solution:
+def _dive_narrowly(relaxation: Relaxation, incumbent: Incumbent) -> Solution:
     """Over the units that have an open status, in all snapshots, to leave the dive room."""
     program = relaxation.sub_mip(NARROW, whole_units=True)
-    return _dive(relaxation, incumbent, program, incumbent.clock, DIVE_WORK, **options)
+    method = partial(dive, cutoff=incumbent.value)
+    return _dive(relaxation, incumbent, program, incumbent.clock, DIVE_WORK, method)
 
 
 def _dive(
@@ -147,13 +207,13 @@ def _dive(
     program: Program,
     clock: Clock,
     work: float,
-    **options: Any,
+    method: Callable[[Program, Array, Clock], Solution] = dive,
 ) -> Solution:
-    """It leaves the incumbent as it is, so that it can run beside a search."""
+    """It does not hand its dispatch to the incumbent, so that two can run side by side."""
     found = no_solution(Status.STOPPED)
     with stage("diving", **program.dimensions) as running, metering(work) as spent:
         with suppress(SolverError):
-            found = dive(incumbent.milp.tightened(program), relaxation.x, clock, **options)
+            found = method(incumbent.milp.tightened(program), relaxation.x, clock)
         running.facts = {"cost": found.value * relaxation.market.scale.money, "work": spent.work}
     return found
 

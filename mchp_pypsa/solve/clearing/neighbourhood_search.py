@@ -9,6 +9,7 @@ quickly solved, and shrink when they are not.
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import dataclass, field
 from threading import Event
 from typing import NamedTuple
@@ -115,18 +116,19 @@ class NeighbourhoodSearch:
 
     @contextmanager
     def beside(self, best: Solution) -> Iterator[Callable[[float], None]]:
-        """Further rounds of one searcher, on the core that a branch and bound leaves idle.
+        """Further rounds of one searcher, on the core that a dive or a MILP leaves idle.
 
         That search reports its work to the function given, which hands the incumbent each round's
         dispatch at a fixed amount of work. So the result does not depend on which core is quicker.
         """
         incumbent = self._incumbent
         bound, joined = incumbent.bound, 0
+        searcher = deepcopy(self._searchers[-1])  # since rounds that nobody waits for change it
         rounds = FRUGAL_ROUNDS_BESIDE if incumbent.is_frugal else ROUNDS_BESIDE
 
         def one_round(unwanted: Event) -> Solution:
             nonlocal best
-            best = self._search(self._searchers[-1], best, bound, unwanted)
+            best = self._search(searcher, best, bound, unwanted)
             return best
 
         def join(work: float) -> None:
@@ -142,7 +144,7 @@ class NeighbourhoodSearch:
 
     def keep_and_cross(self, other: Solution) -> None:
         """Keep the cheaper of the incumbent and another dispatch, and search between the two."""
-        if best := self._incumbent.best:
+        if (best := self._incumbent.best) and other.found:
             self._incumbent.keep(other)
             self.cross_with((best if other.value < best.value else other).x)
 

@@ -15,17 +15,12 @@ import numpy as np
 
 from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.arrays import Array
-from mchp_pypsa.market.presolve import presolve
 from mchp_pypsa.market.program import Program
 from mchp_pypsa.runtime.clock import Clock
-from mchp_pypsa.runtime.effort import spend
-from mchp_pypsa.solve.backend.presets import DUAL_SIMPLEX
 from mchp_pypsa.solve.backend.solution import Solution, Status
-from mchp_pypsa.solve.backend.solver import Solver
-from mchp_pypsa.solve.clearing.diving import as_dispatch
+from mchp_pypsa.solve.clearing.diving import LinearRelaxation
 
 MOST_NODES = 200
-STARTING_A_NODE = 100  # the simplex iterations that it counts as, in the measure of work
 
 
 class Branch(NamedTuple):
@@ -67,12 +62,10 @@ def improved_by_branching(program: Program, best: Solution, gap: float, clock: C
 
     A limit on work ends the search too.
     """
-    small = presolve(program)
-    integer = np.flatnonzero(small.program.integer)
-    solver = Solver(small.program.relaxed(), small.fixed_cost, **DUAL_SIMPLEX)
-    solver.expect(best.x[small.free])
+    relaxation = LinearRelaxation(program, best.x)
+    small, integer = relaxation.program, relaxation.integer
     pseudocosts, numbers = Pseudocosts(len(integer)), count()
-    whole_ranges = np.array([small.program.lower[integer], small.program.upper[integer]])
+    whole_ranges = np.array([small.lower[integer], small.upper[integer]])
     plunge: Node | None = Node(-math.inf, next(numbers), whole_ranges, None)
     waiting: list[Node] = []
     for _ in range(MOST_NODES):
@@ -80,10 +73,9 @@ def improved_by_branching(program: Program, best: Solution, gap: float, clock: C
         if plunge is None and (not waiting or waiting[0].bound >= cutoff):
             break
         node, plunge = plunge or heapq.heappop(waiting), None
-        solver.model.set_bounds(integer, *node.ranges)
-        solver.model.set_options(objective_bound=cutoff)
-        spend(small.program.matrix.nnz, STARTING_A_NODE)
-        if (found := solver.solve(clock)).status is Status.STOPPED or clock.expired:
+        relaxation.set_bounds(integer, *node.ranges)
+        found = relaxation.solve_node(clock, cutoff)
+        if found.status is Status.STOPPED or clock.expired:
             break
         if node.branch:
             pseudocosts.observe(node.branch, min(found.value, best.value) - node.bound)
@@ -91,7 +83,7 @@ def improved_by_branching(program: Program, best: Solution, gap: float, clock: C
             continue
         x = found.x[integer]
         if not len(fractional := np.flatnonzero(abs(x - x.round()) > tol.FEASIBILITY)):
-            best = min(best, as_dispatch(program, small.expand(found.x)), key=lambda s: s.value)
+            best = min(best, relaxation.as_dispatch(found.x), key=lambda each: each.value)
             continue
         children = []
         for branch in pseudocosts.branches(x, fractional):

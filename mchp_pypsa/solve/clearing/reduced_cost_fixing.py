@@ -14,6 +14,7 @@ from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.program import Program
 from mchp_pypsa.runtime.clock import Clock
+from mchp_pypsa.runtime.threads import in_parallel, single_threaded
 from mchp_pypsa.solve.clearing.incumbent import STEP_SHARE, Incumbent
 from mchp_pypsa.solve.dual.column_generation import DualSolution
 from mchp_pypsa.solve.subproblems.best_response import Subproblems
@@ -40,6 +41,17 @@ class ReducedCostFixing:
         elsewhere = self.hull.value + loss[fixed].min(initial=math.inf)
         return whole.fixing(fixed, preferred[fixed]), elsewhere
 
+    def nearest_the_margin(self, relaxed: Array, count: int) -> Program:
+        """The market with about `count` statuses open: those whose flipping loses least.
+
+        So are those in which `relaxed`, the hull's solution, differs from the best response.
+        """
+        market, (preferred, loss) = self._subproblems.market, self.losses
+        ranked = np.sort(loss[market.is_open(market.program)])
+        fixed = loss > ranked[: count + 1].max(initial=0.0)
+        fixed &= abs(relaxed - preferred) <= tol.FEASIBILITY
+        return market.whole.fixing(fixed, preferred[fixed])
+
     def leaves_few(self, incumbent: Incumbent) -> bool:
         """Whether branch and bound over the remaining statuses is likely to finish the work."""
         market = self._subproblems.market
@@ -57,11 +69,15 @@ class ReducedCostFixing:
         free = subproblems.best(margins, units)
         loss = np.zeros(market.program.size)
         clock = self._clock.share(STEP_SHARE)
-        for t in range(len(market.hours)):
+
+        def flip(t: int) -> None:
             if clock.expired:
-                break
+                return
             now = market.is_status & (market.snapshot == t) & units[market.owner]
             flipped = np.where(now, 1 - free.x, -np.inf), np.where(now, 1 - free.x, np.inf)
-            by_block = free.best_profit - subproblems.best(margins, units, flipped).best_profit
-            loss[now] = by_block[market.owner[now]]
+            with single_threaded():
+                profit = subproblems.best(margins, units, flipped).best_profit
+            loss[now] = (free.best_profit - profit)[market.owner[now]]
+
+        in_parallel(flip, range(len(market.hours)))
         return free.x, loss

@@ -25,7 +25,12 @@ from mchp_pypsa.solve.backend.external_solver import MilpSolver
 from mchp_pypsa.solve.backend.presets import BRANCH_ONLY, WITH_SUB_MIPS, Options
 from mchp_pypsa.solve.backend.solution import Solution
 from mchp_pypsa.solve.clearing.gap import GapTarget
-from mchp_pypsa.solve.clearing.heuristics import find_incumbent, needs_small_steps
+from mchp_pypsa.solve.clearing.heuristics import (
+    dive_with_strong_branching,
+    find_incumbent,
+    needs_small_steps,
+    needs_strong_branching,
+)
 from mchp_pypsa.solve.clearing.incumbent import HEURISTIC_GAP, LENGTHY, Incumbent
 from mchp_pypsa.solve.clearing.neighbourhood_search import NeighbourhoodSearch, Patience
 from mchp_pypsa.solve.clearing.reduced_cost_fixing import MODERATELY_MANY_OPEN, ReducedCostFixing
@@ -110,6 +115,10 @@ def _narrow_the_gap(
     if few_statuses and not needs_small_steps(fixing, incumbent):
         return None
     search = NeighbourhoodSearch(relaxation, fixing, incumbent, other_start)
+    if needs_strong_branching(relaxation):
+        with search.beside(incumbent.best) as join:
+            dived = dive_with_strong_branching(relaxation, fixing, incumbent, join)
+        search.keep_and_cross(dived)
     if few_statuses:
         search.run(WHILE_QUICK)
         return search
@@ -130,8 +139,7 @@ def _use_time_windows(
     incumbent.raise_bound(windows.bound)
     if not incumbent.done:
         other = repaired(relaxation, windows.x, best.value - incumbent.bound, incumbent.clock)
-        if other.found:
-            search.keep_and_cross(other)
+        search.keep_and_cross(other)
     search.cross_with(windows.x)
 
 
