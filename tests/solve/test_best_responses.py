@@ -105,6 +105,23 @@ def test_the_dynamic_program_equals_the_milp(seed, count):
             assert market.block(block).violation(ours.x[market.columns(block)]) < 1e-6
 
 
+@pytest.mark.parametrize("seed", mostly_slow(range(4)))
+def test_no_run_is_dropped_that_a_reward_or_a_forced_status_would_need(seed):
+    """Runs are dropped by a bound on later costs, and here any column's cost may be negative."""
+    n, _ = units_and_a_counterparty(seed, count := 10, extensions=True)
+    n.loads["reserve_requirement"] = 10.0
+    market = compile_market(formulate(n, ModelOptions())).market
+    fast = Subproblems(market)
+    slow = Subproblems(replace(market, units=Units.none(), unit_blocks=np.empty(0, int)))
+    rng, size = np.random.default_rng(seed), market.program.size
+    margins = market.margins(np.r_[rng.uniform(-5, 45, count), rng.uniform(0, 25, count)])
+    margins += market.program.integer * rng.normal(0, 600, size)
+    forced_on = np.where(market.is_status & (rng.random(size) < 0.05), 1.0, -np.inf)
+    within = forced_on, np.full(size, np.inf)
+    ours, theirs = (sets.best(margins, fast.on_unit_dp, within) for sets in (fast, slow))
+    np.testing.assert_allclose(ours.best_profit, theirs.best_profit, atol=1e-4)
+
+
 @pytest.mark.parametrize(("seed", "count"), mostly_slow(enumerate([3, 1, 2, 5, 9])))
 def test_the_dynamic_program_holds_reserve_products_as_the_milp_does(seed, count):
     n, _ = units_and_a_counterparty(seed, count, extensions=True)

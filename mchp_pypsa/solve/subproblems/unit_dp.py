@@ -6,14 +6,10 @@ begun, the least cost up to snapshot t is a convex function of the output p in t
     F[s, t](p) = cost[t](p) + min { F[s, t−1](q) : −ramp_down ≤ p − q ≤ ramp_up }
 
 Runs are joined through the cheapest way to stop in each snapshot. Costs here are net of revenue.
+`unit_stages` takes the step from F[s, t−1] to F[s, t], with any reserves.
 
-Spinning reserve needs no state of its own. At a reserve price ρ > 0 a unit holds all that it can,
-which after an output q is  r = min(room, q + ramp_up) − p,  where `room` limits p + r. So
-
-    −ρ·r  =  ρ·p  −  ρ·(q + ramp_up)  +  ρ·max(0, q − (room − ramp_up))
-
-The first term joins cost[t](p). The other two are convex in q, and join F[s, t−1](q). Further
-reserve products add kinks to both, which `reserve_holding` derives.
+A run is dropped once another is cheaper at every output, or once a lower bound on its cost to the
+end of the horizon is above the cost of a known schedule.
 """
 
 import numpy as np
@@ -25,15 +21,19 @@ from mchp_pypsa.market.units import Units
 from mchp_pypsa.solve.subproblems import piecewise_quadratic as pq
 from mchp_pypsa.solve.subproblems import reserve_holding as holding
 from mchp_pypsa.solve.subproblems.piecewise_quadratic import compiled
+from mchp_pypsa.solve.subproblems.unit_stages import (
+    KINK_COUNT,
+    MAY_BE_OFF,
+    MAY_BE_ON,
+    NEW_BREAKPOINTS,
+    RESERVE_PRICE,
+    advance,
+    least_cost_ahead,
+    stage_table,
+    unpadded_length,
+)
 
 BEFORE = -1  # the snapshot at which the state that a unit has at the outset began
-
-# The rows of a unit's stage table, which says what each snapshot costs and allows.
-LINEAR, QUADRATIC, NO_LOAD, RESERVE_PRICE, P_MIN, P_MAX, MAY_BE_ON, MAY_BE_OFF = range(8)
-# Then the number of kinks that reserve products add, and for each of those `holding.KINK` rows.
-KINK_COUNT, FIRST_KINK = 8, 9
-# The most breakpoints that one snapshot adds to a function, beyond the cost curve's kinks.
-NEW_BREAKPOINTS = 8
 
 
 @compiled
@@ -43,103 +43,11 @@ def schedule_units(
     """Write each chosen unit's cheapest schedule within the bounds into x. False where none."""
     feasible = np.zeros(len(chosen), np.bool_)
     for position, i in enumerate(chosen):
-        stages = _stage_table(units, i, cost, lower, upper)
+        stages = stage_table(units, i, cost, lower, upper)
         feasible[position] = _schedule(units, i, stages, cost, x)
         if feasible[position]:
             _fill_in(units, i, cost, upper, x)
     return feasible
-
-
-@compiled
-def _stage_table(units: Units, i: int, cost: Array, lower: Array, upper: Array) -> Array:
-    at, limits = units.columns[i], units.limits[i]
-    offers = units.offer_sides.shape[1]
-    stages = np.zeros((FIRST_KINK + holding.KINK * offers, limits.shape[1]))
-    for t in range(limits.shape[1]):
-        output, status = at[u.OUTPUT] + t, at[u.STATUS] + t
-        stages[LINEAR, t] = cost[output]
-        stages[NO_LOAD, t] = cost[status]
-        if at[u.SQUARE] >= 0:
-            stages[QUADRATIC, t] = units.curvature[i, t] * cost[at[u.SQUARE] + t]
-        if at[u.RESERVE] >= 0:
-            stages[RESERVE_PRICE, t] = max(-cost[at[u.RESERVE] + t], 0.0)
-        stages[P_MIN, t] = max(limits[u.P_MIN, t], lower[output])
-        stages[P_MAX, t] = min(limits[u.P_MAX, t], upper[output])
-        stages[MAY_BE_ON, t] = upper[status] > 0.5
-        may_idle = lower[output] <= tol.SOLVER and upper[output] >= -tol.SOLVER
-        stages[MAY_BE_OFF, t] = may_idle and lower[status] < 0.5
-    if at[u.PRODUCT] >= 0:
-        for t in range(limits.shape[1]):
-            price = max(stages[RESERVE_PRICE, t], holding.best_ramping(units, i, t, cost)[0])
-            kinks, constant, linear = holding.stage_cost(
-                units, i, t, cost, upper, price, stages[FIRST_KINK:, t]
-            )
-            stages[RESERVE_PRICE, t] = price
-            stages[KINK_COUNT, t] = kinks
-            stages[NO_LOAD, t] += constant
-            stages[LINEAR, t] += linear
-    return stages
-
-
-@compiled
-def _advance(
-    curve: Array,
-    n: int,
-    t: int,
-    starts: bool,
-    room: float,
-    limits: Array,
-    stages: Array,
-    kinks: Array,
-    steps: Array,
-) -> tuple[int, float]:
-    """Turn F[s, t−1] into F[s, t], where output and reserve may add up to `room` in t.
-
-    Returns the new number of pieces, and the best output in t − 1 were there no ramp limit.
-    """
-    reserve_price = stages[RESERVE_PRICE, t]
-    added = range(FIRST_KINK, FIRST_KINK + holding.KINK * int(stages[KINK_COUNT, t]), holding.KINK)
-    best_before = 0.0
-    if starts:  # the start-up limit takes the place of q + ramp_up
-        reach = min(room, limits[u.START_MAX, t])
-        constant = -reserve_price * reach
-        for row in added:
-            constant += stages[row + holding.ON_REACH, t] * max(
-                reach - stages[row + holding.AT, t], 0
-            )
-        pq.add(curve, n, constant, 0.0, 0.0)
-    else:
-        up = limits[u.RAMP_UP, t]
-        if reserve_price > 0:
-            pq.add(curve, n, -reserve_price * up, -reserve_price, 0.0)
-            left = reserve_price
-            for row in added:
-                at, rise = stages[row + holding.AT, t], stages[row + holding.ON_REACH, t]
-                if rise > 0 and at < room:
-                    n = pq.add_kink(curve, n, at - up, rise)
-                    left -= rise
-            n = pq.add_kink(curve, n, room - up, max(left, 0.0))
-        best_before = pq.argmin(curve, n)
-        n = pq.ramp(curve, n, best_before, limits[u.RAMP_DOWN, t], up)
-    n = pq.clip(curve, n, stages[P_MIN, t], stages[P_MAX, t])
-    if n != pq.EMPTY:
-        linear = stages[LINEAR, t] + reserve_price
-        pq.add(curve, n, stages[NO_LOAD, t], linear, stages[QUADRATIC, t])
-        for k in range(len(kinks)):
-            n = pq.add_kink(curve, n, kinks[k], steps[k * stages.shape[1] + t])
-        for row in added:
-            if stages[row + holding.ON_OUTPUT, t] > 0:
-                at, rise = stages[row + holding.AT, t], stages[row + holding.ON_OUTPUT, t]
-                n = pq.add_kink(curve, n, at, rise)
-    return n, best_before
-
-
-@compiled
-def _count(padded: Array) -> int:
-    count = 0
-    while count < len(padded) and not np.isnan(padded[count]):
-        count += 1
-    return count
 
 
 @compiled
@@ -149,7 +57,7 @@ def _cheapest_start(
     """The least cost of starting at t after a stop no earlier than `earliest`, and that stop."""
     at = units.columns[i]
     snapshots = len(stop_cost) - 1
-    tiers = _count(units.lags[i])
+    tiers = unpadded_length(units.lags[i])
     best, best_stop = np.inf, BEFORE
     for stop in range(earliest, t):
         if stop_cost[stop] == np.inf or (stop != BEFORE and t - stop < units.min_down[i]):
@@ -169,7 +77,7 @@ def _schedule(units: Units, i: int, stages: Array, cost: Array, x: Array) -> boo
     """Write the cheapest outputs and statuses into x: a forward pass, and then backtracking."""
     at, limits = units.columns[i], units.limits[i]
     count = stages.shape[1]
-    kinks = units.kinks[i, : _count(units.kinks[i])]
+    kinks = units.kinks[i, : unpadded_length(units.kinks[i])]
     steps = cost[max(at[u.STEP], 0) :]
 
     # By the snapshot of a stop: the least cost of getting there, and for backtracking the run that
@@ -197,6 +105,12 @@ def _schedule(units: Units, i: int, stages: Array, cost: Array, x: Array) -> boo
         stop_cost[0] = cost[at[u.STOP]]
     else:
         stop_cost[BEFORE] = 0.0
+    ahead = least_cost_ahead(units, i, stages, cost, kinks, steps)
+    last_on = count - 1  # the last snapshot in which the unit must be on
+    while last_on > BEFORE and stages[MAY_BE_OFF, last_on]:
+        last_on -= 1
+    # The least cost so far of a schedule that stays off to the end.
+    known = stop_cost[BEFORE] if last_on == BEFORE else np.inf
 
     for t in range(count):
         widest = 0
@@ -215,6 +129,8 @@ def _schedule(units: Units, i: int, stages: Array, cost: Array, x: Array) -> boo
                 pieces[runs] = pq.constant(curves[runs], least, most, total)
         if not stages[MAY_BE_OFF, t]:
             earliest_stop = t + 1
+        if t > last_on:
+            known = min(known, stop_cost[t])
 
         room = limits[u.P_MAX, t]
         leader = 0  # the cheapest run that has served its minimum up time
@@ -235,10 +151,10 @@ def _schedule(units: Units, i: int, stages: Array, cost: Array, x: Array) -> boo
                 last = curves[0]
                 pq.copy(curve, pieces[slot], last)
                 stop_room = limits[u.STOP_ROOM, t + 1]
-                last_pieces, last_before = _advance(
+                last_pieces, last_before = advance(
                     last, pieces[slot], t, starts, stop_room, limits, stages, kinks, steps
                 )
-            pieces[slot], best_before[run, t] = _advance(
+            pieces[slot], best_before[run, t] = advance(
                 curve, pieces[slot], t, starts, room, limits, stages, kinks, steps
             )
             if not differs:
@@ -254,9 +170,11 @@ def _schedule(units: Units, i: int, stages: Array, cost: Array, x: Array) -> boo
                     stop_run[t + 1] = run
                     stop_output[t + 1] = output
                     stop_best_before[t + 1] = last_before
-            if served and pieces[slot] != pq.EMPTY:
+            if pieces[slot] != pq.EMPTY:
                 total = pq.value_at(curve, pieces[slot], pq.argmin(curve, pieces[slot]))
-                if total < leader_cost:
+                if total + ahead[t] > known + tol.SAME_MONEY:
+                    pieces[slot] = pq.EMPTY
+                elif served and total < leader_cost:
                     leader, leader_cost = slot, total
         runs = _drop_dominated_runs(curves, pieces, began, runs, leader)
 
@@ -322,7 +240,7 @@ def _fill_in(units: Units, i: int, cost: Array, upper: Array, x: Array) -> None:
     """Derive the unit's other columns from its outputs and statuses."""
     at, limits = units.columns[i], units.limits[i]
     count = limits.shape[1]
-    kinks, tiers = _count(units.kinks[i]), _count(units.lags[i])
+    kinks, tiers = unpadded_length(units.kinks[i]), unpadded_length(units.lags[i])
     was_on = units.on_before[i]
     time_off = units.off_before[i]
     before = 0.0 if np.isnan(units.output_before[i]) else units.output_before[i]
