@@ -5,6 +5,7 @@ and bound, so a MILP is searched under the limits that are active, and searched 
 violates another. Every answer has been screened against all limits.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -31,6 +32,8 @@ SIFTED_BATCH = 32  # columns, after sifting: a move in prices brings many offers
 ARTIFICIAL_BOUNDS = (1e3, 1e5, 1e7)
 # MW, about a unit's minimum output. A limit with less room in the LP may well bind in the MILP.
 NEARLY_BINDING = 25.0
+# Of the cost. If new rows raise it by so much, they are likely to need columns that are inactive.
+SUSPICIOUS_RISE = 0.25
 MOST_PTDF_ENTRIES = 30_000_000  # past which the formulation with flows is quicker
 
 
@@ -201,19 +204,22 @@ class LazyLimits:
 
     def _solve_active_rows(self, clock: Clock, rounds: "_Rounds") -> Solution:
         """Column generation: the optimum over all columns, under the rows that are active."""
-        after_new_rows = rounds.begun
-        rounds.begun = True
+        after_new_rows = rounds.cost < math.inf
+        suspicious = rounds.cost + SUSPICIOUS_RISE * tol.money_size(rounds.cost)
+        cutoff = math.inf if len(self._integer) else self._options.get("objective_bound", math.inf)
         for_feasibility = np.empty(0, int)  # columns that were activated wholesale
         # New rows may need the rest, and HiGHS is slow to show a dense program infeasible.
         if after_new_rows:
             self._lp.activate_last_few_injections()
         while True:
             lp = self._lp
-            found = self._run(clock, after_new_rows)
+            found = self._run(clock, after_new_rows, min(cutoff, suspicious))
             if (duals := lp.highs.duals_at_cutoff()) is not None:
                 # They bound the whole program's cost only if no inactive column would lower it.
                 if not self._add_columns_at(lp.all_duals(duals), rounds):
-                    return found
+                    if cutoff <= suspicious:
+                        return found
+                    suspicious = math.inf
                 continue
             if found.status is Status.INFEASIBLE and len(columns := lp.inactive_injections()):
                 lp.activate_columns(columns)
@@ -231,6 +237,7 @@ class LazyLimits:
                 for_feasibility = for_feasibility[:0]
             if not self._add_columns_at(found.duals, rounds):
                 self._lazy.forget(-1 - lp.drop_slack_rows(found.x))
+                rounds.cost = found.value
                 return found
             after_new_rows = False
 
@@ -241,12 +248,11 @@ class LazyLimits:
             rounds.column_batch *= 2
         return bool(len(columns))
 
-    def _run(self, clock: Clock, after_new_rows: bool) -> Solution:
+    def _run(self, clock: Clock, after_new_rows: bool, cutoff: float = math.inf) -> Solution:
         highs = self._lp.highs
         usual = {name: highs.option(name) for name in DUAL_SIMPLEX}
         highs.set_options(**DUAL_SIMPLEX if after_new_rows else usual)
-        if not len(self._integer) and (cutoff := self._options.get("objective_bound")) is not None:
-            highs.set_options(objective_bound=cutoff - self._offset - self._lp.offset)
+        highs.set_options(objective_bound=cutoff - self._offset - self._lp.offset)
         found = highs.run(clock)
         highs.set_options(**usual)
         if not found.found:
@@ -330,4 +336,4 @@ class _Rounds:
     """What the rounds of one linear solve hand on to each other."""
 
     column_batch: int
-    begun: bool = False
+    cost: float = math.inf  # of the last round
