@@ -99,9 +99,9 @@ def belgian_day(path: str) -> dict:
     return _hull(markets.belgian_day(Path(path)), started)
 
 
-def belgian_cleared(path: str, gap: float, seconds: float) -> dict:
+def belgian_cleared(path: str, gap: float, seconds: float, load: float) -> dict:
     started = perf_counter()
-    n = markets.belgian_day(Path(path))
+    (n := markets.belgian_day(Path(path))).loads_t.p_set *= load
     return _figures(mchp.price(n, HULL, mip_gap=gap, time_limit=seconds), started)
 
 

@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from itertools import product
 from pathlib import Path
 
 HERE = Path(__file__).parent
@@ -184,9 +185,9 @@ def hard_clearing(bench: Bench) -> None:
     for name in ("secure/case2383wp", "secure/case3375wp", "secure-august/case2383wp"):
         path = bench.data / f"ucjl/{name}.json.gz"
         show(name, bench.measure("clearing_stages", path, 0.001, hull, 1, patience=2))
-    for day in BELGIAN_DUAL_VALUES:  # Clearing may take 60 s of the 100.
+    for day, load in product(BELGIAN_DUAL_VALUES, (1, 1.04)):  # Clearing may take 60 s of the 100.
         path = bench.data / f"belgium/belgian-{day}.json"
-        show(day, bench.measure("belgian_cleared", path, 0.001, 100))
+        show(f"{day} at {load:.0%} load", bench.measure("belgian_cleared", path, 0.001, 100, load))
 
 
 def scaling(bench: Bench) -> None:

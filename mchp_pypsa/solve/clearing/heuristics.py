@@ -1,4 +1,4 @@
-"""The primal heuristics that find a first dispatch: rounding up, diving, and sub-MIPs."""
+"""The primal heuristics that start from the convex hull: rounding up, diving, and sub-MIPs."""
 
 import math
 from collections.abc import Callable
@@ -20,7 +20,6 @@ from mchp_pypsa.runtime.progress import stage
 from mchp_pypsa.runtime.threads import in_parallel
 from mchp_pypsa.solve.backend.presets import BRANCH_ONLY, WITH_SUB_MIPS
 from mchp_pypsa.solve.backend.solution import Solution, Status, no_solution
-from mchp_pypsa.solve.backend.solver import solve
 from mchp_pypsa.solve.clearing.diving import dive, strong_branching_dive
 from mchp_pypsa.solve.clearing.incumbent import LENGTHY, STEP_SHARE, Incumbent
 from mchp_pypsa.solve.clearing.pockets import commit_pockets
@@ -58,7 +57,7 @@ def find_incumbent(
         _search_large_grid(relaxation, incumbent)
     elif relaxation.hull.mix and incumbent.best is None:
         relaxation = commit_pockets(relaxation, incumbent)
-        dived = _search_narrowly(relaxation, fixing, incumbent)
+        dived = _search_narrowly(relaxation, incumbent)
         _search_widely(relaxation, fixing, incumbent)
     if not large:
         _round_up(relaxation, incumbent)
@@ -87,34 +86,25 @@ def _search_large_grid(original: Relaxation, incumbent: Incumbent) -> None:
         incumbent.improve("narrow sub-MIP", relaxation.sub_mip(NARROW), clock, GRID_SUB_MIP_WORK)
 
 
-def _search_narrowly(
-    relaxation: Relaxation, fixing: ReducedCostFixing, incumbent: Incumbent
-) -> Solution | None:
+def _search_narrowly(relaxation: Relaxation, incumbent: Incumbent) -> Solution | None:
     """The narrow sub-MIP if it is small, or else dives. Returns the dearer of two dives."""
     narrow = relaxation.sub_mip(NARROW)
-    if needs_strong_branching(relaxation):  # That follows, so the quickest dive is enough here.
+    if needs_strong_branching(relaxation):  # Then a quick dive is enough to begin with.
         incumbent.keep(_dive(relaxation, incumbent, narrow, incumbent.clock, DIVE_WORK))
     elif incumbent.market.open_statuses(narrow) <= FEW_OPEN and not _has_many_free(narrow):
         _search(incumbent, "narrow sub-MIP", narrow)
     else:
-        return _dive_on_both_cores(relaxation, fixing, incumbent)
+        return _dive_on_both_cores(relaxation, incumbent)
     if incumbent.best is None:
         incumbent.keep(_dive_narrowly(relaxation, incumbent))
     return None
 
 
-def _dive_on_both_cores(
-    relaxation: Relaxation, fixing: ReducedCostFixing, incumbent: Incumbent
-) -> Solution:
-    narrow = relaxation.sub_mip(NARROW)
-
-    def dive_over(program: Program) -> Solution:
-        found = _dive(relaxation, incumbent, program, incumbent.clock, DIVE_WORK)
-        if program is narrow and not incumbent.target.met(found.value, incumbent.bound):
-            _ = fixing.losses  # which the next step needs, while the longer dive goes on
-        return found
-
-    found = in_parallel(dive_over, (relaxation.sub_mip(NARROW, whole_units=True), narrow))
+def _dive_on_both_cores(relaxation: Relaxation, incumbent: Incumbent) -> Solution:
+    found = in_parallel(
+        partial(_dive, relaxation, incumbent, clock=incumbent.clock, work=DIVE_WORK),
+        (relaxation.sub_mip(NARROW, whole_units=True), relaxation.sub_mip(NARROW)),
+    )
     cheaper, dearer = sorted(found, key=lambda each: each.value)
     incumbent.keep(cheaper)
     return dearer
@@ -231,7 +221,6 @@ def _round_up(relaxation: Relaxation, incumbent: Incumbent, premium: float = 0.0
     committed = lower, np.full(len(lower), np.inf)
     with stage("rounding") as running:
         margins = market.margins(hull.duals * (1 + premium))
-        x = relaxation.subproblems.best(margins, ~market.convex, committed).x
-        if (found := solve(market.whole.at_integers(x))).optimal:
+        if (found := relaxation.dispatch_at(margins, committed)).optimal:
             incumbent.take_rounded(found)
         running.facts = incumbent.figures

@@ -129,6 +129,10 @@ class NeighbourhoodSearch:
         def one_round(unwanted: Event) -> Solution:
             nonlocal best
             best = self._search(searcher, best, bound, unwanted)
+            note(
+                "round of the search on the other core",
+                cost=best.value * incumbent.market.scale.money,
+            )
             return best
 
         def join(work: float) -> None:

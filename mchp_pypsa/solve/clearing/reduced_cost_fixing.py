@@ -44,7 +44,7 @@ class ReducedCostFixing:
     def nearest_the_margin(self, relaxed: Array, count: int) -> Program:
         """The market with about `count` statuses open: those whose flipping loses least.
 
-        So are those in which `relaxed`, the hull's solution, differs from the best response.
+        Those in which `relaxed`, the hull's solution, differs from the best response stay open too.
         """
         market, (preferred, loss) = self._subproblems.market, self.losses
         ranked = np.sort(loss[market.is_open(market.program)])

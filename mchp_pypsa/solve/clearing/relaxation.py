@@ -12,7 +12,9 @@ import numpy as np
 
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.program import Program
+from mchp_pypsa.runtime.clock import Clock
 from mchp_pypsa.solve.backend.solution import Solution
+from mchp_pypsa.solve.backend.solver import solve
 from mchp_pypsa.solve.dual.column_generation import DualSolution
 from mchp_pypsa.solve.dual.combination import mean_schedule
 from mchp_pypsa.solve.subproblems.best_response import Subproblems
@@ -47,6 +49,13 @@ class Relaxation:
         if whole_units:
             fixed = fixed & (market.by_block(market.is_status & ~fixed)[market.owner] == 0)
         return market.whole.fixing(fixed, statuses[fixed])
+
+    def dispatch_at(
+        self, margins: Array, within: tuple[Array, Array] | None = None, clock: Clock | None = None
+    ) -> Solution:
+        """The Lagrangian heuristic: each unit commits itself, and all are then dispatched."""
+        commitment = self.subproblems.best(margins, ~self.market.convex, within).x
+        return solve(self.market.whole.at_integers(commitment), clock)
 
     def _settled_statuses(self, spread: float) -> tuple[Array, Array]:
         """By column: whether it is a settled status, and its value if so."""

@@ -3,7 +3,8 @@
 1. The convex hull's dual value is a lower bound on cost, and usually a far better one than the
    LP's.
 2. Primal heuristics around the hull's solution give an incumbent.
-3. In a large market, a neighbourhood search improves that, and time windows may raise the bound.
+3. In a large market, a neighbourhood search improves that, at first beside a dive with strong
+   branching if many statuses are open. Time windows may raise the bound.
 4. Reduced-cost fixing removes most statuses, and branch and bound over the rest closes the gap.
    The neighbourhood search goes on beside it.
 

@@ -115,9 +115,7 @@ def repaired(relaxation: Relaxation, x: Array, gap: float, clock: Clock) -> Solu
     def dispatched(rewards: tuple[float, float]) -> Solution:
         on, off = rewards
         reward = np.where(x > 0.5, on, -off) * gap * market.is_status
-        margins = market.margins(relaxation.hull.duals) + reward
-        commitment = relaxation.subproblems.best(margins, ~market.convex).x
-        return solve(market.whole.at_integers(commitment), clock)
+        return relaxation.dispatch_at(market.margins(relaxation.hull.duals) + reward, clock=clock)
 
     return min(in_parallel(dispatched, REWARDS), key=lambda each: each.value)
 

@@ -73,7 +73,8 @@ class Splitter:
         snapshot = market.snapshot[at] * self._splittable[block]
 
         # A row must lie within one span if any snapshot's change takes more than its share.
-        by_snapshot = sparse.csc_array((change, (at, snapshot)), shape=(len(self._base), count))
+        cells = np.array([at, snapshot], self._rows.indices.dtype)  # or SciPy converts all rows
+        by_snapshot = sparse.csc_array((change, (*cells,)), shape=(len(self._base), count))
         used = (self._rows @ by_snapshot).tocoo()
         least, most = self._slack_shares[:, used.row]
         beyond = (used.data < least - tol.ROUNDING) | (used.data > most + tol.ROUNDING)
