@@ -118,8 +118,7 @@ def _narrow_the_gap(
     search = NeighbourhoodSearch(relaxation, fixing, incumbent, other_start)
     if needs_strong_branching(relaxation):
         with search.beside(incumbent.best) as join:
-            dived = dive_with_strong_branching(relaxation, fixing, incumbent, join)
-        search.keep_and_cross(dived)
+            incumbent.keep(dive_with_strong_branching(relaxation, fixing, incumbent, join))
     if few_statuses:
         search.run(WHILE_QUICK)
         return search
