@@ -53,17 +53,41 @@ def test_a_solve_that_fails_on_ptdfs_goes_on_with_flows(as_if_large, monkeypatch
     true = mchp.price(n, [MARGINAL, HULL], **options)
     run, failures = lazy_limits.LazyLimits._run, []
 
-    def fail_once_limits_are_added(self, clock, after_new_rows):
+    def fail_once_limits_are_added(self, clock, after_new_rows, *cutoff):
         if self._by_ptdfs and after_new_rows:
             failures.append(self)
             raise mchp.SolverError("HiGHS failed.")
-        return run(self, clock, after_new_rows)
+        return run(self, clock, after_new_rows, *cutoff)
 
     as_if_large()
     monkeypatch.setattr(lazy_limits.LazyLimits, "_run", fail_once_limits_are_added)
     result = mchp.price(n, [MARGINAL, HULL], **options)
     assert failures and result.converged.all()
     for name in ("total_cost", "dual_value", "price"):
+        np.testing.assert_allclose(result[name], true[name], atol=1e-3, err_msg=name)
+
+
+@pytest.mark.parametrize("seed", mostly_slow(range(2)))
+def test_a_solve_that_pauses_at_a_steep_rise_in_cost_ends_at_the_same_prices(
+    seed, as_if_large, monkeypatch
+):
+    n, options = meshed(seed), {"clear": False, "branch_outages": True}
+    true = mchp.price(n, HULL, **options)
+    add_columns_at, pauses = lazy_limits.LazyLimits._add_columns_at, []
+
+    def watched(self, duals, rounds):
+        paused = self._lp.highs.duals_at_cutoff() is not None
+        added = add_columns_at(self, duals, rounds)
+        if paused:
+            pauses.append(added)
+        return added
+
+    as_if_large()
+    monkeypatch.setattr(lazy_limits, "SUSPICIOUS_RISE", 1e-4)
+    monkeypatch.setattr(lazy_limits.LazyLimits, "_add_columns_at", watched)
+    result = mchp.price(n, HULL, **options)
+    assert set(pauses) == {True, False} and result.converged.all()
+    for name in ("dual_value", "price"):
         np.testing.assert_allclose(result[name], true[name], atol=1e-3, err_msg=name)
 
 
