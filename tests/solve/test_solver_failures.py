@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import HULL, MARGINAL, MODIFIED, shared
+from scipy import sparse
 from typer.testing import CliRunner
 
 import mchp_pypsa as mchp
@@ -14,6 +15,8 @@ from mchp_pypsa import built_market
 from mchp_pypsa.cli import app
 from mchp_pypsa.formulation.family import ModelOptions
 from mchp_pypsa.formulation.network import memory_check
+from mchp_pypsa.market import tolerances as tol
+from mchp_pypsa.market.program import Program
 from mchp_pypsa.runtime import clock
 from mchp_pypsa.solve.backend import highs
 from mchp_pypsa.solve.backend.dual_face import DualFace
@@ -167,3 +170,16 @@ def test_a_limit_on_iterations_that_was_given_is_kept():
     solver.set_options(simplex_iteration_limit=10_000)
     assert solver.run(clock.Clock()).status is Status.OPTIMAL
     assert solver.option("simplex_iteration_limit") == 10_000
+
+
+@pytest.mark.parametrize("presolve", ["on", "off"])
+@pytest.mark.parametrize(("gain", "status"), [(3e-7, Status.OPTIMAL), (3e-6, Status.UNBOUNDED)])
+def test_a_ray_counts_only_if_it_gains_more_than_rounding_error(gain, status, presolve):
+    """Two columns can grow together without end, and the second earns what the first costs."""
+    rows = sparse.csr_array([[1.0, -1.0, 1.0]])
+    cost, bounds = np.array([30, -30 - gain, 40]), (np.zeros(3), np.full(3, np.inf))
+    solver = Highs(Program.linear(cost, bounds, rows, (np.ones(1), np.ones(1))), presolve=presolve)
+    found = solver.run(clock.Clock())
+    assert found.status is status
+    assert not found.optimal or (found.value, *found.duals) == pytest.approx((30, 30))
+    assert solver.option("dual_feasibility_tolerance") == tol.SOLVER

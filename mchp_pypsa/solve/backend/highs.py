@@ -13,7 +13,7 @@ from mchp_pypsa.market.arrays import Array, Matrix
 from mchp_pypsa.market.program import Program
 from mchp_pypsa.runtime.clock import LEAST_SECONDS, Clock, note_cut_short
 from mchp_pypsa.runtime.effort import iterations_left, spend
-from mchp_pypsa.solve.backend.presets import DEFAULTS, DEVEX_PRICING, RETRIES
+from mchp_pypsa.solve.backend.presets import DEFAULTS, DEVEX_PRICING, RETRIES, Options
 from mchp_pypsa.solve.backend.solution import Solution, Status, Stop, no_solution
 
 SETTING_UP = 6e-6  # seconds for each entry of a MILP, in which HiGHS hardly looks at its clock
@@ -176,6 +176,8 @@ class Highs:
             note_cut_short()
             return no_solution(Status.STOPPED)
         status = self._attempt(clock, start)
+        if status is Status.UNBOUNDED and self._has_only_flat_rays():
+            status = self._attempt_with({"dual_feasibility_tolerance": tol.FLAT_RAY}, clock, start)
         for options in RETRIES:
             if status is None:
                 status = self._retry(options, clock, start)
@@ -223,13 +225,20 @@ class Highs:
             note_cut_short()
         return _STATUS.get(highs.getModelStatus())
 
+    def _has_only_flat_rays(self) -> bool:
+        """Whether the basis at which HiGHS found a ray is optimal but for rounding."""
+        return 0 < self._highs.getInfo().max_dual_infeasibility < tol.FLAT_RAY
+
     def _spend(self, iterations: int) -> None:
         spend(self.entries + CUT_ENTRIES * self._is_milp, iterations)
 
-    def _retry(self, options: dict[str, Any], clock: Clock, start: Array | None) -> Status | None:
+    def _retry(self, options: Options, clock: Clock, start: Array | None) -> Status | None:
         options = {name: options[name] for name in options if name != "solver" or not self._is_milp}
-        before = {name: self.option(name) for name in options}
         self._highs.clearSolver()
+        return self._attempt_with(options, clock, start)
+
+    def _attempt_with(self, options: Options, clock: Clock, start: Array | None) -> Status | None:
+        before = {name: self.option(name) for name in options}
         self.set_options(**options)
         status = self._attempt(clock, start)
         self.set_options(**before)
