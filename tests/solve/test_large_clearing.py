@@ -244,6 +244,17 @@ def test_strong_branching_takes_the_cheaper_side_even_if_it_is_farther(start_up_
     assert not dived(least - 1).found
 
 
+def test_strong_branching_is_left_out_under_lazy_flow_limits(monkeypatch):
+    answers, needs = [], heuristics.needs_strong_branching
+    monkeypatch.setattr(heuristics, "MANY_OPEN", -1)
+    monkeypatch.setattr(strategy, "solved_at_once", lambda _: False)
+    monkeypatch.setattr(strategy, "find_incumbent", lambda at, *_: answers.append(needs(at)))
+    for large_grid in (math.inf, 1):
+        monkeypatch.setattr(locate_grid, "LARGE_GRID", large_grid)
+        mchp.price(meshed(0), HULL)
+    assert answers == [True, False]
+
+
 @pytest.mark.parametrize("seed", mostly_slow(range(3)))
 def test_strong_branching_beside_the_search_counts_alike_on_any_cores(seed, monkeypatch):
     """Only these two improve on rounding up here."""

@@ -115,6 +115,8 @@ def needs_strong_branching(relaxation: Relaxation) -> bool:
     market = relaxation.market
     if market.program.size > LENGTHY:  # Its hundreds of solves would take minutes.
         return False
+    if market.program.grid_index:  # Under lazy flow limits, a second fractional dive gains more.
+        return False
     return market.open_statuses(relaxation.sub_mip(NARROW)) > MANY_OPEN
 
 
