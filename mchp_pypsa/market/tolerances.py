@@ -19,8 +19,8 @@ ROUNDING = 1e-9
 NOISE = 1e-8
 # HiGHS's own tolerance on rows, bounds and reduced costs. Nothing finer can be asked of a solve.
 SOLVER = 1e-7
-# A ray that gains less than this a unit comes from rounding. The reduced cost of a schedule with
-# thousands of MW in it errs by more than `SOLVER` from one factorisation to the next.
+# A ray that gains less than this for each MW that it moves comes from rounding. One that shifts
+# thousands of MW among equally good schedules sums the errors of hundreds of PTDFs.
 FLAT_RAY = 10 * SOLVER
 # How far a solution may miss a row or a bound, and how close it must be for one to count as tight.
 FEASIBILITY = 1e-6

@@ -22,6 +22,7 @@ from mchp_pypsa.solve.backend import highs
 from mchp_pypsa.solve.backend.dual_face import DualFace
 from mchp_pypsa.solve.backend.highs import Highs
 from mchp_pypsa.solve.backend.solution import Status, no_solution
+from mchp_pypsa.solve.backend.solver import Solver
 from mchp_pypsa.solve.clearing import strategy
 
 RIGHTS = pd.DataFrame({"source": ["node 2"], "sink": ["node 1"], "mw": [100]})
@@ -183,3 +184,32 @@ def test_a_ray_counts_only_if_it_gains_more_than_rounding_error(gain, status, pr
     assert found.status is status
     assert not found.optimal or (found.value, *found.duals) == pytest.approx((30, 30))
     assert solver.option("dual_feasibility_tolerance") == tol.SOLVER
+
+
+@pytest.mark.parametrize(("gain", "status"), [(3e-6, Status.OPTIMAL), (3e-4, Status.UNBOUNDED)])
+def test_a_long_ray_may_gain_more_by_rounding(gain, status):
+    """The second column is a schedule of 2,000 MW, so the first moves that far along the ray."""
+    cost, bounds = np.array([30, -60_000 - gain]), (np.zeros(2), np.full(2, np.inf))
+    row = np.array([[1.0, -2000]])
+    solver = Highs(Program.linear(cost * [1, 0], bounds, row, (1, 1)), presolve="off")
+    solver.run(clock.Clock())
+    solver.set_costs(np.arange(2), cost)
+    found = solver.run(clock.Clock())
+    assert found.status is status
+    assert not found.optimal or found.duals == pytest.approx([30])
+
+
+@pytest.mark.parametrize("residual", [-2e-5, 2e-5])
+def test_a_residual_of_the_solve_takes_no_row_out_of_the_optimal_face(residual, monkeypatch):
+    """A cheap plant runs up to a limit of 4 MW, and a dear one serves the rest of 10 MW."""
+    rows, limits = np.array([[1.0, 1.0], [1.0, 0.0]]), ([10, -np.inf], [10, 4])
+    solver = Solver(Program.linear(np.array([20.0, 50.0]), (0, np.inf), rows, limits))
+    solver.solve()
+    program, x, *basis = solver.model.at_last_solution()
+    off = program, x + np.array([residual, 0]), *basis
+    monkeypatch.setattr(solver.model, "at_last_solution", lambda: off)
+    cone = solver.tangent_cone()
+    assert cone.program.row_lower.tolist() == [0, -np.inf]
+    assert cone.program.row_upper.tolist() == [0, 0]
+    face = DualFace(cone, np.arange(2), np.ones(2))
+    assert face.farthest(np.ones(2)) == pytest.approx([50, -30])

@@ -1,6 +1,8 @@
 """A `Model` in HiGHS, through highspy. This is the only module that calls it."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import highspy
@@ -23,6 +25,8 @@ SETTING_UP_ITERATIONS = 1000
 ROOT_CHECK, NODE_CHECK = 450, 40
 CUT_ENTRIES = 30_000  # that cuts add to even a small MILP
 
+LONGEST_RAY = 100  # MW. A longer one loosens the tolerance no further.
+FLAT_MARGIN = 5  # on a flat ray's gain, since the next basis rounds differently
 SHORTEST_RUN = 1e-3  # seconds: a run always gets to look at the basis that it has
 
 _Model = highspy.HighsModelStatus
@@ -91,6 +95,16 @@ class Highs:
         for name, value in options.items():
             if self._highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
                 raise SolverError(f"HiGHS refused the option {name}={value}.")
+
+    @contextmanager
+    def using(self, **options: Any) -> Iterator[None]:
+        """These options hold within, and the earlier ones again afterwards."""
+        before = {name: self.option(name) for name in options}
+        self.set_options(**options)
+        try:
+            yield
+        finally:
+            self.set_options(**before)
 
     def set_costs(self, columns: Array, cost: Array) -> None:
         self._highs.changeColsCost(len(columns), columns, cost)
@@ -176,8 +190,8 @@ class Highs:
             note_cut_short()
             return no_solution(Status.STOPPED)
         status = self._attempt(clock, start)
-        if status is Status.UNBOUNDED and self._has_only_flat_rays():
-            status = self._attempt_with({"dual_feasibility_tolerance": tol.FLAT_RAY}, clock, start)
+        if status is Status.UNBOUNDED:
+            status = self._past_flat_rays(clock, start)
         for options in RETRIES:
             if status is None:
                 status = self._retry(options, clock, start)
@@ -210,13 +224,12 @@ class Highs:
         spent = 0.0 if self._is_milp else highs.getRunTime()
         self.set_options(time_limit=spent + clock.for_solver(SHORTEST_RUN))
         given = self.option("simplex_iteration_limit")  # which may be the user's
-        self.set_options(simplex_iteration_limit=int(min(iterations_left(self.entries), given)))
         # HiGHS refuses to run with another thread count than its last run in this thread had,
         # so neither the user's runs nor ours may leave one behind.
         highs.resetThreadScheduler(True)
-        highs.run()
+        with self.using(simplex_iteration_limit=int(min(iterations_left(self.entries), given))):
+            highs.run()
         highs.resetThreadScheduler(True)
-        self.set_options(simplex_iteration_limit=given)
         iterations = max(highs.getInfo().simplex_iteration_count, 0)
         self._spend(iterations + SETTING_UP_ITERATIONS * self._is_milp)
         if highs.getModelStatus() == _Model.kMemoryLimit:
@@ -225,9 +238,15 @@ class Highs:
             note_cut_short()
         return _STATUS.get(highs.getModelStatus())
 
-    def _has_only_flat_rays(self) -> bool:
-        """Whether the basis at which HiGHS found a ray is optimal but for rounding."""
-        return 0 < self._highs.getInfo().max_dual_infeasibility < tol.FLAT_RAY
+    def _past_flat_rays(self, clock: Clock, start: Array | None) -> Status | None:
+        """Go on with a looser tolerance, if the basis with the ray is optimal but for rounding."""
+        highs = self._highs
+        gain = highs.getInfo().max_dual_infeasibility
+        length = abs(highs.getPrimalRay()[2]).max() if highs.getPrimalRayExist()[1] else 1.0
+        if not 0 < gain < tol.FLAT_RAY * np.clip(length, 1.0, LONGEST_RAY):
+            return Status.UNBOUNDED
+        with self.using(dual_feasibility_tolerance=FLAT_MARGIN * gain):
+            return self._attempt(clock, start)
 
     def _spend(self, iterations: int) -> None:
         spend(self.entries + CUT_ENTRIES * self._is_milp, iterations)
@@ -235,11 +254,5 @@ class Highs:
     def _retry(self, options: Options, clock: Clock, start: Array | None) -> Status | None:
         options = {name: options[name] for name in options if name != "solver" or not self._is_milp}
         self._highs.clearSolver()
-        return self._attempt_with(options, clock, start)
-
-    def _attempt_with(self, options: Options, clock: Clock, start: Array | None) -> Status | None:
-        before = {name: self.option(name) for name in options}
-        self.set_options(**options)
-        status = self._attempt(clock, start)
-        self.set_options(**before)
-        return status
+        with self.using(**options):
+            return self._attempt(clock, start)

@@ -250,11 +250,9 @@ class LazyLimits:
 
     def _run(self, clock: Clock, after_new_rows: bool, cutoff: float = math.inf) -> Solution:
         highs = self._lp.highs
-        usual = {name: highs.option(name) for name in DUAL_SIMPLEX}
-        highs.set_options(**DUAL_SIMPLEX if after_new_rows else usual)
         highs.set_options(objective_bound=cutoff - self._offset - self._lp.offset)
-        found = highs.run(clock)
-        highs.set_options(**usual)
+        with highs.using(**DUAL_SIMPLEX if after_new_rows else {}):
+            found = highs.run(clock)
         if not found.found:
             return found
         value = found.value + self._offset + self._lp.offset

@@ -101,7 +101,7 @@ class Solver:
 
         It may have more rows than this program, after the others.
         """
-        program, x, *basis = self.model.at_last_solution()
+        program, x, basic_columns, basic_rows = self.model.at_last_solution()
         tight = tol.FEASIBILITY if program.grid_index else tol.NOISE  # since PTDFs are rounded
 
         def directions(at: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -111,11 +111,22 @@ class Solver:
             )
 
         columns = directions(x, program.lower, program.upper)
-        rows = directions(program.matrix @ x, program.row_lower, program.row_upper)
+        rows = directions(_row_levels(program, x, basic_rows), program.row_lower, program.row_upper)
         linear = Program.linear(program.cost, columns, program.matrix, rows)
         cone = Solver(replace(linear, grid_index=program.grid_index))
-        cone.model.set_basis(*basis)
+        cone.model.set_basis(basic_columns, basic_rows)
         return cone
+
+
+def _row_levels(program: Program, x: Array, basic: Array) -> Array:
+    """Each row's value at a basic solution, free of the residuals that a dense basis leaves.
+
+    Those can pass any tolerance, and a row that seemed slack by them would lose its dual.
+    """
+    lower, upper = program.row_lower, program.row_upper
+    levels = (program.matrix @ x).clip(lower, upper)
+    nearer = np.where(levels - lower <= upper - levels, lower, upper)
+    return np.where(basic | np.isinf(nearer), levels, nearer)
 
 
 def solve(
