@@ -55,12 +55,14 @@ class ConvexHull:
         size = {"subproblems": market.block_count, "coupling_rows": len(market.demand)}
         with stage(STAGE, **size) as running:
             try:
+                estimate = None
                 if self._prices is None or self.solved is None:
                     self._prices = PriceSelection(self._new_dual())
-                    start = warm_start(self._subproblems, self._prices.dual.master, clock)
+                    start, estimate = warm_start(self._subproblems, self._prices.dual.master, clock)
                 if self.solved is not None:
                     start = self.solved.solution.duals
-                found = self._prices.maximise(start, clock)
+                    estimate = estimate and estimate._replace(duals=start)
+                found = self._prices.maximise(start, clock, estimate)
             except InfeasibleError:
                 raise diagnosis(self._subproblems) from None
             unbounded: Array | Exception = TimeoutError()

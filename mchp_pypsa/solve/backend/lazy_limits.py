@@ -163,6 +163,13 @@ class LazyLimits:
         x = np.r_[x, np.zeros(self.shape[1] - len(x))]
         self._lazy.add_worst(self._violations(x, -tol.FEASIBILITY), self._add, len(x))
 
+    def sift_in_advance(self, duals: Array, needed: Array) -> None:
+        """By rough duals of the callers' first rows, which are all that plain offers stand in."""
+        by_row = np.zeros(self._lp.shape[0])
+        by_row[self._callers_rows[: len(duals)]] = duals
+        self._lp.activate_columns(needed)
+        self._lp.sift_in_advance(by_row)
+
     def _violations(self, x: Array, by: float = tol.SOLVER) -> Violations:
         rows, row_excess, row_flows = self._lp.violated(x, by)
         limits, excess = self._index.violated(x, by)

@@ -29,6 +29,7 @@ CLEARLY_SLACK = 0.1  # MW of room, far above any tolerance: such a row is basic,
 LAST_FEW = 0.1  # of the active columns: so many more hardly slow a step
 DENSE = 100_000  # entries, from which sifting saves more than its further solves cost
 NEAR_MARGIN = 3  # the offers that sifting keeps, for each dense row
+ROUGHLY_NEAR_MARGIN = 6  # the same before the first solve, when the margin is only estimated
 INACTIVE = -1
 
 
@@ -168,16 +169,40 @@ class PtdfModel:
         """Deactivate the offers that are far from the margin, once most of them are."""
         if self.highs.entries < DENSE:
             return
-        plain = (self._snapshot >= 0) & ~self._in_sparse_rows()
-        columns = self.columns[plain[self.columns]]
+        columns = self.columns[self._plain_offers()[self.columns]]
         kept = NEAR_MARGIN * self._holds_flows[self.rows].sum()
         if len(columns) > 2 * kept + FEW_COLUMNS:
-            distance = abs(self._reduced_costs(found.duals)[columns])
-            snapshot = self._snapshot[columns]
-            near = greatest(-distance, snapshot, kept / len(np.unique(snapshot)))
+            near = self._nearest_margin(columns, self._reduced_costs(found.duals), kept)
             self.deactivate_columns(np.delete(columns, near), found.x)
-            self.highs.set_options(**DENSE_BASIS)
-            self.is_sifted = True
+            self._note_sifted()
+
+    def sift_in_advance(self, duals: Array) -> None:
+        """Activate the offers near the margin at rough duals. Others wait at the better bound."""
+        columns = self.inactive_injections()
+        columns = columns[self._plain_offers()[columns]]
+        reduced_cost = self._reduced_costs(duals)
+        kept = ROUGHLY_NEAR_MARGIN * self._holds_flows[self.rows].sum() + FEW_COLUMNS
+        paying = np.where(reduced_cost[columns] > 0, *self._bounds[:, columns])
+        active = np.isinf(paying)
+        active[self._nearest_margin(columns, reduced_cost, kept)] = True
+        self._rest[columns[~active]] = paying[~active]
+        self._update_row_bounds()
+        self.activate_columns(columns[active])
+        self._note_sifted()
+
+    def _plain_offers(self) -> Array:
+        """By column: whether it is an injection that no sparse row holds."""
+        return (self._snapshot >= 0) & ~self._in_sparse_rows()
+
+    def _nearest_margin(self, columns: Array, reduced_cost: Array, count: int) -> Array:
+        """The positions of about `count` of these columns, as many from each snapshot."""
+        snapshot = self._snapshot[columns]
+        each = count / max(len(np.unique(snapshot)), 1)
+        return greatest(-abs(reduced_cost[columns]), snapshot, each)
+
+    def _note_sifted(self) -> None:
+        self.highs.set_options(**DENSE_BASIS)
+        self.is_sifted = True
 
     def drop_slack_rows(self, x: Array) -> Array:
         """Deactivate the dense rows that are slack at x, once most are. Returns those rows.

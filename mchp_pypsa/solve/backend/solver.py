@@ -14,6 +14,7 @@ from mchp_pypsa.market.presolve import presolve
 from mchp_pypsa.market.program import Program
 from mchp_pypsa.runtime.clock import Clock, out_of_time, overtime, watching_time
 from mchp_pypsa.solve.backend.external_solver import MilpSolver
+from mchp_pypsa.solve.backend.first_order import Estimate
 from mchp_pypsa.solve.backend.highs import Highs
 from mchp_pypsa.solve.backend.lazy_limits import LazyLimits
 from mchp_pypsa.solve.backend.outer_approximation import Tangents
@@ -60,6 +61,12 @@ class Solver:
         """Add at once the lazy limits that bind at x, a likely solution."""
         if isinstance(self.model, LazyLimits):
             self.model.expect(x)
+
+    def start_near(self, estimate: Estimate, needed: Array) -> None:
+        """Begin with the limits that bind there, offers near its margin, and `needed` columns."""
+        if isinstance(self.model, LazyLimits):
+            self.model.expect(estimate.x)
+            self.model.sift_in_advance(estimate.duals, needed)
 
     def sift(self) -> None:
         """From now on, leave out the offers far from the margin until they pay.

@@ -19,6 +19,7 @@ from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Responses
 from mchp_pypsa.runtime.clock import Clock
 from mchp_pypsa.runtime.progress import report
+from mchp_pypsa.solve.backend.first_order import Estimate
 from mchp_pypsa.solve.backend.solution import Status
 from mchp_pypsa.solve.dual.combination import WeightedSchedule
 from mchp_pypsa.solve.dual.master import Master
@@ -30,6 +31,9 @@ Respond = Callable[[Array, Array], Responses]
 # The box's first half-width, as a share of the mean price. It is narrow, since the start is good.
 FIRST_BOX = 0.03
 LOWEST_MEAN_PRICE = 10.0  # stands in for a lower one, so that a start at zero still has a box
+# Round an estimate the box is wider, since the best responses to these multiples of its prices hold
+# the duals in at less cost.
+ESTIMATE_BOX, AROUND_ESTIMATE = 0.3, (1.0, 0.85, 1.15)
 # The factors by which the box grows. The less there is to learn inside it, the faster: after a
 # good step, after a round without a new column, and after a master without a solution.
 AFTER_GAIN, AFTER_STALL, AFTER_FAILURE = 2, 4, 8
@@ -106,15 +110,20 @@ class ColumnGeneration:
         self.revision += added > 0
         return float(gain @ master.copies[master.generated]), added
 
-    def maximise(self, start: Array, clock: Clock) -> DualSolution:
-        """Any optimal duals. If time runs out, the best so far with their bounds."""
+    def maximise(
+        self, start: Array, clock: Clock, estimate: Estimate | None = None
+    ) -> DualSolution:
+        """Any optimal duals. If time runs out, the best so far with their bounds.
+
+        A new master may begin at an `estimate`. `start` is then the answer if no round ends.
+        """
         market, master = self.market, self.master
-        self.seed(start)
-        centre = start  # the best duals so far, around which the box lies
+        centre, width = self._begin(
+            start, estimate
+        )  # the best duals so far, and the box round them
         value = -math.inf
         proof = None  # the last solution of the master in which the box held no dual
         ceiling = math.inf
-        width = self._first_box(start)
         rounds = 0
         while True:
             try:
@@ -152,18 +161,28 @@ class ColumnGeneration:
                 break
         self.rounds += rounds
         if not rounds:
-            value = market.dual_value(
-                start, self._respond(start, np.ones(market.block_count, bool))
-            )
+            responses = self._respond(start, np.ones(market.block_count, bool))
+            return DualSolution(start, market.dual_value(start, responses), math.inf, [])
         if proof is None:
             return DualSolution(centre, value, math.inf, [])
         tol.check_bounds(value, ceiling, "the dual value")
         return DualSolution(centre, value, max(ceiling, value), master.combination(proof))
 
-    def _first_box(self, start: Array) -> Array:
+    def _begin(self, start: Array, estimate: Estimate | None) -> tuple[Array, Array]:
+        """Give the master its first columns. Returns the box's centre and half-width."""
         hours = self.market.row_hours
-        mean_price = float(abs(start / hours)[: self.market.balances].mean())
-        return FIRST_BOX * max(mean_price, LOWEST_MEAN_PRICE) * hours
+        if estimate is None:
+            self.seed(start)
+            return start, FIRST_BOX * max(self._mean_price(start), LOWEST_MEAN_PRICE) * hours
+        asked = self.master.copies > 0
+        responses = [self._respond(estimate.duals * share, asked).x for share in AROUND_ESTIMATE]
+        self.master.start_near(estimate, responses)
+        self.revision += 1
+        mean_price = self._mean_price(estimate.duals) or LOWEST_MEAN_PRICE
+        return estimate.duals, ESTIMATE_BOX * mean_price * hours
+
+    def _mean_price(self, duals: Array) -> float:
+        return float(abs(duals / self.market.row_hours)[: self.market.balances].mean())
 
 
 def _widened(width: Array, rows: Array | slice, factor: float, cause: Status) -> Array:

@@ -49,7 +49,7 @@ class ColumnPool:
         self._polytopes: dict[int, Polytope] = {}
         self._known: set[Hashable] = set()  # the partial columns' keys
         self._repeats = Counter[Hashable]()  # by commitment
-        self._recurring: set[Hashable] = set()  # the commitments that have repeated often enough
+        self._with_polytope: set[Hashable] = set()  # commitments
         self._rounds = 0
         # The convexity rows.
         self._row_of = np.full(market.block_count * len(market.hours), -1)  # by cell
@@ -69,7 +69,7 @@ class ColumnPool:
         self._bounds = np.array([lower, upper])
         self._restricted = market.by_block(np.isfinite(self._bounds).any(axis=0)) > 0
         self._repeats.clear()
-        self._recurring.clear()
+        self._with_polytope.clear()
         self._rounds = 0
         offered = {k: p.exempt or self._within(p.at, p.x) for k, p in self._partials.items()}
         for k, each in self._polytopes.items():
@@ -105,18 +105,27 @@ class ColumnPool:
         enough = np.where(market.may_regulate, REGULATING_REPEATS, LATER_REPEATS)
         if self._rounds <= SETTLING_ROUNDS:
             enough[:] = REPEATS
-        polytopes = []
+        recurring = []
         for block, x in responses:
-            if not self._splittable[block] or self._outside(block, x):
+            if self._splittable[block] and not self._outside(block, x):
+                self._repeats[key := commitment_key(market, block, x)] += 1
+                if self._repeats[key] >= enough[block]:
+                    recurring.append((block, x))
+        return self.add_polytopes(recurring)
+
+    def add_polytopes(self, schedules: list[Schedule]) -> int:
+        """Of these schedules' commitments. Returns how many were new."""
+        market = self._market
+        polytopes = []
+        for block, x in schedules:
+            key = commitment_key(market, block, x)
+            if key in self._with_polytope or not self._splittable[block]:
                 continue
-            self._repeats[key := commitment_key(market, block, x)] += 1
-            if self._repeats[key] < enough[block] or key in self._recurring:
-                continue
-            self._recurring.add(key)
+            self._with_polytope.add(key)
             if found := polytope_at(market, block, x, self._bounds[:, market.columns(block)]):
                 polytopes.append(found)
         if polytopes:
-            self._add_polytopes(polytopes)
+            self._enter_polytopes(polytopes)
         return len(polytopes)
 
     def best_profits(self, duals: Array) -> Array:
@@ -167,7 +176,7 @@ class ColumnPool:
             self._known.update(fresh)
         return len(new)
 
-    def _add_polytopes(self, polytopes: list[Polytope]) -> None:
+    def _enter_polytopes(self, polytopes: list[Polytope]) -> None:
         market = self._market
         changes: list[tuple[Array, Array]] = []
         weights = []

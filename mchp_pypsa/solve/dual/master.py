@@ -18,6 +18,7 @@ from mchp_pypsa.market.arrays import Array, marked, picking
 from mchp_pypsa.market.market import Market
 from mchp_pypsa.market.program import Program
 from mchp_pypsa.runtime.clock import Clock
+from mchp_pypsa.solve.backend.first_order import Estimate
 from mchp_pypsa.solve.backend.presets import DUAL_SIMPLEX, PRIMAL_SIMPLEX
 from mchp_pypsa.solve.backend.solution import Solution
 from mchp_pypsa.solve.backend.solver import Solver
@@ -100,6 +101,22 @@ class Master:
         """As `add_from`, for best responses of negative reduced cost."""
         schedules = [(block, x[self.market.columns(block)]) for block in blocks.tolist()]
         return self._pool.add_recurring(schedules) + self.add(schedules)
+
+    def start_near(self, estimate: Estimate, responses: list[Array]) -> None:
+        """Start from an estimate over the whole market, and the best responses around its prices.
+
+        A unit whose commitment differs among those is likely to be partly committed. It gets their
+        polytopes at once, since the rounds that would find them each cost far more.
+        """
+        market = self.market
+        self.start(responses[0])
+        own = Estimate(estimate.x[self._columns], estimate.duals)
+        self.solver.start_near(own, self._slacks)  # The slacks keep it feasible as limits come.
+        blocks = self.generated.tolist()
+        schedules = [(block, x[market.columns(block)]) for x in responses for block in blocks]
+        differs = market.by_block(market.is_status * np.ptp(responses, axis=0)) > 0
+        self._pool.add_polytopes([(block, x) for block, x in schedules if differs[block]])
+        self.add(schedules)
 
     def restrict(self, lower: Array, upper: Array) -> None:
         """Hold the generated blocks' schedules within these bounds: see `ColumnPool.restrict`."""

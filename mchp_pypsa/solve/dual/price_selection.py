@@ -15,6 +15,7 @@ from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.runtime.clock import Clock
 from mchp_pypsa.runtime.progress import report
 from mchp_pypsa.solve.backend.dual_face import DualFace
+from mchp_pypsa.solve.backend.first_order import Estimate
 from mchp_pypsa.solve.backend.solution import Solution, Status
 from mchp_pypsa.solve.dual.column_generation import PATIENCE, ColumnGeneration, DualSolution
 
@@ -30,10 +31,12 @@ class PriceSelection:
         self._rows = np.arange(len(dual.market.demand))
         self._kept: tuple[int, DualFace] | None = None  # with the dual's revision when it was built
 
-    def maximise(self, start: Array, clock: Clock) -> DualSolution:
+    def maximise(
+        self, start: Array, clock: Clock, estimate: Estimate | None = None
+    ) -> DualSolution:
         """Solve the dual. Of its optimal prices, those of least norm, if they are found in time."""
         self._kept = None
-        found = self.dual.maximise(start, clock)
+        found = self.dual.maximise(start, clock, estimate)
         if found.converged:
             with suppress(SolverError):
                 return self._nearest_zero(found, clock)
