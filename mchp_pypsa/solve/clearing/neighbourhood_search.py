@@ -128,11 +128,10 @@ class NeighbourhoodSearch:
 
         def one_round(unwanted: Event) -> Solution:
             nonlocal best
-            best = self._search(searcher, best, bound, unwanted)
-            note(
-                "round of the search on the other core",
-                cost=best.value * incumbent.market.scale.money,
-            )
+            start, best = best, self._search(searcher, best, bound, unwanted)
+            if best is not start:
+                cost = best.value * incumbent.market.scale.money
+                note("round of the search on the other core", cost=cost)
             return best
 
         def join(work: float) -> None:
