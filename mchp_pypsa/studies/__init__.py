@@ -2,5 +2,5 @@
 
 `scenarios` changes the network, and `days` cuts it up and carries its state on. `runner` hands each
 day's two `tasks` to the `workers`, and saves them in the `folder`. `join` makes one file of them,
-in which `periods` settles FTRs and a later market's losses.
+in which `periods` settles FTRs and a later market's losses, and `notices` gathers the days' own.
 """

@@ -14,13 +14,13 @@ import xarray as xr
 from mchp_pypsa.settlement.result_files import PROOFS
 from mchp_pypsa.settlement.variables import STAGES, stage_times
 from mchp_pypsa.studies.folder import PRICED, Folder
+from mchp_pypsa.studies.notices import Notices
 from mchp_pypsa.studies.periods import daily_make_whole, monthly_funding
 from mchp_pypsa.tables import files
 
 # Dimensions of varying length, and their variables. The proofs stay in the days' files.
 LISTS = {"binding": ["binding_shadow_price"], "held_back": ["held_back_mw", "held_back_own_mw"]}
 OF_RIGHTS = ("ftr_mw", "ftr_purchase_cost")  # the same every day
-MOST_NOTICES = 50
 KEPT_BYTES = 2**27  # of days, from the first reading to the second: a file is slow to open
 
 
@@ -52,7 +52,7 @@ def join(
     # Scenarios may differ in their participants, so the labels are gathered first.
     labels = xr.Dataset()
     templates = dict[Any, Any]()
-    notices = dict.fromkeys(attributes["notices"])
+    notices = Notices(attributes["notices"])
     lists = dict[str, list[xr.Dataset]]()
     rights = dict[str, Any]()
     stage_seconds = Counter[str]()
@@ -65,8 +65,7 @@ def join(
         rights |= {name: whole[name].variable for name in OF_RIGHTS if name in whole}
         labels = _with_labels(labels, result := _by_day(whole))
         templates |= {name: (each.dims, each.dtype, each.attrs) for name, each in result.items()}
-        if len(notices) < MOST_NOTICES:
-            notices |= dict.fromkeys(result.attrs["notices"].splitlines())
+        notices.add(result.attrs["notices"].splitlines())
         attributes = {
             name: result.attrs[name] for name in ("format_version", "versions")
         } | attributes
@@ -85,7 +84,7 @@ def join(
     frame = frame.assign(rights)
     for dim, parts in lists.items():
         frame = frame.merge(xr.concat(parts, dim))
-    frame.attrs = attributes | {"notices": "\n".join(notices), STAGES: stage_times(stage_seconds)}
+    frame.attrs = attributes | {"notices": notices.text(), STAGES: stage_times(stage_seconds)}
     with files.replacing(folder.path / "study.nc") as scratch:
         frame.to_netcdf(scratch)
         with netCDF4.Dataset(scratch, "a") as joined:

@@ -9,6 +9,7 @@ from typer.testing import CliRunner
 
 import mchp_pypsa as mchp
 from mchp_pypsa.cli import app
+from mchp_pypsa.studies.notices import MOST_KINDS, Notices
 
 
 def two_buses(load):
@@ -83,6 +84,25 @@ def test_a_day_says_once_that_time_cut_it_short(lookahead, tmp_path):
     mchp.study(n, 4, lookahead, HULL, tmp_path, workers=0, time_limit=1e-6).close()
     day = xr.load_dataset(tmp_path / "days/000-0000.nc")
     assert day.time_limit_reached and day.attrs["notices"].count("cut a step short") == 1
+
+
+def test_a_notice_that_many_days_raise_stands_once_and_hides_no_other(tmp_path, monkeypatch):
+    def notices(auction, _):
+        cost = auction.dispatch.cost * auction.market.scale.money
+        return [f"The day costs {cost:,.2f}.", *["It is odd."] * int(cost > 12_500)]
+
+    monkeypatch.setattr("mchp_pypsa.pipeline.wide_ranges", notices)
+    n = one_bus(3, [1100, 1200, 1300], cheap={"p_nom": 2000, "marginal_cost": 10})
+    with mchp.study(n, 1, rules=MARGINAL, out=tmp_path, workers=0) as study:
+        costs, odd = study.attrs["notices"].splitlines()
+    assert "11,000.00. Other days have this notice" in costs and odd == "It is odd."
+
+
+def test_a_study_says_how_many_notices_it_leaves_to_the_days_files():
+    notices = Notices(["A day failed."])
+    notices.add(["A day failed.", *(f"The unit 'g{k}.5' is odd." for k in range(MOST_KINDS + 3))])
+    first, *kept, last = notices.text().splitlines()
+    assert first == "A day failed." and len(kept) == MOST_KINDS and "3 in all" in last
 
 
 def test_another_clearing_carries_its_own_state_on_and_resumes(tmp_path):
