@@ -67,6 +67,25 @@ def test_an_estimate_changes_no_price_or_range(seed, feature, as_if_congested):
         np.testing.assert_allclose(result[name], true[name], atol=0.01 if curved else 1e-4)
 
 
+@pytest.mark.parametrize("error", [0.0, -1.0, 30.0])
+def test_a_wrong_estimate_changes_no_price(error, as_if_congested, monkeypatch):
+    """At the highest of these prices, even offers without a true limit seem to run in full."""
+    n = meshed(2)
+    n.add("Generator", ["x", "y"], bus=["a1", "a3"], p_nom=1e12, marginal_cost=[140, 160])
+    true = mchp.price(n, HULL, clear=False)
+    used, estimate = as_if_congested(), first_order.estimate_relaxation
+
+    def wrong(*given):
+        x, duals = estimate(*given)
+        return first_order.Estimate(error * x, error * duals)
+
+    monkeypatch.setattr(warm_start, "estimate_relaxation", wrong)
+    result = mchp.price(n, HULL, clear=False)
+    assert used and result.converged.all()
+    np.testing.assert_allclose(result.price, true.price, atol=1e-6)
+    assert result.dual_value.item() == pytest.approx(true.dual_value.item(), abs=1e-5)
+
+
 @pytest.mark.parametrize("feature", FEATURES)
 def test_the_estimate_nears_the_simplex_methods_solution(feature):
     market = auction_of(grid(0, feature)).market

@@ -30,6 +30,7 @@ LAST_FEW = 0.1  # of the active columns: so many more hardly slow a step
 DENSE = 100_000  # entries, from which sifting saves more than its further solves cost
 NEAR_MARGIN = 3  # the offers that sifting keeps, for each dense row
 ROUGHLY_NEAR_MARGIN = 6  # the same before the first solve, when the margin is only estimated
+FARTHEST_REST = 1e5  # MW. A change from a greater value would lose digits to rounding.
 INACTIVE = -1
 
 
@@ -183,7 +184,7 @@ class PtdfModel:
         reduced_cost = self._reduced_costs(duals)
         kept = ROUGHLY_NEAR_MARGIN * self._holds_flows[self.rows].sum() + FEW_COLUMNS
         paying = np.where(reduced_cost[columns] > 0, *self._bounds[:, columns])
-        active = np.isinf(paying)
+        active = abs(paying) > FARTHEST_REST
         active[self._nearest_margin(columns, reduced_cost, kept)] = True
         self._rest[columns[~active]] = paying[~active]
         self._update_row_bounds()

@@ -31,8 +31,8 @@ Respond = Callable[[Array, Array], Responses]
 # The box's first half-width, as a share of the mean price. It is narrow, since the start is good.
 FIRST_BOX = 0.03
 LOWEST_MEAN_PRICE = 10.0  # stands in for a lower one, so that a start at zero still has a box
-# Round an estimate the box is wider, since the best responses to these multiples of its prices hold
-# the duals in at less cost.
+# From an estimate, the master starts with the best responses to these multiples of its prices. They
+# keep the duals from swinging, so the box can be wider.
 ESTIMATE_BOX, AROUND_ESTIMATE = 0.3, (1.0, 0.85, 1.15)
 # The factors by which the box grows. The less there is to learn inside it, the faster: after a
 # good step, after a round without a new column, and after a master without a solution.
@@ -118,9 +118,7 @@ class ColumnGeneration:
         A new master may begin at an `estimate`. `start` is then the answer if no round ends.
         """
         market, master = self.market, self.master
-        centre, width = self._begin(
-            start, estimate
-        )  # the best duals so far, and the box round them
+        centre, width = self._begin(start, estimate)  # The centre is the best duals so far.
         value = -math.inf
         proof = None  # the last solution of the master in which the box held no dual
         ceiling = math.inf
