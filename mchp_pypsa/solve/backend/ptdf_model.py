@@ -183,7 +183,8 @@ class PtdfModel:
         columns = columns[self._plain_offers()[columns]]
         reduced_cost = self._reduced_costs(duals)
         kept = ROUGHLY_NEAR_MARGIN * self._holds_flows[self.rows].sum() + FEW_COLUMNS
-        paying = np.where(reduced_cost[columns] > 0, *self._bounds[:, columns])
+        lower, upper = self._bounds[:, columns]
+        paying = np.where(reduced_cost[columns] > 0, lower, upper)
         active = abs(paying) > FARTHEST_REST
         active[self._nearest_margin(columns, reduced_cost, kept)] = True
         self._rest[columns[~active]] = paying[~active]
