@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from mchp_pypsa.api.assign import assign
     from mchp_pypsa.api.compare import compare
     from mchp_pypsa.api.explain import explain
+    from mchp_pypsa.api.ledger import ledger
     from mchp_pypsa.api.opportunities import opportunities
     from mchp_pypsa.api.price import price
     from mchp_pypsa.api.read import read
@@ -57,6 +58,7 @@ __all__ = [
     "compare",
     "explain",
     "hookimpl",
+    "ledger",
     "opportunities",
     "price",
     "read",

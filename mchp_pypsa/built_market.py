@@ -290,6 +290,10 @@ def rebuild_market(
     n: pypsa.Network, result: xr.Dataset, extra: ExtraFunctionality | None
 ) -> BuiltMarket:
     """The market as it was when the result was priced."""
+    held = json.loads(result.attrs.get("options", "{}")).get("dispatch") == HELD
+    return build_market(n, saved_options(result), extra, held)
+
+
+def saved_options(result: xr.Dataset) -> ModelOptions:
     saved = json.loads(result.attrs.get("options", "{}"))
-    options = ModelOptions(**{f.name: saved.get(f.name, f.default) for f in fields(ModelOptions)})
-    return build_market(n, options, extra, saved.get("dispatch") == HELD)
+    return ModelOptions(**{f.name: saved.get(f.name, f.default) for f in fields(ModelOptions)})

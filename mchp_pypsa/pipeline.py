@@ -21,8 +21,8 @@ from mchp_pypsa.formulation.network.horizon import without_period
 from mchp_pypsa.later.columns import keep_to_positions
 from mchp_pypsa.later.earlier import LaterOptions, earlier_result, positions_in
 from mchp_pypsa.later.holding import held_network
+from mchp_pypsa.later.positions import position_values, with_positions
 from mchp_pypsa.later.storage import at_nearest_levels, final_levels
-from mchp_pypsa.later.two_settlement import settle_both, with_positions
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.ftr_portfolio import Portfolio
 from mchp_pypsa.plugin import registry
@@ -33,12 +33,13 @@ from mchp_pypsa.readers.ftrs import read_portfolio
 from mchp_pypsa.runtime.clock import Clock, note_cut_short, time_limited, watching_time
 from mchp_pypsa.runtime.progress import announce, recording_stages, report, stage
 from mchp_pypsa.runtime.threads import repeatable_sums
-from mchp_pypsa.settlement.charges import with_charges
+from mchp_pypsa.settlement.money.bills import rebilled, with_bills
+from mchp_pypsa.settlement.money.side_payments import recorded
 from mchp_pypsa.settlement.optimum import wide_ranges
 from mchp_pypsa.settlement.ranges import WantedRanges, endless_prices, price_ranges, requested_rows
 from mchp_pypsa.settlement.result import Settlement
 from mchp_pypsa.settlement.unbounded import unbounded_notice
-from mchp_pypsa.settlement.variables import STAGES, stage_times
+from mchp_pypsa.settlement.variables import STAGES, stage_times, with_inventory
 from mchp_pypsa.solve.backend.external_solver import MilpSolver, without_credentials
 from mchp_pypsa.solve.clearing.gap import GapTarget
 from mchp_pypsa.tables.cells import Spelling
@@ -69,6 +70,7 @@ class Request:
     ftrs: Any  # a table, or the Portfolio that was read from one
     hubs: Any
     spelling: Spelling  # of those two tables
+    side_payments: dict[str, str]  # by rule, where there is a choice
     charging: Charging | None = None
     later: LaterOptions | None = None  # if the market follows another
     after: Any = None  # that market's result, and then its positions in this one's snapshots
@@ -76,6 +78,12 @@ class Request:
 
     def build(self, n: pypsa.Network, held: bool = False, ours: bool = False) -> BuiltMarket:
         return build_market(n, self.model, self.extra_functionality, held, ours)
+
+    def following(self, after: Any, scenario: str | None = None) -> tuple["Request", xr.Dataset]:
+        """With the earlier result. Both markets make the same side payments: by default, its."""
+        earlier = earlier_result(after, [rule.name for rule, _ in self.rules], scenario)
+        earlier = rebilled(earlier, self.side_payments)
+        return replace(self, side_payments=recorded(earlier)), earlier
 
     def about_clearing(self) -> dict[str, Any]:
         """As results and studies record it."""
@@ -111,7 +119,7 @@ def price_later_market(n: pypsa.Network, request: Request) -> xr.Dataset:
     assert request.later is not None
     check_network(n)
     plain, notices = without_period(n)
-    earlier = earlier_result(request.after, [rule.name for rule, _ in request.rules])
+    request, earlier = request.following(request.after)
     positions, placed = positions_in(plain, earlier)
     held, kept = held_network(plain, positions, request.later, request.model.ignore)
     levels = final_levels(held, positions, request.later)
@@ -227,13 +235,15 @@ def _result(
                 for notice in missing:
                     built.notify(notice)
                 duals = {name: prices.duals for name, prices in settlement.outcomes.items()}
-                result = settle_both(result, built.auction.market, cleared.x, duals, request.later)
+                result = result.assign(
+                    position_values(result, n, built.compiled, cleared.x, duals, request.later)
+                )
             try:
-                result = with_charges(result, request.charging)
+                result = with_bills(result, request.side_payments, request.charging)
             except PluginError as error:
                 failures[f"{error} The result charges by the MWh instead."] = error
-                result = with_charges(result, None)
-    return result.assign_attrs(notices="\n".join([*built.notices, *failures]))
+                result = with_bills(result, request.side_payments)
+    return with_inventory(result).assign_attrs(notices="\n".join([*built.notices, *failures]))
 
 
 def _attach_prices(

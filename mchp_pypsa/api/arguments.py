@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
+import xarray as xr
+
 from mchp_pypsa.errors import InputError, check_number, unknown
 from mchp_pypsa.formulation.family import ModelOptions
 from mchp_pypsa.formulation.network.quiet import quiet_pypsa
@@ -11,6 +13,9 @@ from mchp_pypsa.later.earlier import LaterOptions
 from mchp_pypsa.pipeline import BUILT_IN, Request
 from mchp_pypsa.plugin import options, registry
 from mchp_pypsa.plugin.hooks import Charging, Clearing, Rule
+from mchp_pypsa.settlement.money import side_payments
+from mchp_pypsa.settlement.money.bills import rebilled
+from mchp_pypsa.settlement.upgrade import upgraded
 from mchp_pypsa.solve.backend.external_solver import MilpSolver
 from mchp_pypsa.solve.backend.solver_vocabulary import HIGHS
 from mchp_pypsa.tables.cells import Spelling
@@ -48,16 +53,20 @@ def checked_request(
     later = LaterOptions(**{name: keywords[name] for name in LaterOptions.__annotations__})
     if (after := keywords["after"]) is None and later != LaterOptions():
         raise InputError("recommit, deviations and move_price need an earlier result, as after.")
-    if not clear and (charging or after is not None):
-        raise InputError("after and charging settle a dispatch, so the market must be cleared.")
+    if not clear and (charging or after is not None or keywords["side_payments"]):
+        raise InputError(
+            "after, side_payments and charging settle a dispatch, so the market must be cleared."
+        )
     if after is not None and ftrs is not None:
         raise InputError("FTRs are settled in the earlier market. Give them there, not with after.")
     if rules is None:
         rules = BUILT_IN if clear else ["convex_hull"]
     for_rules = {name: others[name] for name in others if ftrs is None or name not in SPELLING}
     as_given = ("sets", "stay_out", "extra_functionality", "clear", "price_ranges")
+    chosen = _rules_with_options(rules, keywords, for_rules)
     return Request(
-        rules=_rules_with_options(rules, keywords, for_rules),
+        rules=chosen,
+        side_payments=side_payments.chosen(keywords["side_payments"], (r.name for r, _ in chosen)),
         model=model_options(**{name: keywords[name] for name in ModelOptions.__annotations__}),
         seconds=seconds,
         clearing=clearing,
@@ -69,6 +78,17 @@ def checked_request(
         spelling=_spelling(**options.chosen(_spelling, "ftrs", others)),
         **{name: keywords[name] for name in (*as_given, "reference_bus", "ftrs", "hubs")},
     )
+
+
+def checked_result(result: Any) -> xr.Dataset:
+    """In today's format, however the user has opened it."""
+    if not isinstance(result, xr.Dataset) or not {"price", "rule"} <= set(result.variables):
+        raise InputError("The result must be a Dataset from price, settle or study.")
+    return upgraded(result)
+
+
+def billed_result(result: Any, chosen: side_payments.SidePayments) -> xr.Dataset:
+    return rebilled(checked_result(result), chosen)
 
 
 def _solver(name: Any, given: Any) -> MilpSolver:

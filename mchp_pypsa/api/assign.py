@@ -3,6 +3,7 @@
 import pypsa
 import xarray as xr
 
+from mchp_pypsa.api.arguments import checked_result
 from mchp_pypsa.errors import unknown, within_memory
 from mchp_pypsa.formulation.interop.held_products import hold_products
 from mchp_pypsa.formulation.interop.solved_network import write_solution
@@ -48,6 +49,7 @@ def assign(
     >>> n.buses_t.marginal_price.round(2).values.tolist()
     [[15.1, 10.0]]
     """
+    result = checked_result(result)
     if rule not in result["rule"].values:
         raise unknown("rule in this result", rule, result["rule"].values)
     built = market_as_priced(n, result, extra_functionality)

@@ -1,11 +1,13 @@
 """A participant's payments, or one price, in plain words."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mchp_pypsa.api.arguments import billed_result
 from mchp_pypsa.errors import InputError
 from mchp_pypsa.market.labels import participant_number, position
 from mchp_pypsa.market.reasons import IN_WORDS, Reason
@@ -16,6 +18,10 @@ from mchp_pypsa.report.limits import limits_in_words
 
 MOST = 6  # participants or branches in one sentence
 MOST_ROWS = 48  # of the table of schedules
+ALONE = (
+    "This file holds one window of a study, billed as if it stood alone. The study's own side "
+    "payments and charges may differ, since it follows runs and operating days across windows."
+)
 
 
 def explain(
@@ -24,19 +30,22 @@ def explain(
     *,
     bus: str | None = None,
     snapshot: Any = None,
+    side_payments: str | Mapping[str, str] | None = None,
 ) -> str:
-    """Say what a participant earned and is owed, or what sets a price.
+    """Say what a participant earned and is paid, or what sets a price.
 
     Parameters
     ----------
     result : xarray.Dataset
-        From `price`, or one day of a study.
+        From `price`. Of a study, only the money is explained: the rest is in its days' files.
     participant : str, optional
         Its name, or its label such as "Generator:gas". A fixed load's gives its bill.
     bus : str, optional
         Explain the price at this bus instead.
     snapshot : optional
         The snapshot of that price, unless there is only one.
+    side_payments : str or dict, optional
+        As for `ledger`.
 
     Returns
     -------
@@ -54,8 +63,11 @@ def explain(
     >>> "an uplift of 5.00" in mchp.explain(result, "producer 1")
     True
     """
-    if "day" in result.dims:
-        raise InputError("A study is explained one day at a time: use a file from its days folder.")
+    result = billed_result(result, side_payments)
+    if "day" in result.dims and participant is None:
+        raise InputError(
+            "A study's prices are explained by the day: use a file from its days folder."
+        )
     if (participant is None) == (bus is None):
         raise InputError("Name either a participant, or a bus and a snapshot.")
     if participant is not None:
@@ -64,14 +76,20 @@ def explain(
         loads = [each for each in result.indexes.get("payer", ()) if each.startswith("Load:")]
         names = {label.partition(":")[2] for label in result.indexes["participant"]}
         label = participant if participant in loads else f"Load:{participant}"
-        if label in loads and participant not in names:
-            said = {
-                rule: bills.load_bill(result.sel(rule=rule), label)
-                for rule in result["rule"].values
-            }
-            return "\n\n".join([f"{label} is a fixed load.", *_by_agreement(said)])
-        number = participant_number(result.indexes["participant"], participant)
-        return "\n\n".join(_participant(result.isel(participant=number)))
+        is_load = label in loads and participant not in names
+        if not is_load:
+            labels = result.indexes["participant"]
+            label = labels[number := participant_number(labels, participant)]
+            if result["is_penalty"].values[number]:
+                return f"{label} is a penalty, and no party. Nobody is paid or billed for it."
+        money = bills.money_in_words(result, label)
+        if is_load:
+            paragraphs = [f"{label} is a fixed load.", *_by_agreement(money)]
+        elif "day" in result.dims:
+            paragraphs = [f"{label}, over the whole study:", *_by_agreement(money)]
+        else:
+            paragraphs = _participant(result.isel(participant=number), money)
+        return "\n\n".join([*paragraphs, ALONE] if "day_inputs" in result.attrs else paragraphs)
     snapshots = result.indexes["snapshot"]
     if snapshot is None and len(snapshots) > 1:
         raise InputError(f"Name a snapshot, from {snapshots[0]} to {snapshots[-1]}.")
@@ -81,7 +99,7 @@ def explain(
     )
 
 
-def _participant(own: xr.Dataset) -> list[str]:
+def _participant(own: xr.Dataset, money: dict[str, str]) -> list[str]:
     for dim in {"component", "order"} & set(own.dims):
         own = own.isel({dim: own[f"{dim}_participant"].values == own["participant"].item()})
     cleared = own["dispatch"].values
@@ -95,24 +113,19 @@ def _participant(own: xr.Dataset) -> list[str]:
     opening += reserves.holding(own) + _parts(own) + bills.positions(own)
     for rule in own["rule"].values:
         under = own.sel(rule=rule)
-        profit, best, uplift, own_best = (
-            float(under[name]) for name in ("profit", "best_profit", "uplift", "own_best_profit")
+        best, uplift, own_best = (
+            float(under[name]) for name in ("best_profit", "uplift", "own_best_profit")
         )
-        paid = f"{'is paid' if profit + cost >= 0 else 'pays'} {shown(abs(profit + cost))}"
-        outcome = f"a {'profit' if profit > -0.005 else 'loss'} of {shown(abs(profit))}"
-        is_later = "hedge" in own
-        lines = [f"it {paid} {'over both markets' if is_later else 'at market prices'}, {outcome}."]
-        lines.append(bills.payments(under) if is_later else reserves.revenue(under))
-        lines.append(bills.charged(under, own["participant"].item()))
+        lines = [money[rule]]
         if "redispatch_cost" in own:  # The later prices are not paid, so nothing is lost at them.
             said[rule] = " ".join(filter(None, lines))
             continue
         if uplift < 0.005:
-            lines.append("Nothing that counts would have earned it more, so it is owed no uplift.")
+            lines.append("Nothing that counts would have earned it more, so it has no uplift.")
         else:
             wish = schedules.instead(under["best_dispatch"].values)
             lines.append(f"It would rather {wish}, for a profit of {shown(best)}.")
-            lines.append(f"It is owed the difference: an uplift of {shown(uplift)}.")
+            lines.append(f"The difference is an uplift of {shown(uplift)}.")
         if own_best > best + 0.005:
             wish = schedules.instead(under["own_best_dispatch"].values)
             why = IN_WORDS.get(Reason(int(under["out_of_reach"])), "The rule's sets leave it out.")
@@ -121,18 +134,18 @@ def _participant(own: xr.Dataset) -> list[str]:
                 f"schedule was out of reach. {why}"
             )
             lines += saving.causes(own, rule, own["participant"].item()).values()
-        elif rule == saving.MODIFIED and _is_owed_less(own):
-            lines.append(f"It is owed less than under {saving.HULL} only because prices differ.")
+        elif rule == saving.MODIFIED and _has_less_uplift(own):
+            lines.append(f"Its uplift is less than under {saving.HULL} only because prices differ.")
         for how in ("accepted", "rejected") if "order" in own.dims else ():
             if len(names := under["order"].values[under[f"paradoxically_{how}"].values > 0]):
                 lines.append(f"Paradoxically {how}: {_some(list(names))}.")
         if not under["converged"]:
-            lines.append("The rule did not converge, so this uplift may be more than is owed.")
+            lines.append("The rule did not converge, so this uplift may be too high.")
         said[rule] = " ".join(filter(None, lines))
     return [opening, *schedules.table(), *_by_agreement(said)]
 
 
-def _is_owed_less(own: xr.Dataset) -> bool:
+def _has_less_uplift(own: xr.Dataset) -> bool:
     uplift = own["uplift"].to_series()
     return bool(uplift.get(saving.HULL, 0.0) - uplift[saving.MODIFIED] >= HALF_CENT)
 

@@ -37,6 +37,7 @@ def price(
     recommit: Literal["fast", "all", "none"] = "fast",
     deviations: Literal["price", "cost"] = "price",
     move_price: float = 0.0,
+    side_payments: str | Mapping[str, str] | None = None,
     charging: str | Charging | None = None,
     **options: Any,
 ) -> xr.Dataset:
@@ -98,6 +99,9 @@ def price(
         Whether deviations from it are paid at the later prices, or at their cost, as in redispatch.
     move_price : float
         A cost on each MWh of deviation, which keeps needless moves out.
+    side_payments : str or dict, optional
+        What is paid beside the prices: "lost_opportunity", "as_committed", "make_whole" or "none",
+        or a dict of these by rule. By default the first, or what the result in `after` pays.
     charging : str or Charging, optional
         A plugin's way to charge the uplift, in place of by the MWh.
     **options

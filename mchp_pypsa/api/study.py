@@ -9,6 +9,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -23,25 +24,21 @@ from mchp_pypsa.errors import InfeasibleError, InputError, MarketWarning, Solver
 from mchp_pypsa.formulation.network.fingerprint import fingerprint
 from mchp_pypsa.formulation.network.horizon import without_period
 from mchp_pypsa.formulation.network.participant_groups import priced_buses
-from mchp_pypsa.later.earlier import LaterOptions, earlier_result, opened
+from mchp_pypsa.later.earlier import LaterOptions, earlier_result, opened, positions_in
 from mchp_pypsa.market.ftr_portfolio import Portfolio
 from mchp_pypsa.pipeline import BUILT_IN
 from mchp_pypsa.plugin.hooks import Rule
 from mchp_pypsa.readers.draft import NOTICES
 from mchp_pypsa.readers.ftrs import read_portfolio
+from mchp_pypsa.settlement.upgrade import BEGUN_EARLIER, options_as_begun
 from mchp_pypsa.studies import scenarios as scenario_changes
-from mchp_pypsa.studies.days import Days
-from mchp_pypsa.studies.folder import PRICED, Folder, lacks
+from mchp_pypsa.studies.days import Days, Labels
+from mchp_pypsa.studies.folder import PRICED, Folder, saved_identity
 from mchp_pypsa.studies.join import join
 from mchp_pypsa.studies.runner import Runner
 from mchp_pypsa.studies.tasks import Job
 from mchp_pypsa.studies.workers import open_workers
 from mchp_pypsa.zones.aggregation import ZONAL_SETTINGS
-
-BEGUN_EARLIER = (
-    "The study goes on as an earlier release began it, with penalties='allowed'. "
-    "If any limit has a penalty, a new folder may give a lower modified uplift."
-)
 
 
 @within_memory()
@@ -125,8 +122,8 @@ def study(
     notices += n.meta.get(NOTICES, [])
     for rule, chosen in request.rules:
         if rule.name == BUILT_IN[-1] and "penalties" in chosen:
-            if "penalties" not in others and lacks(Path(out), "penalties"):
-                chosen["penalties"] = "allowed"  # so that all its days are priced alike
+            if "penalties" not in others and (begun := options_as_begun(saved_identity(Path(out)))):
+                chosen.update(begun)  # so that all its days are priced alike
                 notices.append(BEGUN_EARLIER)
             options["penalties"] = chosen["penalties"]
     # With their defaults, so that a rerun can be compared.
@@ -143,7 +140,14 @@ def study(
         zoning | {"branch_outages": request.model.branch_outages, "ignore": request.model.ignore},
     )
     prints = dict[str, str]()
+    labels = dict[str, Labels]()
     after = opened(request.after)
+    if request.later:
+        request = request.following(after, next(iter(changes)))[0]
+    # Side payments are only billed, so a study may resume with others. But its windows keep a
+    # plugin's charges of the earlier market.
+    is_bound = request.later and "plugin_charge" in after
+    options["side_payments"] = request.side_payments if is_bound else None
 
     def read_rights(changed: pypsa.Network) -> Portfolio | None:
         if request.ftrs is None:
@@ -161,16 +165,16 @@ def study(
             raise InputError(f"Scenario '{name}' must keep the network's snapshots.")
         follows = None
         if request.later:
-            follows = (
-                earlier_result(after, [rule.name for rule, _ in request.rules], name),
-                request.later,
-            )
-            digests[name] = _digest_of_result(follows[0])
+            earlier = request.following(after, name)[1]
+            follows = partial(positions_in, earlier=earlier), request.later
+            as_saved = earlier_result(after, [rule.name for rule, _ in request.rules], name)
+            digests[name] = _digest_of_result(as_saved)
         return Days(changed, horizon, lookahead, options["ignore"], read_rights, follows)
 
     for name in changes:  # every mistake shows before any work is done
         notices += (days := days_of(name)).notices
         options["ftrs"] = days.rights and _digest(days.rights)
+        labels[name] = days.labels()
     identity = {
         **{"scenarios": prints, "horizon": horizon, "lookahead": lookahead},
         "rules": {
@@ -201,7 +205,7 @@ def study(
         "notices": notices,
     }
     return xr.open_dataset(
-        join(folder, list(changes), n.snapshots, horizon, runner.failures, about)
+        join(folder, labels, n.snapshots, horizon, runner.failures, about, request)
     )
 
 

@@ -17,7 +17,7 @@ PORT = re.compile(r"(bus|efficiency|rate|delay|cyclic_delay)(\d+)")
 
 # For expansion, investment periods, reactive power or drawing.
 _NEVER = re.compile(
-    r"name|control|model|q_set|[gb]|weight|v_ang_min|terrain_factor|build_year|lifetime"
+    r"name|owner|control|model|q_set|[gb]|weight|v_ang_min|terrain_factor|build_year|lifetime"
     r"|(capital|overnight|fom)_cost|discount_rate|._nom_(min|max|set)|.*_per_period"
 )
 _IF_COMMITTABLE = re.compile(

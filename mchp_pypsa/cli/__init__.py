@@ -10,7 +10,9 @@ from mchp_pypsa.cli import inspecting, networks, pricing
 from mchp_pypsa.cli.shell import app, register
 
 register(pricing.price, pricing.study)
-register(inspecting.explain, inspecting.verify, inspecting.report)
+register(
+    inspecting.compare, inspecting.ledger, inspecting.explain, inspecting.verify, inspecting.report
+)
 register(networks.check, networks.convert, networks.examples, networks.rules)
 
 

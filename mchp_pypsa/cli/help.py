@@ -8,7 +8,13 @@ from typer.core import TyperCommand
 GROUPS: dict[str, dict[str, str | None]] = {
     "Days and scenarios": {"horizon": "COUNT", "lookahead": "COUNT", "scenarios": "FILE"},
     "Rules": {"rule": "NAME", "sets": None, "stay_out": None, "plugin": "FILE", "option": None},
-    "Output": {"out": "PATH", "report": "FILE", "verbose": None},
+    "Output": {
+        "out": "PATH",
+        "report": "FILE",
+        "title": "TEXT",
+        "currency": "TEXT",
+        "verbose": None,
+    },
     "Clearing": {
         "mip_gap": "SHARE",
         "time_limit": "SECONDS",
@@ -31,7 +37,7 @@ GROUPS: dict[str, dict[str, str | None]] = {
         "deviations": None,
         "move_price": "PRICE",
     },
-    "Who pays": {"charging": "NAME", "by_carrier": None},
+    "Who pays": {"side_payments": None, "charging": "NAME", "by": None, "by_carrier": None},
     "Price ranges": {"price_ranges": None, "range_bus": "BUS", "range_snapshot": "SNAPSHOT"},
     "FTRs and congestion": {"ftrs": "FILE", "hubs": "FILE", "reference_bus": "BUS"},
     "Workers": {"workers": "COUNT", "scheduler": None},

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,13 +12,18 @@ from typer import Option
 from mchp_pypsa.cli import shell
 from mchp_pypsa.cli.shell import (
     After,
+    By,
     Coupling,
+    Currency,
     Ignore,
     Network,
     Options,
     Outages,
     Plugins,
+    Scenarios,
+    SidePayments,
     TimeLimit,
+    Title,
     Verbose,
     Zones,
 )
@@ -80,7 +86,7 @@ MovePrice = Annotated[
 Charging = Annotated[
     str | None, Option(help="A plugin's way to charge the uplift, in place of by the MWh.")
 ]
-ByCarrier = Annotated[bool, Option("--by-carrier", help="Also print the money by carrier.")]
+ByCarrier = Annotated[bool, Option("--by-carrier", help="The same as --by carrier.")]
 Report = Annotated[Path | None, Option(help="Also write an HTML page.")]
 
 
@@ -91,6 +97,8 @@ def price(
         Path | None, Option(help="Write the result: .nc, .xlsx, or a folder for CSV files.")
     ] = None,
     report: Report = None,
+    title: Title = None,
+    currency: Currency = None,
     mip_gap: MipGap = None,
     time_limit: TimeLimit = None,
     sets: Sets = "exact",
@@ -125,7 +133,9 @@ def price(
     recommit: Recommit = "fast",
     deviations: Deviations = "price",
     move_price: MovePrice = 0.0,
+    side_payments: SidePayments = None,
     charging: Charging = None,
+    by: By = None,
     by_carrier: ByCarrier = False,
     ignore: Ignore = None,
     option: Options = None,
@@ -141,16 +151,21 @@ def price(
         **{"clearing": clearing, **_solver(solver_name, solver_option)},
         **{"value_of_lost_load": value_of_lost_load, "transmission_losses": transmission_losses},
         **{"after": after, "recommit": recommit, "deviations": deviations},
-        **{"move_price": move_price, "charging": charging},
+        **{"move_price": move_price, "charging": charging, "side_payments": side_payments},
         "price_ranges": {dim: names for dim, names in where.items() if names} or price_ranges,
         "branch_outages": shell.outages(outage),
     }
+
+    view = _View(
+        report, title, currency, [*(by or ()), *(["carrier"] if by_carrier else ())], verbose
+    )
 
     def work() -> tuple["xr.Dataset", Exception | None]:
         import mchp_pypsa as mchp
         from mchp_pypsa.settlement import result_files
         from mchp_pypsa.tables import files
 
+        view.check()
         zoning = shell.zoning(zones, coupling, option, shell.outages(outage))
         sources = shell.inputs(
             network, ftrs, hubs, after, *plugin or (), *shell.zoning_files(zoning)
@@ -172,7 +187,7 @@ def price(
             return error.result, error
 
     result, failure = shell.working(work, verbose)
-    _show_and_write(result, out, report, by_carrier)
+    view.show_and_write(result, out)
     if failure:
         raise failure
 
@@ -185,7 +200,7 @@ def study(
         int, Option(help="Further snapshots cleared with each day, and not settled.")
     ] = 0,
     rule: Rules = None,
-    scenarios: Annotated[Path | None, Option(help="A TOML file of scenarios.")] = None,
+    scenarios: Scenarios = None,
     workers: Annotated[
         int | None, Option(help="Local Dask workers, or 0 for none. [default: one a core]")
     ] = None,
@@ -193,6 +208,8 @@ def study(
         str | None, Option(metavar="ADDRESS", help="Use this Dask scheduler.")
     ] = None,
     report: Report = None,
+    title: Title = None,
+    currency: Currency = None,
     mip_gap: MipGap = None,
     time_limit: Annotated[
         float | None, Option(help="Seconds to clear a day, and again to price it. [default: 300]")
@@ -213,7 +230,9 @@ def study(
     recommit: Recommit = "fast",
     deviations: Deviations = "price",
     move_price: MovePrice = 0.0,
+    side_payments: SidePayments = None,
     charging: Charging = None,
+    by: By = None,
     by_carrier: ByCarrier = False,
     ignore: Ignore = None,
     option: Options = None,
@@ -224,6 +243,10 @@ def study(
     import mchp_pypsa as mchp
     from mchp_pypsa.tables import files
 
+    view = _View(
+        report, title, currency, [*(by or ()), *(["carrier"] if by_carrier else ())], verbose
+    )
+    view.check()
     zoning = shell.zoning(zones, coupling, option)
     sources = shell.inputs(
         network, scenarios, ftrs, hubs, after, *plugin or (), *shell.zoning_files(zoning)
@@ -238,7 +261,7 @@ def study(
         **{"mip_gap": mip_gap, "time_limit": time_limit, "value_of_lost_load": value_of_lost_load},
         **{"transmission_losses": transmission_losses, "ignore": ignore},
         **{"after": after, "recommit": recommit, "deviations": deviations},
-        **{"move_price": move_price, "charging": charging},
+        **{"move_price": move_price, "charging": charging, "side_payments": side_payments},
         **{"clearing": clearing, "ftrs": ftrs, "hubs": hubs, **_solver(solver_name, solver_option)},
     }
     options |= _spelling(option) if ftrs else {}
@@ -250,7 +273,7 @@ def study(
         verbose,
         interrupted="Finished days are kept. Run the same command to resume.",
     )
-    _show_and_write(result, None, report, by_carrier)
+    view.show_and_write(result, None)
     shell.say(f"Wrote {out / 'study.nc'}")
     if (failures := result["failure"].values[result["failure"].values != ""]).size:
         infeasible = any("infeasible" in failure for failure in failures)
@@ -291,22 +314,39 @@ def _call(
     for name in options.keys() & {*arguments, "rules"}:
         flag = {"rules": "rule", "branch_outages": "outage"}.get(name, name.replace("_", "-"))
         raise InputError(f"Give {name} with --{flag}, not with --option.")
+    if choices := arguments["side_payments"]:
+        from mchp_pypsa.pipeline import BUILT_IN
+
+        arguments["side_payments"] = shell.side_payments(choices, rules or BUILT_IN)
     return function(n, rules=rules or None, **arguments, **options)
 
 
-def _show_and_write(
-    result: "xr.Dataset", out: Path | None, report: Path | None, by_carrier: bool
-) -> None:
-    from mchp_pypsa.report.terminal import print_result
-    from mchp_pypsa.settlement.result_files import write_result
+@dataclass
+class _View:
+    """How a result is to be shown."""
 
-    if out:  # first, so that a closed pipe cannot cost the file
-        write_result(result, out)
-    if report:
-        from mchp_pypsa.report.page import write_page
+    report: Path | None
+    title: str | None
+    currency: str | None
+    by: list[str]
+    verbose: bool
 
-        write_page(result, report)
-    print_result(shell.console(), result, by_carrier)
-    shell.notices(result.attrs["notices"].splitlines())
-    for path in filter(None, (out, report)):
-        shell.say(f"Wrote {path}")
+    def check(self) -> None:
+        self.by = shell.groupings(self.by)
+        if (self.title or self.currency) and not self.report:
+            raise InputError("--title and --currency are for the page, so they need --report.")
+
+    def show_and_write(self, result: "xr.Dataset", out: Path | None) -> None:
+        from mchp_pypsa.report.terminal import print_result
+        from mchp_pypsa.settlement.result_files import write_result
+
+        if out:  # first, so that a closed pipe cannot cost the file
+            write_result(result, out)
+        if self.report:
+            from mchp_pypsa.report.page import write_page
+
+            write_page(result, self.report, self.title, self.currency)
+        print_result(shell.console(), result, self.by, self.verbose)
+        shell.notices(result.attrs["notices"].splitlines())
+        for path in filter(None, (out, self.report)):
+            shell.say(f"Wrote {path}")

@@ -23,6 +23,7 @@ from mchp_pypsa.errors import (
     MarketWarning,
     SolverError,
     printable,
+    unknown,
     within_memory,
 )
 from mchp_pypsa.runtime.progress import LASTING, progress_log, stage_log
@@ -75,10 +76,23 @@ After = Annotated[
     Path | None, typer.Option(help="The result, or study, of the earlier market that this follows.")
 ]
 TimeLimit = Annotated[float | None, typer.Option(help="Seconds for the whole call. [default: 300]")]
-
-
+SidePayments = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--side-payments",
+        metavar="[RULE=]KIND",
+        help="What is paid beside the prices: lost_opportunity, as_committed, make_whole or none.",
+    ),
+]
+By = Annotated[
+    list[str] | None,
+    typer.Option(metavar="carrier|owner|zone", help="Also print each such group's money."),
+]
+Title = Annotated[str | None, typer.Option(help="The page's title. [default: the network's name]")]
+Currency = Annotated[str | None, typer.Option(help="The page's name for money, such as EUR.")]
+Scenarios = Annotated[Path | None, typer.Option(help="A TOML file of scenarios.")]
 Verbose = Annotated[
-    bool, typer.Option("--verbose", "-v", help="Log each stage, with its time, size and bounds.")
+    bool, typer.Option("--verbose", "-v", help="Log each stage, and print further figures.")
 ]
 
 
@@ -277,6 +291,25 @@ def zoning(
     }
     chosen |= {"coupling": coupling.lower().replace("-", "_")} if coupling else {}
     return {"zones": zones, **chosen, **({"branch_outages": outages} if outages else {})}
+
+
+def side_payments(choices: list[str] | None, rules: Iterable[str]) -> dict[str, str] | None:
+    """A kind by itself holds for every rule that is not named."""
+    if not choices:
+        return None
+    pairs = [choice.rpartition("=") for choice in choices]
+    if len(for_all := {kind for rule, _, kind in pairs if not rule}) > 1:
+        raise InputError("--side-payments takes one kind for all rules, or RULE=KIND for each.")
+    kinds = {str(rule): kind for rule in rules for kind in for_all}
+    return kinds | {rule: kind for rule, _, kind in pairs if rule}
+
+
+def groupings(names: list[str] | None) -> list[str]:
+    from mchp_pypsa.settlement.money.ledger import GROUPS
+
+    for name in set(names or ()) - set(GROUPS):
+        raise unknown("grouping", name, GROUPS)
+    return list(dict.fromkeys(names or ()))
 
 
 def outages(names: list[str] | None) -> list[str] | bool:

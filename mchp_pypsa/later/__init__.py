@@ -2,6 +2,6 @@
 
 `earlier` lays the earlier result on the later `snapshots`, as positions. `holding` changes the
 later network so that it keeps to them, with `storage` for the levels. That network is cleared and
-priced like any other. `columns` finds the positions in its market, and `two_settlement` pays for
-the deviations from them.
+priced like any other. `columns` finds the positions in its market, and `positions` values them at
+its prices. The ledger then pays for the deviations.
 """

@@ -7,15 +7,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pypsa
 import xarray as xr
 
 from mchp_pypsa.errors import InputError, check_number, listed, unknown
 from mchp_pypsa.later.snapshots import nesting
-from mchp_pypsa.settlement.charges import BILLS
+from mchp_pypsa.settlement.money.books import EARLIER, Books, all_books
+from mchp_pypsa.settlement.money.side_payments import Claims, claims_in_one_market
 from mchp_pypsa.settlement.result_files import read_result
-from mchp_pypsa.settlement.statement import OF_PARTICIPANTS
+from mchp_pypsa.settlement.upgrade import filled_in, upgraded
 from mchp_pypsa.settlement.variables import BY_COMPONENT, READINGS
 
 RECOMMIT, DEVIATIONS = ("fast", "all", "none"), ("price", "cost")
@@ -24,8 +24,15 @@ LEVELS = ("state_of_charge", "component_state_of_charge")
 HELD = (
     *(name for name in (*READINGS, *BY_COMPONENT) if name not in LEVELS),
     *("injection", "withdrawal", "requirement_shortfall", "output_limit_excess"),
+    *("port_injection", "reserve_bought", "offer_bought"),
 )
-PREFIX = "earlier_"  # of all these in the later result
+PAID = ("receipts", "snapshot_cost", "snapshot_bill", "plugin_charge")  # money by snapshot
+DAILY = ("holder_payout", "ftr_shortfall", "total_uplift")
+# What keeps its earlier labels, since the later market's need not be the same.
+APART = (
+    *("port", "port_participant", "port_bus", "port_terminal"),
+    *("offer", "offer_product", "offer_participant"),
+)
 
 
 @dataclass(frozen=True)
@@ -42,7 +49,9 @@ class LaterOptions:
 
 
 def opened(after: Any) -> Any:
-    return read_result(Path(after)) if isinstance(after, str | os.PathLike) else after
+    if isinstance(after, str | os.PathLike):
+        return read_result(Path(after))
+    return upgraded(after) if isinstance(after, xr.Dataset) else after
 
 
 def earlier_result(after: Any, rules: Sequence[str], scenario: str | None = None) -> xr.Dataset:
@@ -70,7 +79,7 @@ def earlier_result(after: Any, rules: Sequence[str], scenario: str | None = None
             f"The earlier result lacks the rule {listed(lacking)}. It has "
             f"{listed(result.indexes['rule'], 12)}. Name only those (--rule), or price it again."
         )
-    if "payment" not in result:
+    if "snapshot_cost" in filled_in(result):
         raise InputError(
             "The earlier result has no payments by snapshot. Price it again with this release."
         )
@@ -81,64 +90,82 @@ def positions_in(n: pypsa.Network, earlier: xr.Dataset) -> tuple[xr.Dataset, lis
     """By the snapshots of `n`, and the earlier result's other labels. Also notices."""
     hours = n.snapshot_weightings.objective
     if "day" in earlier.dims:  # a failed day has no weightings, without which nothing can be placed
-        for day in earlier["day"].values[earlier["consumer_cost"].isnull().any("rule").values][:1]:
+        for day in earlier["day"].values[earlier["dual_value"].isnull().any("rule").values][:1]:
             raise InputError(
                 f"The earlier study has no payments for the day {day}. Price that again."
             )
     nest = nesting(earlier["weighting"].to_series(), hours)
-    used, within = np.unique(nest.within, return_inverse=True)
-    money = _money(earlier, used).isel(snapshot=within)
-    length = earlier["weighting"].values[nest.within]
-    share = xr.DataArray(hours.to_numpy() / np.where(length > 0, length, 1.0), dims="snapshot")
+    books = list(all_books(earlier))
+    calendar = books[0].calendar
+    share = xr.Variable("snapshot", hours.to_numpy() / earlier["weighting"].values[nest.within])
 
-    tables = earlier[[name for name in HELD if name in earlier]].isel(snapshot=nest.within)
-    positions = xr.merge([tables, money * share], compat="override", join="override")
-    positions = positions.drop_vars(["snapshot", "snapshot_day", "day"], errors="ignore")
+    positions = earlier[[name for name in (*HELD, *PAID) if name in earlier]]
+    positions = positions.isel(snapshot=nest.within).load()
+    positions = positions.drop_vars(["snapshot", "snapshot_day"], errors="ignore")
+    for name in {*PAID} & {*positions}:
+        positions[name] = positions[name].fillna(0) * share
+    for name, table in _by_the_hours(earlier, books).items():
+        positions[name] = table.isel(snapshot=nest.within) * share
     for name in (name for name in LEVELS if name in earlier):
         positions[name] = _levels(earlier[name], nest.within, nest.passed)
-    days = pd.factorize(earlier.get("snapshot_day", 0 * earlier["weighting"]).values)[0]
-    positions["day_number"] = "snapshot", days[nest.within]
-    positions["is_last"] = "snapshot", (nest.within == len(days) - 1) & (nest.passed == 1)
-    # A study's labels are those of all its scenarios.
-    for dim, table in (("participant", "injection"), ("payer", "withdrawal")):
-        positions = positions.isel({dim: positions[table].notnull().any("snapshot").values})
-    return positions.load(), nest.notices
+        before = name.replace("state_of_charge", "last_state_of_charge")
+        positions[before] = earlier[name].variable.isel(snapshot=nest.within - 1)
+    day = calendar.days.number[nest.within]
+    positions["day_number"] = "snapshot", day
+    is_last = nest.within == earlier.sizes["snapshot"] - 1
+    positions["is_last"] = "snapshot", is_last & (nest.passed == 1)
+    positions = positions.assign_coords(operating_day=("snapshot", calendar.day_labels[day]))
+    if "holder" in earlier.dims:
+        positions = positions.assign_coords(holder=earlier["holder"].values)
+    return _with_own_labels(positions, earlier), nest.notices
 
 
-def _money(earlier: xr.Dataset, used: np.ndarray) -> xr.Dataset:
-    """In the snapshots that are `used`. What belongs to a whole day is shared by its hours."""
-    hours = earlier["weighting"]
-    day = earlier.get("snapshot_day")
-    now = earlier.isel(snapshot=used)
-
-    def shared(daily: xr.DataArray) -> xr.DataArray:
-        if day is None:
-            return daily * now["weighting"] / hours.sum()
-        in_day = hours.to_series().groupby(day.values).transform("sum").to_numpy()
-        return daily.sel(day=now["snapshot_day"]) * (now["weighting"] / in_day[used])
-
-    money = {
-        name: shared(earlier[name].fillna(0)) for name in (*BILLS[1:], "unfunded", "total_uplift")
+def _by_the_hours(earlier: xr.Dataset, books: list[Books]) -> dict[str, xr.Variable]:
+    """By rule and earlier snapshot. What belongs to a whole day is shared among its hours."""
+    days = books[0].calendar.days
+    claims = zip(Claims._fields, zip(*map(claims_in_one_market, books)))
+    tables = {name: (("participant",), by_rule) for name, by_rule in claims}
+    for name in (name for name in DAILY if name in earlier):
+        dims = ("holder",) if "holder" in earlier[name].dims else ()
+        tables[name] = dims, tuple(each.table(name) for each in books)  # type: ignore[assignment]
+    return {
+        name: xr.Variable(("rule", "snapshot", *dims), [days.spread(each) for each in by_rule])
+        for name, (dims, by_rule) in tables.items()
     }
-    money |= {"payment": now["payment"].fillna(0), "snapshot_cost": now["snapshot_cost"].fillna(0)}
-    money["energy_bill"] = now["snapshot_bill"].fillna(0)
-    money["rent"] = rent = now["congestion_rent"].sum("branch")
-    loads = (now["price"] * now["load"]).sum("bus") * now["weighting"]
 
-    # The participants' own parties are filled in later, from `payment`.
-    daily = shared(earlier["statement"])
-    party = {str(name): daily.sel(party=name, drop=True) for name in daily["party"].values}
-    shortfall = -party["uplift charged"] - party["uplift paid out"]
-    party |= dict.fromkeys(OF_PARTICIPANTS, 0 * rent)
-    party["fixed loads"] = -loads
-    party["rent left over"] = rent + shortfall - party["FTR holders"]
-    party["reserves and constraints"] = loads - rent - now["payment"].sum("participant")
-    entries = [
-        each.reset_coords(drop=True).transpose("rule", "snapshot") for each in party.values()
-    ]
-    money["statement"] = xr.concat(entries, daily["party"].reset_coords(drop=True))
-    tidy = {name: each.reset_coords(drop=True) for name, each in money.items()}
-    return xr.Dataset(tidy).transpose("rule", "snapshot", ...)
+
+def _with_own_labels(positions: xr.Dataset, earlier: xr.Dataset) -> xr.Dataset:
+    if "offer_counts" in earlier:
+        counts = earlier["offer_counts"].reset_coords(drop=True)
+        counts = counts.any("day") if "day" in counts.dims else counts
+        positions["offer_counts"] = counts.rename(requirement=EARLIER + "requirement")
+    if "component" in positions.dims:
+        members = positions["component_dispatch"].rename(
+            component=EARLIER + "member", component_participant=EARLIER + "member_participant"
+        )
+        positions["member_dispatch"] = members.fillna(0)
+    # A study's labels are those of all its days and scenarios.
+    tables = {"participant": "injection", "payer": "withdrawal", "port": "port_injection"}
+    for dim, name in tables.items():
+        if name in positions:
+            positions = positions.isel({dim: positions[name].notnull().any("snapshot").values})
+    estimates = filled_in(earlier)
+    if "offer_bought" in estimates or (
+        "reserve_bought" in estimates and positions["reserve_bought"].isnull().any()
+    ):
+        raise InputError(
+            "The earlier result does not say how much of the reserve that it holds was bought. "
+            "Price it again with this release."
+        )
+    for name in (name for name in HELD if name in positions and not name.endswith("status")):
+        positions[name] = positions[name].fillna(0)
+    if "offer" in positions.dims:
+        holds = positions["offer_participant"].isin(positions["participant"].values)
+        positions = positions.isel(offer=holds.values)
+    if "component" in positions.dims:
+        belongs = positions[EARLIER + "member_participant"].isin(positions["participant"].values)
+        positions = positions.isel({EARLIER + "member": belongs.values})
+    return positions.rename({name: EARLIER + name for name in APART if name in positions.coords})
 
 
 def _levels(levels: xr.DataArray, within: np.ndarray, passed: np.ndarray) -> xr.Variable:
@@ -151,5 +178,5 @@ def _levels(levels: xr.DataArray, within: np.ndarray, passed: np.ndarray) -> xr.
 
 def stored_positions(result: xr.Dataset) -> xr.Dataset:
     """Those that a later result records."""
-    names = [str(name) for name in result if str(name).startswith(PREFIX)]
-    return result[names].rename({name: name.removeprefix(PREFIX) for name in names})
+    names = [str(name) for name in result if str(name).startswith(EARLIER)]
+    return result[names].rename({name: name.removeprefix(EARLIER) for name in names})

@@ -20,7 +20,6 @@ from mchp_pypsa.formulation.interop.solved_network import of_kind
 from mchp_pypsa.formulation.network import attributes
 from mchp_pypsa.later.columns import nearest_program
 from mchp_pypsa.later.earlier import LaterOptions
-from mchp_pypsa.later.snapshots import nesting
 from mchp_pypsa.solve.backend.solver import solve
 
 SET_LEVEL = {"StorageUnit": "state_of_charge_set", "Store": "e_set"}
@@ -35,12 +34,6 @@ class Window(NamedTuple):
 
     positions: xr.Dataset
     levels: Levels
-
-
-def level_before(n: pypsa.Network, earlier: xr.Dataset, kind: str) -> pd.Series:
-    """Of cyclic storage, which begins the earlier market at the level where it ends it."""
-    first = nesting(earlier["weighting"].to_series(), n.snapshot_weightings.objective).within[0]
-    return of_kind(earlier.isel(snapshot=[first - 1]), "state_of_charge", kind).iloc[0]
 
 
 def levels_at(

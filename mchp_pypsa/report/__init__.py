@@ -1,6 +1,6 @@
 """A result, shown. Everything here works from the Dataset alone.
 
-`comparison` computes the figures, and `summary`, `limits`, `saving`, `reserves` and `bills` say
-them in words, for the `terminal` and the `page`. The page draws `figures`, `grid_map` and
-`study_figures`, in one `style`.
+`comparison` and `groups` compute the figures, and `summary`, `limits`, `saving`, `reserves` and
+`bills` put them in tables and words. `figures`, `grid_map` and `study_figures` draw them, in one
+`style`. `sections` lists all this in order, and the `terminal` and the `page` render that list.
 """

@@ -53,20 +53,9 @@ def prices(result: xr.Dataset, bus: str | None = None, scenario: str | None = No
         series = mean_price(under) if bus is None else style.select(under, "bus", bus)["price"]
         if "day" in result.dims and len(series) > MOST_POINTS:
             series = series.groupby(under["snapshot_day"]).mean()
-        index = series.indexes[series.dims[0]]
-        values = series.values
-        if (when := style.edges(index, _last_hours(result))) is None:
-            when = style.times(index)
-            shape = "hvh"
-        else:  # a price holds from the start of its snapshot to the start of the next
-            values = np.r_[values, values[-1]]
-            shape = "hv"
+        when, values, shape = style.steps(series, style.last_hours(result))
         drawn.add_scatter(x=when, y=values, name=name, mode="lines", line={**line, "shape": shape})
     return drawn.update_layout(showlegend=True, hovermode="x unified")
-
-
-def _last_hours(result: xr.Dataset) -> float:
-    return float(result["weighting"].fillna(1)[-1])
 
 
 def commitment(result: xr.Dataset, scenario: str | None = None) -> go.Figure:
@@ -95,6 +84,7 @@ def commitment(result: xr.Dataset, scenario: str | None = None) -> go.Figure:
     >>> figure = plots.commitment(result)
     """
     result = style.select(result, "scenario", scenario)
+    result = result.isel(participant=~result["is_penalty"].values)
     status = result["status"].values
     mw = abs(result["dispatch"].values)
     switches = np.nansum(abs(np.diff(status, axis=0)), axis=0)
@@ -104,7 +94,7 @@ def commitment(result: xr.Dataset, scenario: str | None = None) -> go.Figure:
     share = np.where(status > 0, mw / np.fmax(np.nanmax(mw, axis=0), 1e-9), np.nan)[:, shown].T
     drawn = style.figure("Snapshot", "", 150 + 18 * len(shown))
     rows = list(range(len(shown)))
-    edges = style.edges(result.indexes["snapshot"], _last_hours(result))
+    edges = style.edges(result.indexes["snapshot"], style.last_hours(result))
     drawn.add_heatmap(
         x=style.times(result.indexes["snapshot"]) if edges is None else edges,
         y=rows,
@@ -130,7 +120,7 @@ def commitment(result: xr.Dataset, scenario: str | None = None) -> go.Figure:
 
 
 def uplifts(result: xr.Dataset, scenario: str | None = None) -> go.Figure:
-    """The participants that are paid the most uplift.
+    """The participants with the most uplift.
 
     Parameters
     ----------
@@ -154,7 +144,8 @@ def uplifts(result: xr.Dataset, scenario: str | None = None) -> go.Figure:
     >>> result = mchp.price(mchp.read("borokhov-8"))
     >>> figure = plots.uplifts(result)
     """
-    table = style.largest(style.select(result, "scenario", scenario)["uplift"], "participant")
+    result = style.select(result, "scenario", scenario)
+    table = style.largest(result["uplift"].where(~result["is_penalty"]), "participant")
     return style.bars(table, "Uplift (currency)", style.short(table.index))
 
 

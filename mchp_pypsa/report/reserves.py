@@ -7,8 +7,8 @@ import xarray as xr
 
 from mchp_pypsa.report import style
 from mchp_pypsa.report.comparison import by_rule, shown, summed
+from mchp_pypsa.settlement.receipts import SPINNING
 
-PLAIN = "spinning reserve"  # what the product of the attribute `spinning_reserve` is called here
 LEAST = 0.005  # MWh or money that is worth a word
 
 
@@ -20,7 +20,7 @@ def _prices(result: xr.Dataset) -> xr.DataArray:
     """By requirement, the plain one included."""
     parts = [result["requirement_price"]] if "requirement_price" in result else []
     if "reserve_price" in result:
-        parts.append(result["reserve_price"].expand_dims(requirement=[PLAIN]))
+        parts.append(result["reserve_price"].expand_dims(requirement=[SPINNING]))
     return xr.concat([part.reset_coords(drop=True) for part in parts], "requirement")
 
 
@@ -38,27 +38,12 @@ def price_figures(result: xr.Dataset) -> dict[str, go.Figure]:
     for k, name in enumerate(prices["requirement"].values):
         drawn = found[str(name)] = style.figure("Snapshot", "Price per MW and hour")
         for rule, under, line in style.by_rule(prices.isel(requirement=k).to_dataset(name="price")):
-            when = style.times(under.indexes["snapshot"])
+            when, values, shape = style.steps(under["price"], style.last_hours(result))
             drawn.add_scatter(
-                x=when, y=under["price"].values, name=rule, line={**line, "shape": "hvh"}
+                x=when, y=values, name=rule, mode="lines", line={**line, "shape": shape}
             )
         drawn.update_layout(showlegend=True, hovermode="x unified")
     return found
-
-
-def payments(result: xr.Dataset) -> pd.DataFrame:
-    """By (product, rule)."""
-    return summed(result, "reserve_revenue", "product")
-
-
-def holders(result: xr.Dataset) -> pd.DataFrame:
-    """What each participant that holds any reserve product is paid for them, by rule."""
-    paid = summed(result, "reserve_revenue", "participant")
-    held = result["reserve_held"] * result["weighting"]
-    mwh = held.sum([dim for dim in held.dims if dim != "participant"]).to_series()
-    table = paid.sort_values(list(paid)[::-1], ascending=False)
-    table.insert(0, "MW × hours held", mwh)
-    return table[mwh[table.index] >= LEAST]
 
 
 def holding(own: xr.Dataset) -> str:
@@ -66,7 +51,7 @@ def holding(own: xr.Dataset) -> str:
     hours = own["weighting"]
     means = {}
     if "reserve" in own and not own["participant"].item().startswith("Variable:"):
-        means[PLAIN] = float(own["reserve"].weighted(hours).mean())
+        means[SPINNING] = float(own["reserve"].weighted(hours).mean())
     if "reserve_held" in own:
         means |= own["reserve_held"].weighted(hours).mean("snapshot").to_series().to_dict()
     parts = [f"{shown(mw)} MW of {name}" for name, mw in means.items() if mw >= LEAST]
@@ -74,20 +59,9 @@ def holding(own: xr.Dataset) -> str:
     return f" It held{on_average} {', '.join(parts)}." if parts else ""
 
 
-def revenue(under: xr.Dataset) -> str:
-    """What one participant is paid for reserves under one rule, or nothing to say."""
-    paid = {}
-    if "reserve" in under and not under["participant"].item().startswith("Variable:"):
-        paid[PLAIN] = float((under["reserve"] * under["reserve_price"] * under["weighting"]).sum())
-    if "reserve_revenue" in under:
-        paid |= under["reserve_revenue"].to_series().to_dict()
-    parts = [f"{shown(amount)} for {name}" for name, amount in paid.items() if amount >= LEAST]
-    return f"That includes {', '.join(parts)}." if parts else ""
-
-
 def prices_at(under: xr.Dataset, bus: int) -> str:
     """The reserve prices at a bus in one snapshot under one rule, or nothing to say."""
-    prices = {PLAIN: float(under["reserve_price"])} if "reserve_price" in under else {}
+    prices = {SPINNING: float(under["reserve_price"])} if "reserve_price" in under else {}
     if "product_price" in under:
         prices |= under["product_price"].isel(bus=bus).to_series().to_dict()
     parts = [

@@ -4,10 +4,11 @@ import pandas as pd
 import xarray as xr
 
 from mchp_pypsa.market.reasons import IN_WORDS, Reason, in_words
-from mchp_pypsa.market.tolerances import HALF_CENT
-from mchp_pypsa.report.comparison import shown, summed, whole_rent
+from mchp_pypsa.market.tolerances import HALF_CENT, RELATIVE_NOISE
+from mchp_pypsa.report.comparison import about, summed, whole_rent
 
 HULL, MODIFIED = "convex_hull", "modified_convex_hull"
+ROUNDED_SHARE = 1e-3  # of the uplift, to which the modified rule is proved by default
 BY_PRICES = "Nothing holds it back. The prices differ."
 # Each party's words for when it is better off, and for when it is worse off.
 CHANGES = {
@@ -19,38 +20,44 @@ CHANGES = {
         "reserves and constraints cost {} less",
         "reserves and constraints cost {} more",
     ),
+    "uplift paid out": ("side payments rise by {}", "side payments fall by {}"),
     "congestion rent": ("congestion rent rises by {}", "congestion rent falls by {}"),
 }
 
 
 def has_saving(result: xr.Dataset) -> bool:
+    """One within the rules' own precision is only rounding."""
     if "total_uplift" not in result or not {HULL, MODIFIED} <= set(result["rule"].values):
         return False
-    whole = result["total_uplift"].sel(rule=[HULL, MODIFIED]).notnull().all()
-    return bool(whole) and _saved(result["total_uplift"]) >= HALF_CENT
+    if result["total_uplift"].sel(rule=[HULL, MODIFIED]).isnull().any():
+        return False
+    hull = result.sel(rule=HULL)
+    total = float(hull["total_uplift"].sum())
+    noise = total - float(hull["total_uplift_lower_bound"].sum()) + ROUNDED_SHARE * total
+    noise += RELATIVE_NOISE * float(abs(hull["cost"]).sum())
+    return _saved(result["total_uplift"]) >= noise + HALF_CENT * hull["total_uplift"].size
 
 
 def where_it_goes(result: xr.Dataset) -> str:
-    """Empty unless the result has both rules, and the modified one saves something."""
-    if not has_saving(result):
-        return ""
-    parts = {"participants": "uplift", "FTRs": "ftr_uplift", "constraints": "constraint_uplift"}
-    owed = [
-        f"{who} are owed {shown(abs(saved))} {'less' if saved > 0 else 'more'}"
-        for who, name in parts.items()
-        if abs(saved := _saved(result[name])) >= HALF_CENT
-    ]
     received = summed(result, "statement", "party")
     gains = received[MODIFIED] - received[HULL]
     gains["congestion rent"] = -_saved(whole_rent(result))
     moved = [
-        words[int(gains[party] < 0)].format(shown(abs(gains[party])))
+        words[int(gains[party] < 0)].format(about(abs(gains[party])))
         for party, words in CHANGES.items()
         if abs(gains[party]) >= HALF_CENT
     ]
-    total = shown(_saved(result["total_uplift"]))
-    said = f"Beside {HULL}, {MODIFIED} saves {total} of uplift: {', '.join(owed)}."
-    return said + f" At its prices {', '.join(moved)}." * bool(moved)
+    parts = {"participants": "uplift", "the grid": "ftr_uplift", "constraints": "constraint_uplift"}
+    shares = [
+        f"{about(saved)} for {who}"
+        for who, name in parts.items()
+        if abs(saved := _saved(result[name])) >= HALF_CENT
+    ]
+    total = about(_saved(result["total_uplift"]))
+    said = (
+        f"The modified rule leaves {total} less uplift than the convex hull: {', '.join(shares)}."
+    )
+    return f"{said} Under it {', '.join(moved)}." if moved else said
 
 
 def causes(result: xr.Dataset, rule: str, only: str | None = None) -> dict[str, str]:
@@ -71,13 +78,16 @@ def causes(result: xr.Dataset, rule: str, only: str | None = None) -> dict[str, 
 
 
 def owed_less(result: xr.Dataset) -> pd.DataFrame:
-    """Those that the modified rule owes less or holds back: both uplifts, and why."""
+    """Those whose uplift the modified rule lowers, or that it holds back: both uplifts, and why."""
     uplift = summed(result, "uplift", "participant")[[HULL, MODIFIED]]
     reasons = result["out_of_reach"].sel(rule=MODIFIED).fillna(0)
     reasons = reasons.max([dim for dim in reasons.dims if dim != "participant"]).to_series()
     saved = uplift[HULL] - uplift[MODIFIED]
     held = causes(result, MODIFIED)
-    chosen = saved[(saved >= HALF_CENT) | (reasons > 0)].sort_values(ascending=False, kind="stable")
+    is_real = ~result["is_penalty"].values
+    chosen = saved[((saved >= HALF_CENT) | (reasons > 0)) & is_real].sort_values(
+        ascending=False, kind="stable"
+    )
     why = [
         held.get(name) or IN_WORDS.get(Reason(int(reasons[name])), BY_PRICES)
         for name in chosen.index

@@ -4,7 +4,7 @@ import numpy as np
 import plotly.graph_objects as go
 import xarray as xr
 
-from mchp_pypsa.report import style
+from mchp_pypsa.report import groups, style
 from mchp_pypsa.report.comparison import mean_price
 
 POINTS = 400
@@ -36,7 +36,7 @@ def uplift_by_day(result: xr.Dataset, scenario: str | None = None) -> go.Figure:
     >>> figure = plots.uplift_by_day(result)
     """
     result = style.select(result, "scenario", scenario)
-    drawn = style.figure("Day", "Total uplift (currency)")
+    drawn = style.figure("Window" if "hedge" in result else "Day", "Total uplift (currency)")
     for name, under, line in style.by_rule(result):
         drawn.add_scatter(
             x=style.times(result.indexes["day"]),
@@ -90,7 +90,7 @@ def price_duration(result: xr.Dataset, scenario: str | None = None) -> go.Figure
 
 
 def gains(result: xr.Dataset, scenario: str | None = None) -> go.Figure:
-    """Profit plus uplift by carrier, and what fixed loads save, against the first rule.
+    """What each carrier gains in all against the first rule, with side payments and charges.
 
     Parameters
     ----------
@@ -114,23 +114,8 @@ def gains(result: xr.Dataset, scenario: str | None = None) -> go.Figure:
     >>> result = mchp.price(mchp.read("borokhov-8"))
     >>> figure = plots.gains(result)
     """
-    result = style.select(result, "scenario", scenario)
-    carrier = result["carrier"].where(result["carrier"] != "", "other").rename("group")
-    earned = (result["profit"] + result["uplift"]).groupby(carrier).sum()
-    loads = -result["load_payment"].expand_dims(group=["fixed loads"])
-    charged = -result["total_uplift"].expand_dims(group=["uplift payers"])
-    rent = result["congestion_rent"].sum(("snapshot", "branch")) + result["ftr_uplift"].sum(
-        [d for d in result["ftr_uplift"].dims if d == "day"]
-    )
-    parts = [each.sum("day") if "day" in each.dims else each for each in (earned, loads, charged)]
-    everyone = xr.concat(
-        [
-            each.reset_coords(drop=True)
-            for each in (*parts, rent.expand_dims(group=["FTR holders"]))
-        ],
-        "group",
-    )
-    table = style.largest(everyone - everyone.isel(rule=0, drop=True), "group")
+    table = groups.profits(style.select(result, "scenario", scenario))
+    table = style.most_of(table.sub(table.iloc[:, 0], axis=0))
     drawn = style.bars(
         table,
         f"Gain over {style.label(table.columns[0])} (currency)",

@@ -4,12 +4,14 @@ import html
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 import xarray as xr
 
 from mchp_pypsa.errors import unknown
 from mchp_pypsa.report import comparison
+from mchp_pypsa.settlement.upgrade import upgraded
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Dashes repeat the cue.
 COLOURS = ("#E69F00", "#0072B2", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
@@ -42,6 +44,18 @@ def edges(index: pd.Index, last_hours: float) -> Any:
     )
 
 
+def steps(series: xr.DataArray, last_hours: float) -> tuple[Any, Any, str]:
+    """The x, y and shape of a line that holds each price from its snapshot's start to the next."""
+    index, values = series.indexes[series.dims[0]], series.values
+    if (when := edges(index, last_hours)) is None:
+        return times(index), values, "hvh"
+    return when, np.r_[values, values[-1]], "hv"
+
+
+def last_hours(result: xr.Dataset) -> float:
+    return float(result["weighting"].fillna(1)[-1])
+
+
 def by_rule(result: xr.Dataset) -> Iterator[tuple[str, xr.Dataset, dict[str, str]]]:
     """Each rule's name, its part of the result, and its line."""
     for k, rule in enumerate(result["rule"].values):
@@ -50,6 +64,7 @@ def by_rule(result: xr.Dataset) -> Iterator[tuple[str, xr.Dataset, dict[str, str
 
 
 def select(result: xr.Dataset, dim: str, name: str | None, default: int = 0) -> xr.Dataset:
+    result = upgraded(result)
     if dim not in result.dims:
         return result
     if name is not None and name not in result[dim].values:
@@ -89,6 +104,9 @@ def bars(table: pd.DataFrame, title: str, names: list[str]) -> go.Figure:
 
 def largest(values: xr.DataArray, dim: str) -> pd.DataFrame:
     """By (dim, rule), summed over the time that was priced: the few rows that matter most."""
-    table = comparison.by_rule(values.sum(set(values.dims) - {dim, "rule"}), dim)
+    return most_of(comparison.by_rule(values.sum(set(values.dims) - {dim, "rule"}), dim))
+
+
+def most_of(table: pd.DataFrame) -> pd.DataFrame:
     size = table.abs().max(axis=1)
     return table.loc[size[size >= 0.005].nlargest(MOST_BARS).index]

@@ -1,4 +1,4 @@
-"""What a result says first: its size, what was found, and the figures worth showing."""
+"""What a result says in words: what it is of, how it was cleared, and what its figures mean."""
 
 import json
 
@@ -6,22 +6,28 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mchp_pypsa.market.tolerances import HALF_CENT, traded_size
-from mchp_pypsa.report.comparison import LABELS, comparison, shown
+from mchp_pypsa.market.tolerances import traded_size
+from mchp_pypsa.report.comparison import about
 
 BOUND = "total_uplift_lower_bound"
 LEAST, MOST = "optimal_uplift_min", "optimal_uplift_max"
 MEANINGS = {
-    "total_uplift": "the profit lost by following the dispatch, which the operator makes good",
-    "consumer_cost": "what loads and bids pay for energy, reserves and the uplift that is paid out",
-    "unfunded": "uplift and reserves that no load or bid can be charged",
+    "total_uplift": "the profit that is lost by following the dispatch, whether or not it is paid",
+    "consumer_cost": "what loads and bids pay for energy, reserves and side payments",
+    "unfunded": "side payments and reserves that no load or bid can be charged",
     BOUND: "no prices leave less uplift under this rule",
     MOST: "total uplift if clearing had left no gap; ∞ where the prices depend on the dispatch",
-    "make_whole": "outright losses. Those that a unit could not avoid are no part of uplift",
+    "losses": "also those that nobody makes good, as after a failure to deliver",
     "ftr_uplift": "the grid's lost profit, which without overflows transmission rights could claim",
     "paradoxically_accepted": "participants that trade at a loss",
     "paradoxically_rejected": "participants left out, though they could have made a profit",
     "dual_value": "total cost less total uplift",
+}
+PAID = {
+    "lost_opportunity": "every lost opportunity of a participant",
+    "as_committed": "the greater of each one's loss and its profit lost at the cleared commitment",
+    "make_whole": "the losses that following the dispatch causes",
+    "none": "nothing",
 }
 
 PLACES = ("branch", "bus", "requirement", "interface", "output_limit")
@@ -36,65 +42,35 @@ MISSED = {
 }
 
 
-def title(result: xr.Dataset) -> str:
-    sizes = ", ".join(
-        f"{result.sizes[dim]:,} {one if result.sizes[dim] == 1 else many}"
-        for dim, one, many in (
-            ("day", "day", "days"),
-            ("snapshot", "snapshot", "snapshots"),
-            ("bus", "bus", "buses"),
-            ("participant", "participant", "participants"),
-        )
-        if dim in result.dims
-    )
-    return f"{result.attrs['network']}: {sizes}"
-
-
-def finding(result: xr.Dataset) -> str:
-    """Each rule's uplift, beside the first rule's."""
-    table = comparison(result).groupby("rule", sort=False)
-    if "total_uplift" not in result:
-        means = [
-            f"{shown(price, 'price')} under {rule}"
-            for rule, price in table.mean_price.mean().items()
-        ]
-        found = f"The mean price per MWh is {_and(means)}."
-    elif (totals := table.total_uplift.agg(lambda each: each.sum(skipna=False))).isna().any():
-        failed = list(map(str, totals.index[totals.isna()]))
-        return f"Days are missing under {_and(failed)}, so uplift has no total. See it by day."
-    elif (totals < HALF_CENT).all():
-        found = "The prices alone support the dispatch: no uplift is owed."
+def scope(result: xr.Dataset) -> str:
+    """Such as "a later market over 1 day, in 24 windows"."""
+    parts = []
+    if "operating_day" in result.coords:
+        days = _count(len(np.unique(result["operating_day"])), "day")
+        parts.append(f"a later market over {days}")
+        if "day" in result.dims:
+            parts.append(f"in {_count(result.sizes['day'], 'window')}")
+    elif "day" in result.dims:
+        parts.append(_count(result.sizes["day"], "day"))
     else:
-        parts = [
-            f"{shown(total) if total >= HALF_CENT else 'nothing'} under {rule}"
-            + _beside(total, totals.iloc[0])
-            for rule, total in totals.items()
-        ]
-        overall = "Over all scenarios, the" if "scenario" in result.dims else "The"
-        where = "in the later market" if "hedge" in result else "on top of prices"
-        found = f"{overall} uplift owed {where} is {_and(parts)}."
-    finished = table.converged.all()
-    if stopped := list(map(str, finished.index[~finished])):
-        found += f" {_and(stopped)} stopped early, so these figures are not final."
-    return found
+        parts.append(f"{float(result['weighting'].sum()):,.6g} h")
+    if isinstance(snapshots := result.indexes["snapshot"], pd.DatetimeIndex):
+        parts.append(f"from {snapshots[0]:%Y-%m-%d}")
+    return ", ".join(parts)
 
 
-def consumers(result: xr.Dataset) -> str:
-    """What they pay in all under each rule, or nothing to say."""
-    if "consumer_cost" not in result:
-        return ""
-    costs = comparison(result).consumer_cost.groupby("rule", sort=False).sum(skipna=False).dropna()
-    paid = [f"{shown(cost)} under {rule}" for rule, cost in costs.items()]
-    over = [
-        name
-        for name, applies in (
-            ("both markets", "hedge" in result),
-            ("all scenarios", "scenario" in result.dims),
-        )
-        if applies
-    ]
-    opening = f"Over {_and(over)}, consumers" if over else "Consumers"
-    return f"{opening} pay in all {_and(paid)}." if paid else ""
+def size(result: xr.Dataset) -> str:
+    penalties = int(result["is_penalty"].sum()) if "is_penalty" in result.coords else 0
+    counts = (
+        _count(result.sizes["snapshot"], "snapshot"),
+        _count(result.sizes["bus"], "bus", "buses"),
+        _count(result.sizes["participant"] - penalties, "participant"),
+    )
+    return f"The market has {together(list(counts))}."
+
+
+def _count(number: int, one: str, many: str = "") -> str:
+    return f"{number:,} {one if number == 1 else many or one + 's'}"
 
 
 def clearing(result: xr.Dataset) -> str:
@@ -105,7 +81,7 @@ def _redispatch(result: xr.Dataset) -> str:
     if "redispatch_cost" not in result or result["total_cost"].isnull().any():
         return ""
     up, down, cost = (
-        shown(float(result[f"redispatch_{name}"].sum())) for name in ("up", "down", "cost")
+        about(float(result[f"redispatch_{name}"].sum())) for name in ("up", "down", "cost")
     )
     return f" Redispatch moves {up} MWh up and {down} MWh down, at a cost of {cost}."
 
@@ -119,13 +95,13 @@ def _penalties(result: xr.Dataset) -> str:
             by_place = mwh.sum([dim for dim in mwh.dims if dim not in places])
             most = "".join(f" (most at {by_place.idxmax().item()})" for _ in places)
             parts.append(words.format(f"{float(mwh.sum()):,.2f} MWh") + most)
-    return f" At a penalty, the dispatch {_and(parts)}." if parts else ""
+    return f" At a penalty, the dispatch {together(parts)}." if parts else ""
 
 
 def _cost(result: xr.Dataset) -> str:
     bound = float(result["total_cost_lower_bound"].sum())
     if "total_cost" not in result:
-        return f"Not cleared. No dispatch costs less than {shown(bound)}."
+        return f"Not cleared. No dispatch costs less than {about(bound)}."
     if np.isnan(cost := float(result["total_cost"].sum(skipna=False))):
         return "Some days have no dispatch, so cost has no total."
     excess = cost - bound
@@ -133,47 +109,14 @@ def _cost(result: xr.Dataset) -> str:
     if "cost_above_optimum" in result:
         name = json.loads(result.attrs["options"])["clearing"]
         above = result["cost_above_optimum"]
-        cheapest = f"{shown(float(above.sum()))} above the cheapest dispatch found"
-        return f"{total} {shown(cost)}, as cleared by '{name}'. That is {cheapest}."
+        cheapest = f"{about(float(above.sum()))} above the cheapest dispatch found"
+        return f"{total} {about(cost)}, as cleared by '{name}'. That is {cheapest}."
     if excess <= 1e-9 * traded_size(cost):
-        return f"{total} {shown(cost)}, optimal."
-    gap = f"{shown(excess)} (a gap of {excess / max(abs(cost), 1e-9):.3%})"
+        return f"{total} {about(cost)}, optimal."
+    gap = f"{about(excess)} (a gap of {excess / max(abs(cost), 1e-9):.3%})"
     caveat = "Whatever it exceeds the optimum by is part of every total uplift."
-    return f"{total} {shown(cost)}, within {gap} of the optimum. {caveat}"
+    return f"{total} {about(cost)}, within {gap} of the optimum. {caveat}"
 
 
-def figures(result: xr.Dataset) -> pd.DataFrame:
-    """As text, by figure and rule. Bounds show only where they differ from the total."""
-    table = comparison(result)
-    cells = pd.DataFrame(
-        {name: [shown(each, name) for each in table[name]] for name in table}, table.index
-    )
-    if BOUND in cells:
-        cells[BOUND] = cells[BOUND].where(table.total_uplift - table[BOUND] >= HALF_CENT, "")
-    if LEAST in cells:
-        width = table[MOST] - table[LEAST]
-        apart = abs(table[MOST] - table.total_uplift)
-        if ((width < HALF_CENT) & (apart < HALF_CENT)).all():
-            cells = cells.drop(columns=[LEAST, MOST])
-    if not result.sizes["branch"]:
-        of_grid = ["ftr_uplift", "congestion_rent", "earlier_rent", "later_rent"]
-        cells = cells.drop(columns=[*of_grid, "consumer_cost_less_rent"], errors="ignore")
-    if "unfunded" in cells and not (table.unfunded.abs() >= HALF_CENT).any():
-        cells = cells.drop(columns="unfunded")
-    cells = cells[sorted(cells, key=lambda name: not name.startswith("consumer_cost"))]
-    return cells.loc[:, (cells != "").any()].T
-
-
-def legend(names: pd.Index) -> list[str]:
-    return [f"{LABELS[name]}: {MEANINGS[name]}." for name in names if name in MEANINGS]
-
-
-def _beside(total: float, first: float) -> str:
-    if min(total, first) < HALF_CENT or abs(change := total / first - 1) < 0.005:
-        return ""
-    share = f"{abs(change):.0%}" if total > 0.005 * first else "over 99%"
-    return f" ({share} {'less' if change < 0 else 'more'})"
-
-
-def _and(parts: list[str]) -> str:
+def together(parts: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))

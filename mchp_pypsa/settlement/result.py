@@ -17,7 +17,6 @@ from mchp_pypsa.market.ftr_portfolio import Portfolio
 from mchp_pypsa.market.market import Market, Responses
 from mchp_pypsa.plugin.prices import DualPrices
 from mchp_pypsa.settlement.certificate import certificate
-from mchp_pypsa.settlement.charges import energy_bills
 from mchp_pypsa.settlement.curves import curves
 from mchp_pypsa.settlement.grid.binding import binding_limits, binding_list
 from mchp_pypsa.settlement.grid.congestion import Congestion
@@ -26,12 +25,18 @@ from mchp_pypsa.settlement.grid.rights import coordinates, settled_rights
 from mchp_pypsa.settlement.grid.zones import net_positions, point_coordinates
 from mchp_pypsa.settlement.held_back import held_back_list
 from mchp_pypsa.settlement.optimum import optimal_uplift
-from mchp_pypsa.settlement.payers import Payers
+from mchp_pypsa.settlement.parties import with_parties
 from mchp_pypsa.settlement.penalties import penalty_values
-from mchp_pypsa.settlement.reserves import interface_values, product_values, shared_values
-from mchp_pypsa.settlement.statement import PARTIES, reserve_payment, statement
+from mchp_pypsa.settlement.receipts import port_coordinates, ports, product_item, receipts
+from mchp_pypsa.settlement.reserves import (
+    interface_values,
+    offer_coordinates,
+    product_values,
+    shared_values,
+)
+from mchp_pypsa.settlement.runs import run_values
 from mchp_pypsa.settlement.uplift import dispatch_values, indifferent, rule_values
-from mchp_pypsa.settlement.variables import FORMAT_VERSION, dataset, described, text
+from mchp_pypsa.settlement.variables import FORMAT_VERSION, dataset, text
 from mchp_pypsa.solve.auction import Auction
 
 PACKAGES = ("mchp-pypsa", "pypsa", "linopy", "highspy", "numba", "xarray")
@@ -52,6 +57,7 @@ class Settlement:
         self.outcomes: dict[str, DualPrices] = {}
         self.values: dict[str, dict[str, Any]] = {}
         self.notices: list[str] = []
+        self._items: list[str] = []
         self._binding: dict[str, pd.DataFrame] = {}
         self._shared: dict[str, Any] = {"flow_limit": self._congestion.flow_limit()}
         if rights is not None:
@@ -82,8 +88,11 @@ class Settlement:
             if self._rights is not None:
                 rent = values["congestion_rent"].sum()
                 values |= settled_rights(self._rights, values["price"], market.hours, rent)
-            values["reserve_payment"] = reserve_payment(market, outcome.duals, x)
-            values["statement"] = statement(market, outcome.duals, x, values)
+            paid = receipts(market, outcome.duals, x)
+            self._items, values["receipts"] = list(paid), np.stack(list(paid.values()), axis=1)
+            if "product_price" in values:
+                by_product = (paid[product_item(each)] for each in market.labels.products)
+                values["reserve_revenue"] = [table.sum(axis=0) for table in by_product]
         self.outcomes[rule] = outcome
         self.values[rule] = values
         return values
@@ -111,8 +120,9 @@ class Settlement:
             shared["clearing_lower_bound"] = bound * market.scale.money
         if auction.cleared is not None:
             shared |= penalty_values(market, auction.cleared.x)
-            payers = Payers(self._source.network, market)
-            shared["withdrawal"] = payers.withdrawal(shared)
+            shared |= run_values(self._source.network, market)
+            if len((found := ports(market, auction.cleared.x)).bus):
+                shared["port_injection"] = found.injection
             shared["net_position"] = net_positions(market, auction.cleared.x)
             for rule, values in self.values.items():  # now, since any rule may raise the bound
                 values |= optimal_uplift(auction, self.outcomes[rule], values)
@@ -132,7 +142,7 @@ class Settlement:
         if len(labels.buses) == 1:
             parts.append(curves(self._source, shared["load"][:, 0]))
         result = xr.merge(parts, compat="override")
-        optional = {"party": PARTIES, "component": labels.components, "order": labels.orders}
+        optional = {"item": self._items, "component": labels.components, "order": labels.orders}
         optional |= {"product": labels.products, "interface": self._source.interfaces.names}
         optional |= {axis.name: axis for *_, axis in market.penalties if axis is not None}
         for rows in market.row_kinds:
@@ -145,10 +155,12 @@ class Settlement:
             **({} if self._rights is None else coordinates(self._rights)),
         )
         if auction.cleared is not None:
-            result = result.assign_coords(payers.coordinates(result["participant_bus"].values))
-            bills = energy_bills(result)
-            totals = {"snapshot_bill": bills, "energy_bill": bills.sum(axis=1)}
-            result = result.assign(described(totals, by_rule=True))
+            sheds_by_load = attributes["options"]["value_of_lost_load"] is None
+            result = with_parties(result, self._source.network, market, sheds_by_load)
+        if "port" in result.dims:
+            result = result.assign_coords(port_coordinates(self._source.network, market, found))
+        if "offer" in result.dims:
+            result = result.assign_coords(offer_coordinates(self._source, market))
         if "component" in result.dims:
             owners = text(labels.participants[labels.owners])
             result = result.assign_coords(component_participant=("component", owners))

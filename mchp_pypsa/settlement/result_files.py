@@ -10,7 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from mchp_pypsa.errors import InputError
-from mchp_pypsa.settlement.variables import FORMAT_VERSION
+from mchp_pypsa.market.kinds import MONEY
+from mchp_pypsa.settlement.money.ledger import ledger_of
+from mchp_pypsa.settlement.upgrade import check_version, upgraded
 from mchp_pypsa.tables import files, netcdf
 
 SHEET_ROWS = 1_000_000
@@ -27,10 +29,12 @@ def read_result(path: Path) -> xr.Dataset:
     result = netcdf.load(path, limited=False, decode_timedelta=False)
     if "format_version" not in result.attrs or "price" not in result:
         raise InputError(f"{path}: not a result of mchp.")
-    if result.attrs["format_version"] > FORMAT_VERSION:
-        raise InputError(
-            f"{path}: was written by a later release of mchp-pypsa. Upgrade to read it."
-        )
+    check_version(result.attrs["format_version"], path)
+    try:
+        result = upgraded(result)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    result.encoding["source"] = str(path.resolve())  # as xarray keeps it, to find a study's days
     return result
 
 
@@ -41,6 +45,15 @@ def check_destination(path: Path, inputs: list[Path]) -> None:
     ours = path.is_dir() and _only_our_tables(path)
     if not path.suffix and path.exists() and not ours:
         raise InputError(f"{path}: already holds other files. Name a new or empty folder.")
+
+
+def write_table(table: pd.DataFrame, name: str, path: Path) -> None:
+    """As a workbook of one sheet, or as CSV."""
+    with files.replacing(path) as scratch:
+        if path.suffix.lower() == ".xlsx":
+            _write_workbook({name: table}, scratch)
+        else:
+            table.map(_inert).to_csv(scratch, index=False)
 
 
 def write_result(result: xr.Dataset, path: Path) -> None:
@@ -77,9 +90,13 @@ def tidy(result: xr.Dataset, longest_title: int = 255) -> dict[str, pd.DataFrame
             (name, title, *(result[name].attrs.get(key) for key in ("units", "long_name")))
             for name in names
         ]
+    if "receipts" in result:
+        tables = {"ledger": ledger_of(result), **tables}
+        index.insert(0, ("amount", "ledger", MONEY, "received, or paid if negative"))
     about = [
         (name, value if isinstance(value, str) else json.dumps(int(value)))
         for name, value in result.attrs.items()
+        if name != "variables"
     ]
     return {
         **tables,

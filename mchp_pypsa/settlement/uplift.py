@@ -13,6 +13,7 @@ from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import RESERVE_HELD, Market, Responses
 from mchp_pypsa.plugin.prices import DualPrices
 from mchp_pypsa.settlement.orders import accepted_ratio, order_values
+from mchp_pypsa.settlement.parties import penalties
 from mchp_pypsa.solve.auction import Auction
 
 
@@ -60,11 +61,11 @@ def rule_values(auction: Auction, outcome: DualPrices, own: Responses | None) ->
         "best_dispatch": market.read("dispatch", best.x),
         "dual_value": dual_value * money,
         "dual_value_upper_bound": ceiling * money,
-        "load_payment": duals[: market.balances] @ market.demand[: market.balances] * money,
         "converged": bool(outcome.converged and best.exact),
     }
-    if auction.cleared is None:
-        return values
+    if auction.cleared is None:  # Else the ledger says what was served, and paid for.
+        balances = slice(market.balances)
+        return values | {"load_payment": duals[balances] @ market.demand[balances] * money}
 
     x, cost = auction.dispatch.x, auction.dispatch.cost
     profit = market.profits(duals, x)
@@ -88,10 +89,10 @@ def rule_values(auction: Auction, outcome: DualPrices, own: Responses | None) ->
         **values,
         **order_values(market, duals, x, own.x),
         "out_of_reach": reasons,
-        "payment": by_participant(market, (market.coupling.T @ duals) * x) * money,
         "profit": profit[:-1] * money,
         "uplift": uplift[:-1] * money,
-        "make_whole": np.maximum(-profit[:-1], 0.0) * money,
+        "make_whole": np.maximum(-profit[:-1], 0.0) * ~penalties(market) * money,
+        "committed_uplift": _committed_uplift(auction, duals, own)[:-1] * money,
         "own_best_profit": own.best_profit[:-1] * money,
         "own_best_dispatch": market.read("dispatch", own.x),
         "congestion_rent": by_branch(market, market.margins(duals) * x * ~market.is_overflow)
@@ -102,6 +103,18 @@ def rule_values(auction: Auction, outcome: DualPrices, own: Responses | None) ->
         "total_uplift_lower_bound": least * money,
         "dual_value_upper_bound": min(ceiling, max(cost, dual_value)) * money,
     }
+
+
+def _committed_uplift(auction: Auction, duals: Array, own: Responses) -> Array:
+    """By block: the profit lost with every integer decision held, as marginal prices hold them."""
+    market, x = auction.market, auction.dispatch.x
+    profit, integer = market.profits(duals, x), market.program.integer
+    recommits = market.by_block(integer & (abs(own.x - x) > tol.INTEGRALITY)) > 0
+    recommits &= market.is_participant
+    held = np.where(integer, x.round(), -np.inf), np.where(integer, x.round(), np.inf)
+    best = auction.own.best(market.margins(duals), recommits, held).best_profit
+    lost = np.where(recommits, np.minimum(best, own.best_profit), own.best_profit) - profit
+    return np.where(lost > tol.profit_noise(profit), lost, 0.0)
 
 
 def indifferent(market: Market, outcome: DualPrices) -> Array:

@@ -10,12 +10,13 @@ import xarray as xr
 from mchp_pypsa.market.kinds import MONEY, PRICE, ResultVariable
 from mchp_pypsa.market.market import Market
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 STAGES = "stage_seconds"  # the attribute, since unlike the variables it differs from run to run
 
 _BY_BUS, _BY_BRANCH = ("snapshot", "bus"), ("snapshot", "branch")
 _BY_INTERFACE = ("snapshot", "interface")
 _SCHEDULE, _BY_PARTICIPANT = ("snapshot", "participant"), ("participant",)
+_BY_ITEM = ("snapshot", "item", "participant")
 
 Description = tuple[tuple[str, ...], str, str]  # dimensions, units and meaning
 
@@ -63,19 +64,39 @@ VARIABLES: dict[str, Description] = {
         MONEY,
         "received at market prices, for energy, reserves and constraints",
     ),
+    "receipts": (_BY_ITEM, MONEY, "received for its whole volumes at this market's prices"),
+    "port_injection": (("snapshot", "port"), "MW", "net power put in at one of its buses"),
+    "reserve_bought": (_SCHEDULE, "MW", "spinning reserve, without a surplus held for nothing"),
+    "offer_bought": (("snapshot", "offer"), "MW", "reserve, without a surplus held for nothing"),
+    "offer_counts": (("requirement", "offer"), "1", "whether it counts toward the requirement"),
+    "self_scheduled": (_SCHEDULE, "1", "whether its own terms make it run"),
+    "status_before": (_BY_PARTICIPANT, "1", "whether it was on before the first snapshot"),
+    "committed_uplift": (_BY_PARTICIPANT, MONEY, "profit lost at the cleared commitment"),
+    "side_payment": (_BY_PARTICIPANT, MONEY, "paid on the side"),
+    "lost_opportunity": (_BY_PARTICIPANT, MONEY, "what side_payments='lost_opportunity' pays"),
+    "payable_loss": (_BY_PARTICIPANT, MONEY, "what side_payments='make_whole' pays"),
+    "plugin_charge": (("snapshot", "payer"), MONEY, "a plugin's share of this market's uplift"),
+    "position_value": (_BY_ITEM, MONEY, "the earlier positions at this market's prices"),
+    "position_bill": (("snapshot", "payer"), MONEY, "its earlier position at this market's price"),
+    "undelivered": (_SCHEDULE, "1", "share of its position for which it now lacks the capacity"),
+    "daily_make_whole": (
+        ("earlier_day", "participant"),
+        MONEY,
+        "loss over both markets, in a day of the earlier one",
+    ),
     "withdrawal": (("snapshot", "payer"), "MW", "power taken, without what is shed"),
     "energy_bill": (("payer",), MONEY, "paid at market prices"),
-    "snapshot_bill": (("snapshot", "payer"), MONEY, "paid at market prices in the snapshot"),
-    "uplift_charge": (("payer",), MONEY, "charged for uplift, or for redispatch"),
+    "snapshot_bill": (("snapshot", "payer"), MONEY, "its whole withdrawal at this market's price"),
+    "uplift_charge": (("payer",), MONEY, "charged for side payments, FTRs and redispatch"),
     "reserve_charge": (("payer",), MONEY, "charged for reserves"),
     "reserve_payment": (
         (),
         MONEY,
         "paid for all reserves; in a later market, for their deviations",
     ),
-    "unfunded": ((), MONEY, "uplift and reserves that no payer can be charged"),
+    "unfunded": ((), MONEY, "side payments and reserves that no payer can be charged"),
     "all_in_price": (("bus",), PRICE, "what its consumers pay in all, for each MWh"),
-    "consumer_cost": ((), MONEY, "what loads and bids pay for energy, reserves and uplift"),
+    "consumer_cost": ((), MONEY, "what loads and bids pay for energy, reserves and charges"),
     "consumer_cost_less_rent": ((), MONEY, "the same, with the rent that is left handed back"),
     "to_charge": ((), MONEY, "uplift that is to be charged"),
     "taken": (("payer",), "MWh", "energy taken"),
@@ -84,18 +105,17 @@ VARIABLES: dict[str, Description] = {
     "reserve_deviation": (
         ("snapshot", "product", "participant"),
         "MW",
-        "reserve held less the earlier position",
+        "reserve bought, less the earlier position",
     ),
     "deviation_payment": (_SCHEDULE, MONEY, "received for deviations in the later market"),
     "hedge": (_BY_PARTICIPANT, MONEY, "what the earlier positions add to the later profit"),
     "later_rent": ((), MONEY, "congestion rent on the deviations"),
     "earlier_rent": ((), MONEY, "congestion rent in the earlier market"),
-    "earlier_statement": (("party",), MONEY, "received in the earlier market, or paid if negative"),
     "earlier_day_number": (("snapshot",), "1", "which of the earlier market's days it lies in"),
     "earlier_is_last": (("snapshot",), "1", "whether the earlier market ends with it"),
     "redispatch_up": (_BY_PARTICIPANT, "MWh", "injection above the earlier position"),
     "redispatch_down": (_BY_PARTICIPANT, "MWh", "injection below the earlier position"),
-    "redispatch_cost": (_BY_PARTICIPANT, MONEY, "cost less that of the earlier position"),
+    "redispatch_cost": (_BY_PARTICIPANT, MONEY, "paid for what its cost changes by"),
     "make_whole": (_BY_PARTICIPANT, MONEY, "loss on the cleared schedule"),
     "best_dispatch": (_SCHEDULE, "MW", "most profitable schedule in the opportunity set"),
     "own_best_dispatch": (_SCHEDULE, "MW", "most profitable schedule under own constraints"),
@@ -160,6 +180,12 @@ for _name in TABLES:
     _meaning = _meaning.removeprefix("cleared ")
     VARIABLES[f"witness_{_name}"] = (("witness", *_dims), _units, f"{_meaning} in a witness")
     VARIABLES[f"mix_{_name}"] = (("mix", *_dims[:-1]), _units, f"{_meaning} in the proving mix")
+for _name in (
+    *("payment", "energy_bill", "uplift_charge", "reserve_charge", "unfunded"),
+    *("statement", "load_payment"),
+):
+    _dims, _units, _meaning = VARIABLES[_name]
+    VARIABLES[f"earlier_{_name}"] = (_dims, _units, f"{_meaning}, in the earlier market")
 
 
 def declared_variables(market: Market) -> dict[str, Description]:
@@ -195,6 +221,11 @@ def described(values: Mapping[str, Any], by_rule: bool = False) -> dict[str, xr.
         for name, value in values.items()
         for dims, units, meaning in [VARIABLES[name]]
     }
+
+
+def with_inventory(result: xr.Dataset) -> xr.Dataset:
+    """With a list of its variables, by which an audit knows that none has been removed."""
+    return result.assign_attrs(variables=json.dumps(sorted(map(str, result.variables))))
 
 
 def stage_times(seconds: Mapping[str, float]) -> str:

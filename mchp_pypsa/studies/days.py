@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,18 +20,18 @@ from mchp_pypsa.formulation.network.fixed_capacities import OPERATIONAL_LIMITS, 
 from mchp_pypsa.formulation.network.participant_groups import members
 from mchp_pypsa.formulation.network.quiet import quiet_pypsa
 from mchp_pypsa.formulation.network.rolling_horizon import mend_initial_levels
-from mchp_pypsa.later.earlier import LaterOptions, positions_in
+from mchp_pypsa.later.earlier import LaterOptions
 from mchp_pypsa.later.holding import held_network, lower_ceilings, stop_ceilings
 from mchp_pypsa.later.storage import (
     SET_LEVEL,
     Window,
     as_reached,
-    level_before,
     levels_at,
     with_levels,
 )
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.ftr_portfolio import Portfolio
+from mchp_pypsa.settlement.parties import groups_of
 
 UNITS = ("Generator", *CONTROLLABLE)
 # By kind of storage: its initial level, and whether it is cyclic.
@@ -38,6 +39,14 @@ LEVELS = {
     "StorageUnit": ("state_of_charge_initial", "cyclic_state_of_charge"),
     "Store": ("e_initial", "e_cyclic"),
 }
+
+# Finds an earlier market's positions in a network's snapshots, with notices.
+Placing = Callable[[pypsa.Network], tuple[xr.Dataset, list[str]]]
+
+
+class Labels(NamedTuple):
+    groups: pd.DataFrame  # owners and zones, which may change without a day being priced again
+    operating_days: Array | None  # by snapshot of a later market
 
 
 class Days:
@@ -51,13 +60,13 @@ class Days:
         lookahead: int,
         ignore: Sequence[str],
         read_rights: Callable[[pypsa.Network], Portfolio | None] = lambda n: None,
-        follows: tuple[xr.Dataset, LaterOptions] | None = None,
+        follows: tuple[Placing, LaterOptions] | None = None,
     ) -> None:
-        """Takes `n` for its own. `follows` is an earlier market's result, and how to follow it."""
+        """Takes `n` for its own. `follows` is an earlier market, and how to follow it."""
         self.notices = ensure_valid(n, ignore).warnings + mend_initial_levels(n, held=False)
         self._positions, self._later = None, LaterOptions()
         if follows is not None:
-            self._positions, placed = positions_in(n, follows[0])
+            self._positions, placed = follows[0](n)
             self._later = follows[1]
             n, kept = held_network(n, self._positions, self._later, ignore)
             self.notices += placed + kept
@@ -71,7 +80,7 @@ class Days:
         self._paid_at = _paid_orders(n)
         if self.count > 1:
             _refuse_what_spans_days(n, horizon)
-            self._open_cycles(None if follows is None else follows[0])
+            self._open_cycles()
 
     @quiet_pypsa()
     def to_clear(self, day: int) -> pypsa.Network:
@@ -92,6 +101,11 @@ class Days:
         return self._positions.isel(
             snapshot=slice(day * self._horizon, day * self._horizon + length)
         )
+
+    def labels(self) -> Labels:
+        """What the joined study takes from the network, and not from its days' files."""
+        days = None if self._positions is None else self._positions["operating_day"].values
+        return Labels(groups_of(self._n), days)
 
     def _ends(self, n: pypsa.Network) -> list[int]:
         """The last snapshots of a day, and of its look-ahead."""
@@ -152,18 +166,16 @@ class Days:
         kept = (1 - loss) ** self._n.snapshot_weightings.stores.iloc[t]
         self._n.c[kind].static.loc[levels.index, LEVELS[kind][0]] = levels * kept
 
-    def _open_cycles(self, earlier: xr.Dataset | None) -> None:
+    def _open_cycles(self) -> None:
         """After an earlier market, cyclic storage starts at that market's level."""
         for kind, (initial, cyclic) in LEVELS.items():
             static = self._n.c[kind].static
             levels = static[initial][static[cyclic] & static.active]
             if len(levels):
                 static[cyclic] = False
-                if earlier is not None and "state_of_charge" in earlier:
-                    levels = (
-                        level_before(self._n, earlier, kind).reindex(levels.index).fillna(levels)
-                    )
-                    self._start_from(kind, levels, 0)
+                if self._positions is not None and "last_state_of_charge" in self._positions:
+                    before = of_kind(self._positions, "last_state_of_charge", kind).iloc[0]
+                    self._start_from(kind, before.reindex(levels.index).fillna(levels), 0)
                     continue
                 _fix_last_level(self._n, kind, levels)
                 self._start_from(kind, levels, 0)

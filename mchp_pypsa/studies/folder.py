@@ -7,6 +7,12 @@ from typing import Any
 import xarray as xr
 
 from mchp_pypsa.errors import InputError, listed
+from mchp_pypsa.settlement.upgrade import (
+    check_version,
+    must_be_priced_again,
+    upgraded,
+    upgraded_identity,
+)
 from mchp_pypsa.settlement.variables import FORMAT_VERSION
 from mchp_pypsa.tables import files
 
@@ -14,19 +20,16 @@ MANIFEST = "study.json"
 CLEARED, PRICED = ".cleared.nc", ".nc"
 
 
-def _was(option: str, now: Any) -> Any:
-    """An option that an earlier release lacked was off. Its default gap goes on as today's."""
-    if option == "gap_beside_uplift" or not now:
-        return now
-    return {"solver_name": "highs", "penalties": "allowed"}.get(option)
-
-
-def lacks(path: Path, option: str) -> bool:
-    """Whether the folder holds a study that was begun by a release without this option."""
+def saved_identity(path: Path) -> dict[str, Any]:
+    """What the folder holds a study of, if it holds one."""
+    if not (manifest := path / MANIFEST).is_file():
+        return {}
     try:
-        return option not in json.loads((path / MANIFEST).read_text("utf-8"))
-    except (OSError, ValueError, TypeError):
-        return False
+        saved = dict(json.loads(manifest.read_text("utf-8")))
+    except (ValueError, TypeError):
+        raise InputError(f"{manifest}: is damaged.") from None
+    check_version(saved.get("format_version", FORMAT_VERSION), manifest)
+    return saved
 
 
 class Folder:
@@ -39,13 +42,8 @@ class Folder:
         )
         self._numbers = {name: k for k, name in enumerate(identity["scenarios"])}
         if manifest.is_file():
-            try:
-                saved = json.loads(manifest.read_text("utf-8"))
-            except ValueError:
-                raise InputError(f"{manifest}: is damaged.") from None
-            if changed := [
-                key for key, value in identity.items() if saved.get(key, _was(key, value)) != value
-            ]:
+            saved = upgraded_identity(saved_identity(path), identity)
+            if changed := [key for key, value in identity.items() if saved.get(key) != value]:
                 raise InputError(
                     f"{path}: holds a study of other inputs or options. What changed: "
                     f"{listed(changed)}. Use a new folder."
@@ -66,12 +64,13 @@ class Folder:
         """Whether the day was saved, from the state that it now starts in."""
         try:
             with xr.open_dataset(self.file(scenario, day, kind), decode_cf=False) as saved:
-                return saved.attrs.get("day_inputs") == fingerprint and "failure" not in saved.attrs
+                is_whole = "failure" not in saved.attrs and not must_be_priced_again(saved)
+                return saved.attrs.get("day_inputs") == fingerprint and is_whole
         except (OSError, ValueError):
             return False
 
     def load(self, scenario: str, day: int, kind: str) -> xr.Dataset:
-        return xr.load_dataset(self.file(scenario, day, kind))
+        return upgraded(xr.load_dataset(self.file(scenario, day, kind)))
 
     def save(self, scenario: str, day: int, kind: str, fingerprint: str, data: xr.Dataset) -> None:
         path = self.file(scenario, day, kind)

@@ -1,10 +1,9 @@
-"""What is settled over longer than a study's day: FTRs by month, and a later market's losses."""
+"""What is settled over longer than a study's day: FTRs by month."""
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mchp_pypsa.market.kinds import MONEY
 from mchp_pypsa.settlement.grid.rights import payouts
 from mchp_pypsa.settlement.variables import VARIABLES, text
 
@@ -38,23 +37,3 @@ def monthly_funding(study: xr.Dataset) -> xr.Dataset:
         about = {"units": units, "long_name": f"{meaning}, over a month"}
         variables[f"monthly_{name}"] = ((*outer, *dims), values, about)
     return xr.Dataset(variables, {"month": text(owed["month"].values)})
-
-
-def daily_make_whole(study: xr.Dataset, horizon: int) -> xr.Dataset:
-    """Over each day of the earlier market, in which one window's profit covers another's loss.
-
-    A window is in the day in which it begins. A day with a failed window is NaN.
-    """
-    numbers = study["earlier_day_number"].isel(snapshot=slice(None, None, horizon))
-    numbers = numbers.max([dim for dim in numbers.dims if dim != "snapshot"]).to_series()
-    day = xr.DataArray(numbers.ffill().bfill().to_numpy(int), dims="day", name="earlier_day")
-    profit, failed = (
-        each.reset_coords(drop=True).groupby(day)
-        for each in (study["profit"], study["dual_value"].isnull())
-    )
-    loss = (-profit.sum()).clip(min=0).where(~failed.any()) + 0.0
-    about = {"units": MONEY, "long_name": "loss over both markets, in a day of the earlier one"}
-    return xr.Dataset(
-        {"daily_make_whole": (loss.dims, loss.values, about)},
-        {"earlier_day": loss["earlier_day"].values},
-    )

@@ -230,6 +230,9 @@ def _let_load_bid(n: pypsa.Network, share: float, prices: Any) -> None:
     taken = taken[:, bidding]
     names = loads.index + " bid"
     peak = taken.max(axis=0)
+    owners = (
+        {attributes.OWNER: loads[attributes.OWNER].to_numpy()} if attributes.OWNER in loads else {}
+    )
     n.add(
         "Generator",
         names,
@@ -239,5 +242,6 @@ def _let_load_bid(n: pypsa.Network, share: float, prices: Any) -> None:
         p_nom=share * peak,
         p_max_pu=pd.DataFrame(taken / peak, n.snapshots, names),
         marginal_cost=-np.resize(prices, len(names)),
+        **owners,
     )
     _scale(n, "Load", "p_set", loads.index, 1 - share)

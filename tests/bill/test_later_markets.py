@@ -331,8 +331,8 @@ def test_from_the_command_line(tmp_path, monkeypatch):
     ):
         ran = CliRunner().invoke(app, command.split())
         assert ran.exit_code == 0, ran.output
-        assert ("Redispatch cost, by carrier" in ran.output) == ("--by-carrier" in command)
-    assert "The two markets" in (tmp_path / "after.html").read_text("utf-8")
+        assert ("Redispatch, by carrier" in ran.output) == ("--by-carrier" in command)
+    assert "The earlier market" in (tmp_path / "after.html").read_text("utf-8")
     assert all(
         {"units", "long_name"} <= set(each.attrs) for each in xr.load_dataset("after.nc").values()
     )

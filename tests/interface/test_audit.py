@@ -35,7 +35,7 @@ def test_the_audit_needs_neither_the_dynamic_program_nor_the_dual_solver(priced,
         ("uplift", MODIFIED, "modified_convex_hull: profits"),
         ("best_profit", MARGINAL, "marginal: each best profit"),
         ("total_uplift_lower_bound", MODIFIED, "proves the lower bound"),
-        ("statement", HULL, "convex_hull: profits"),
+        ("statement", HULL, "sums over the ledger"),
         ("dispatch", None, "the dispatch is feasible"),
         ("total_cost", None, "its cost adds up"),
         ("mix_weight", None, "proves the lower bound"),
@@ -73,7 +73,7 @@ def test_a_dispatch_that_is_no_witness_is_caught():
 def test_a_participant_is_told_what_it_is_owed_and_why(priced):
     told, marginal, hull, modified = mchp.explain(priced[1], "producer 1").split("\n\n")
     assert "run at 120 MW" in told
-    assert "owed no uplift" in marginal
+    assert "has no uplift" in marginal
     assert "rather run at 160 MW" in hull
     assert "an uplift of 403.75" in hull
     assert (

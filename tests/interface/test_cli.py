@@ -54,13 +54,15 @@ def test_help_and_version(mchp):
     assert re.search(r"(?s)Rules:\n  --rule NAME.*Output:.*Clearing:", mchp("price", "--help"))
 
 
-def test_the_finding_leads_and_a_bound_shows_only_where_it_differs(mchp):
+def test_the_money_leads_and_a_bound_shows_only_where_it_differs(mchp):
     printed = mchp("price", "borokhov-8")
-    assert printed.splitlines()[1] == (
-        "The uplift owed on top of prices is 1,020.00 under marginal, 515.00 under convex_hull "
-        "(50% less) and nothing under modified_convex_hull."
-    )
-    assert printed.splitlines()[2].startswith("Consumers pay in all")
+    rows = [re.split(r"\s{2,}", line.strip()) for line in printed.splitlines()[4:7]]
+    assert [row[0] for row in rows] == ["Consumers pay in all", "Paid on the side", "Total uplift"]
+    assert rows[1][1:] == ["20.00", "5.00", "0.00"]
+    further = ("Dual value", "Seconds", "Paradoxically", "participants.")
+    assert not any(word in printed for word in (*further, "owed"))
+    verbose = mchp("price", "borokhov-8", "--verbose")
+    assert all(word in verbose for word in further)
     assert "lower bound" not in printed
     hurried = mchp("price", "borokhov-8", "--time-limit", "1e-6")
     assert "stopped early" in hurried

@@ -9,8 +9,14 @@ import pytest
 
 import mixtures
 from mixtures.meeting import meeting, with_reserves
+from mixtures.money import money
 
-ONE_AT_A_TIME = {"whole": mixtures.whole, "meeting": meeting, "with_reserves": with_reserves}
+ONE_AT_A_TIME = {
+    "whole": mixtures.whole,
+    "meeting": meeting,
+    "with_reserves": with_reserves,
+    "money": money,
+}
 
 warnings.simplefilter("ignore")
 warnings.simplefilter("error", RuntimeWarning)

@@ -172,9 +172,9 @@ def test_the_audit_holds_a_result_to_its_own_option():
 
 def test_a_result_saved_without_the_option_still_verifies():
     result = read_result(SAVED / "pocket-day.format-1.nc")
-    assert "penalties" not in result.options
+    assert '"penalties": "allowed"' in result.options
     assert failures(mchp.read("pocket-day"), result) == []
-    assert "is owed" in mchp.explain(result, "cape plant")
+    assert "an uplift of" in mchp.explain(result, "cape plant")
 
 
 def test_a_study_begun_without_the_option_goes_on_as_it_began(tmp_path):

@@ -22,6 +22,7 @@ from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.kinds import BALANCE, PenaltyKind, ResultVariable
 
 CARRIER = "lost load"
+OFFER = "lost load at "  # begins the name of each offer, before that of its load or bus
 SHEDDING = PenaltyKind(ResultVariable("shed", "MW", "fixed load not served"), relaxes=BALANCE)
 # The carrier of a component that takes what nobody wants, at a penalty.
 SPILLED = "over-generation"
@@ -61,7 +62,7 @@ def _add_offers(n: pypsa.Network, demand: pd.DataFrame, buses: Array, cost: Arra
     if peak.any():  # A load at a bus inside a participant is that participant's own affair.
         peak = peak * np.isin(buses, priced_buses(n))
     offered = peak > 0
-    names = pd.Index([f"lost load at {name}" for name in demand.columns[offered]], dtype=object)
+    names = pd.Index([f"{OFFER}{name}" for name in demand.columns[offered]], dtype=object)
     for name in names.intersection(n.c["Generator"].static.index):
         raise InputError(f"Lost load is offered as the Generator '{name}'. Rename yours.")
     if len(names):

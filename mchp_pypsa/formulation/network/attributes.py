@@ -20,6 +20,7 @@ STOP_ROOM = "ramp_limit_shut_down_reserve"
 REQUIREMENT = "reserve_requirement"
 OUTAGE_OVERFLOW = "outage_overflow_cost"
 MOVE_COST, SCHEDULED, FAST_START = "move_cost", "p_scheduled", "fast_start"
+OWNER = "owner"  # It groups the ledger, and changes no market.
 OURS = {
     "Generator": (
         "must_run",
@@ -29,14 +30,14 @@ OURS = {
         STOP_ROOM,
         "reserve_init",
         *("status_set", FAST_START, MOVE_COST, SCHEDULED),
-        *("participant", "exclusive_group"),
+        *("participant", "exclusive_group", OWNER),
         *("order", "order_name", "min_ratio", "acceptance_cost", "parent"),
     ),
-    "Load": (REQUIREMENT, "reserve_shortfall_cost", "value_of_lost_load", "participant"),
-    **dict.fromkeys(("StorageUnit", "Store"), ("participant", MOVE_COST, SCHEDULED)),
+    "Load": (REQUIREMENT, "reserve_shortfall_cost", "value_of_lost_load", "participant", OWNER),
+    **dict.fromkeys(("StorageUnit", "Store"), ("participant", OWNER, MOVE_COST, SCHEDULED)),
     **dict.fromkeys(
         CONTROLLABLE,
-        ("participant", "exclusive_group", "status_set", FAST_START, MOVE_COST, SCHEDULED),
+        ("participant", "exclusive_group", OWNER, "status_set", FAST_START, MOVE_COST, SCHEDULED),
     ),
     **dict.fromkeys(
         PASSIVE,
@@ -55,7 +56,8 @@ SET_POINTS = {
 }
 PENALTIES = ("overflow_cost", OUTAGE_OVERFLOW, "reserve_shortfall_cost", "value_of_lost_load")
 FLAGS = ("must_run", "spinning_reserve", "ramp_floors", "contingency", FAST_START)
-TEXTS = ("participant", "exclusive_group", "order", "order_name", "parent")
+TIES = ("participant", "exclusive_group", "order", "order_name", "parent")
+TEXTS = (*TIES, OWNER)
 START_TIER = re.compile(r"start_up_(cost|lag)_([2-9]|[1-9]\d+)")
 COST_STEP = re.compile(r"cost_step(_mw)?_([1-9]\d*)")
 

@@ -44,8 +44,8 @@ def fingerprint(n: pypsa.Network) -> str:
                 words = static.get(attribute, pd.Series()).fillna("")
                 if (words != "").any():
                     add(f"{name} {attribute}", words.to_numpy(object))
-            elif attribute == attributes.FAST_START:
-                continue  # It changes no market by itself, and earlier releases did not know it.
+            elif attribute in (attributes.FAST_START, attributes.OWNER):
+                continue  # They change no market by themselves.
             elif attribute in attributes.TEXTS:
                 words = attributes.text(static, attribute)
                 if attributes.is_ours(name, attribute) and (words != "").any():

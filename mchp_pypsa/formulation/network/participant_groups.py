@@ -20,7 +20,7 @@ def members(n: pypsa.Network) -> pd.DataFrame:
     `tie` numbers the sets that an order, a parent or an exclusive group joins. `owner` is the set's
     `participant`, or else its exclusive group or its first order without a parent.
     """
-    words = attributes.TEXTS
+    words = attributes.TIES
     tables = [
         pd.DataFrame(
             {word: attributes.text(static, word) for word in words},
