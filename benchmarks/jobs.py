@@ -23,6 +23,7 @@ import mchp_pypsa as mchp
 from mchp_pypsa import pipeline  # noqa: F401  Imported before any clock starts.
 from mchp_pypsa.plugin import registry
 from mchp_pypsa.report.comparison import mean_price
+from mchp_pypsa.settlement.money.side_payments import KINDS
 from mchp_pypsa.studies import scenarios
 
 HULL, MODIFIED = "convex_hull", "modified_convex_hull"
@@ -146,15 +147,42 @@ def real_time(path: str, first: str, last: str) -> dict:
     n = mchp.read(path, real_time=True, **days)
     later = mchp.study(n, 12, 12, after=earlier, value_of_lost_load=1000, workers=2)
     seconds = perf_counter() - started
-    table = mchp.compare(later)
+    table = mchp.compare(later).join(_by_side_payments(later))
     gap = mean_price(later) - mean_price(earlier).reindex(snapshot=later.snapshot, method="ffill")
     table["mean gap"], table["mean distance"] = gap.mean("snapshot"), abs(gap).mean("snapshot")
-    table["earlier consumer_cost"] = mchp.compare(earlier)["consumer_cost"]
-    table["earlier make_whole"] = mchp.compare(earlier)["make_whole"]
+    table = table.join(_by_side_payments(earlier).add_prefix("earlier "))
     workers = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20
     found = {"seconds": seconds, "failed": int((later.failure != "").sum()), "GB a worker": workers}
     found["shed MWh"] = float((later.shed * later.weighting).sum())
+    for kind in (None, "as_committed"):
+        started = perf_counter()
+        found["ledger rows"] = len(mchp.ledger(later, kind))
+        found[f"ledger seconds, {kind or 'as priced'}"] = perf_counter() - started
     return found | {"by rule": table.astype(object).to_dict("index")}
+
+
+def two_weeks(path: str) -> dict:
+    started, n = perf_counter(), mchp.read(path, start="2020-07-06", end="2020-07-19")
+    study = mchp.study(n, scenarios=Path(__file__).with_name("demand.toml"), workers=2)
+    found = {"seconds": perf_counter() - started}
+    table = mchp.compare(study)[["total_uplift", "mean_price", "load_payment", "converged"]]
+    table = table.join(_by_side_payments(study))
+    table.index = table.index.map(", ".join)
+    return found | {"by rule": table.astype(object).to_dict("index")}
+
+
+def side_payments(path: str, gap: float) -> dict:
+    started = perf_counter()
+    found = _figures(result := mchp.price(mchp.read(path), mip_gap=gap), started)
+    table = pd.DataFrame(found["by rule"]).T.join(_by_side_payments(result))
+    return found | {"by rule": table.astype(object).to_dict("index")}
+
+
+def _by_side_payments(result: xr.Dataset) -> pd.DataFrame:
+    """What consumers pay, and what is paid on the side, under each kind."""
+    names = ["consumer_cost", "side_payments"]
+    tables = (mchp.compare(result, None, kind)[names].add_suffix(f" {kind}") for kind in KINDS)
+    return pd.concat(tables, axis=1)
 
 
 def finer(path: str, parts: int) -> dict:

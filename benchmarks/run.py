@@ -279,6 +279,13 @@ def real_time(bench: Bench) -> None:
         show(label, bench.measure(*job, patience=patience))
 
 
+def side_payments(bench: Bench) -> None:
+    """Two weeks of RTS-GMLC and the French grid, under each kind of side payment."""
+    show("two weeks", bench.measure("two_weeks", bench.data / "rts-gmlc", patience=2))
+    french = bench.data / "ucjl/secure/case1888rte.json.gz"
+    show("case1888rte", bench.measure("side_payments", french, 0.001, patience=2))
+
+
 def plugins(bench: Bench) -> None:
     """The rules in plugins/ beside the convex hull, and a large FTR portfolio."""
     names = ["marginal", "convex_hull", "elmp", "aic", "min_make_whole"]
@@ -309,7 +316,7 @@ SUITES: dict[str, Callable[[Bench], None]] = {
     for suite in (
         *(startup, pglib, peers, belgium, nodal, modified, islands),
         *(grids, default_gap, hard_clearing, scaling, secure, operators, saving),
-        *(reserves, egret_tests, books, exchanges, zones, real_time, plugins),
+        *(reserves, egret_tests, books, exchanges, zones, real_time, side_payments, plugins),
     )
 }
 

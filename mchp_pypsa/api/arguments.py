@@ -82,7 +82,7 @@ def checked_request(
 
 def checked_result(result: Any) -> xr.Dataset:
     """In today's format, however the user has opened it."""
-    if not isinstance(result, xr.Dataset) or not {"price", "rule"} <= set(result.variables):
+    if not isinstance(result, xr.Dataset) or "rule" not in result.coords:
         raise InputError("The result must be a Dataset from price, settle or study.")
     return upgraded(result)
 

@@ -166,10 +166,13 @@ def _present(part: xr.Dataset) -> xr.Dataset:
         for name in part
         if part[name].dtype.kind == "f"
     }
-    part = part.drop_vars([name for name, cells in known.items() if cells.size and not cells.any()])
     labels: dict[Any, Any] = {}
     for name, cells in known.items():
-        for axis, dim in enumerate(part[name].dims if name in part else ()):
+        for axis, dim in enumerate(part[name].dims):
             others = tuple(k for k in range(cells.ndim) if k != axis)
             labels[dim] = labels.get(dim, False) | cells.any(axis=others)
-    return part.isel({dim: has for dim, has in labels.items() if dim != "snapshot"})
+    absent = [name for name, cells in known.items() if cells.size and not cells.any()]
+    part = part.drop_vars([name for name in absent if "branch" not in part[name].dims])
+    return part.isel(
+        {dim: has for dim, has in labels.items() if dim != "snapshot"}, missing_dims="ignore"
+    )

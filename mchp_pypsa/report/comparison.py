@@ -105,7 +105,11 @@ def total_by(result: xr.Dataset, values: xr.DataArray, kept: Sequence[str]) -> x
     """
     values = values.reset_coords(drop=True)
     is_unknown = xr.DataArray(False)
-    if values.name in (*DAILY, "load_payment") and "consumer_cost" in result:
+    if values.name == "payable_loss":  # which a result of an earlier release may not tell
+        is_unknown = (values.isnull() & result["uplift"].notnull().variable).any(
+            set(values.dims) - set(kept)
+        )
+    elif values.name in (*DAILY, "load_payment") and "consumer_cost" in result:
         is_unknown = result["consumer_cost"].isnull().reset_coords(drop=True)
         is_unknown = is_unknown.any(set(is_unknown.dims) - set(kept))
     total = values.sum([dim for dim in values.dims if dim not in kept])

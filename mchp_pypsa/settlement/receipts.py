@@ -14,7 +14,7 @@ from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.kinds import CONSTRAINT
 from mchp_pypsa.market.market import RESERVE_HELD, Market
 from mchp_pypsa.settlement.money.account import CONSTRAINTS, ENERGY, FURTHER_ITEMS
-from mchp_pypsa.settlement.parties import terminals
+from mchp_pypsa.settlement.parties import penalties, terminals
 from mchp_pypsa.settlement.uplift import by_participant
 from mchp_pypsa.settlement.variables import text
 
@@ -29,7 +29,8 @@ def product_item(product: str) -> str:
 
 def receipts(market: Market, duals: Array, x: Array) -> dict[str, Array]:
     """By item: money by (snapshot, participant). Nobody is paid for a penalty."""
-    return dict(_receipts(market, duals, x * ~market.is_penalty))
+    is_penalty = market.is_penalty | np.r_[penalties(market), False][market.owner]
+    return dict(_receipts(market, duals, x * ~is_penalty))
 
 
 def _receipts(market: Market, duals: Array, x: Array) -> Iterator[tuple[str, Array]]:

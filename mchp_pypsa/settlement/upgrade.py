@@ -26,6 +26,7 @@ from mchp_pypsa.settlement.variables import FORMAT_VERSION, VARIABLES, text, wit
 FILLED_IN = "filled_in"  # the attribute that lists what was worked out here, and not by the engine
 MODIFIED = "modified_convex_hull"
 SLACKS = ("reserve-shortfall", "requirement-shortfall", "output_limit-excess")
+UNNAMED = "Participant:unnamed"
 BY_BUS = (
     "This result was saved without payments by snapshot. So its ledger has one load for each bus, "
     "and shares each participant's cost among the snapshots by its output."
@@ -35,8 +36,8 @@ MIXED_ITEMS = (
     "components receives for constraints stands under energy."
 )
 UNKNOWN = (
-    "This result was saved by a release that billed it wrongly, and lacks what the ledger needs "
-    "to mend that. So what consumers pay is not known. Price it again."
+    "This result was saved by a release that could bill it wrongly, and lacks what the ledger "
+    "needs to mend that. So what consumers pay is not known. Price it again."
 )
 BEGUN_EARLIER = (
     "The study goes on as an earlier release began it, with penalties='allowed'. "
@@ -135,6 +136,7 @@ class _Upgrade:
             self._of_two_markets() if is_later else {"receipts": self._itemised(old["payment"])}
         )
         self._put(self._of_units())
+        old = self.old
         if self.options.get("charging") and not is_later:
             self._put({"plugin_charge": self._spread(old["uplift_charge"], self.hours)})
         kept = {name: old[name] for name in (*PROFITS, "hedge") if is_later}
@@ -292,8 +294,10 @@ class _Upgrade:
         tables = {
             "committed_uplift": committed,
             "self_scheduled": xr.zeros_like(old["status"], bool),
-            "status_before": xr.ones_like(old["cost"], bool),
+            "status_before": xr.ones_like(old["cost"], bool),  # so that no start is made up
         }
+        if "hedge" in old:
+            tables["status_before"] &= old["earlier_status"].isel(snapshot=0, drop=True) != 0
         if "reserve" in old and "reserve_price" in old:
             held = old["reserve"].fillna(0) * self.is_real
             tables["reserve_bought"] = held.where((old["reserve_price"] > SAME_PRICE) | (held == 0))
@@ -310,9 +314,13 @@ class _Upgrade:
             operating_day=("snapshot", first.to_numpy(old["snapshot"].dtype))
         )
 
+        at_cost, claims = "redispatch_cost" in old, self._earlier_claims()
+        is_unknown = claims["earlier_lost_opportunity"].isnull() & self.hours.notnull()
+        if at_cost and is_unknown.any():
+            claims = self._claims_of_one_unnamed_participant()
+            old = self.old
         receipts = self._itemised(self._own_payment())
         is_energy = (receipts["item"] == ENERGY) * self.is_real
-        at_cost = "redispatch_cost" in old
         value = receipts - is_energy * old["deviation_payment"]
         bought = abs(old["earlier_withdrawal"]) * self.hours
         tables = {
@@ -324,7 +332,7 @@ class _Upgrade:
             "snapshot_bill": self._value(old["withdrawal"]),
             "position_bill": self._value(old["earlier_withdrawal"]),
             "earlier_snapshot_bill": self._spread(old["earlier_energy_bill"], bought),
-            **self._earlier_claims(),
+            **claims,
         }
         if at_cost:
             tables["undelivered"] = 0 * old["injection"]
@@ -354,6 +362,24 @@ class _Upgrade:
             or (has_missing and (has_ports or at_cost))
             or (shed and self.options["value_of_lost_load"] is None)
         )
+
+    def _claims_of_one_unnamed_participant(self) -> Tables:
+        """Redispatch nets nothing, so their total is enough to bill the consumers."""
+        old = self.old
+        labels = {name: each for name, each in old.coords.items() if "participant" in each.dims}
+        added = {name: np.zeros(1, each.dtype) for name, each in labels.items()}
+        added["participant"] = text([UNNAMED])
+        longer = {name: np.r_[each.values, added[name]] for name, each in labels.items()}
+        nothing = {name: each.dtype.type(0) for name, each in old.items()}
+        old = old.reindex(participant=longer["participant"], fill_value=nothing)
+        self.old = old.assign_coords({name: ("participant", longer[name]) for name in longer})
+        self.is_real = ~self.old["is_penalty"]
+        paid = old["earlier_statement"].sel(party="uplift paid out", drop=True)
+        total = self._spread(paid, self.hours) * (self.old["participant"] == UNNAMED)
+        unknown = {
+            f"earlier_{name}": np.nan * total for name in ("payable_loss", "committed_uplift")
+        }
+        return {"earlier_lost_opportunity": total, **unknown}
 
     def _earlier_claims(self) -> Tables:
         """Only their total was kept. It tells them if it is nothing, or the sum of the losses."""

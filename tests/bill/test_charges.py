@@ -89,3 +89,19 @@ def test_a_charging_that_fails_is_named_and_costs_no_result(charge, message):
     with pytest.raises(mchp.PluginError, match=f"The charging 'odd' failed.*{message}") as error:
         mchp.price(town(50, slight=bid(20, 25)), MARGINAL, charging=mchp.Charging("odd", charge))
     assert error.value.result.uplift_charge.sum().item() == pytest.approx(900)
+
+
+def test_a_plugin_charges_other_side_payments_anew(own_plugins):
+    charging = mchp.Charging("loads", loads_alone)
+    n = town(50, keen=bid(30, 90))
+    result = mchp.price(n, MARGINAL, charging=charging, side_payments="none")
+    with pytest.raises(mchp.InputError, match="Unknown charging 'loads'"):
+        mchp.ledger(result, "make_whole")
+    mchp.register(charging)
+    rows = mchp.ledger(result, "make_whole").query("item == 'uplift charge'")
+    assert dict(zip(rows.party, rows.amount)) == pytest.approx({"Load:load": -900, "operator": 900})
+
+    later = mchp.study(n, rules=MARGINAL, after=result, side_payments="make_whole", workers=0)
+    assert later.uplift_charge.values.ravel().tolist() == pytest.approx([900, 0])
+    with pytest.raises(mchp.InputError, match="A plugin shared the earlier market's charges"):
+        mchp.ledger(later, "none")

@@ -5,7 +5,8 @@ import re
 
 import pandas as pd
 import pytest
-from helpers import HULL, MARGINAL, MODIFIED, one_bus, unit
+from bill_networks import slow_to_stop
+from helpers import HULL, MARGINAL, MODIFIED, mostly_slow, one_bus, unit
 
 import mchp_pypsa as mchp
 from mchp_pypsa.solve.dual import column_generation
@@ -113,3 +114,35 @@ def test_the_comparison_of_rules():
     assert table.paradoxically_rejected.tolist() == [1, 0, 1]
     assert table.make_whole.tolist() == pytest.approx([20, 5, 0], abs=1e-6)
     assert table.mean_price.tolist() == pytest.approx([15, 15.1, 15 + 2 / 15])
+
+
+def test_no_variable_can_be_removed(priced):
+    n, result = priced
+    for name in result:
+        assert failures(n, result.drop_vars(name)) == "it has all its variables", name
+
+
+@pytest.mark.parametrize(
+    "variable",
+    mostly_slow(["uplift_charge", "receipts", "withdrawal", "committed_uplift", "side_payment"]),
+)
+def test_altered_money_is_caught(priced, variable):
+    n, result = priced
+    assert failures(n, result.assign({variable: result[variable] + 0.5}))
+
+
+def test_a_study_is_audited_day_by_day(tmp_path):
+    n = slow_to_stop([125, 60, 60, 90])
+    with mchp.study(n, 2, 1, out=tmp_path, workers=0) as study:
+        subjects = [check.subject for check in mchp.verify(n, study)]
+        assert "convex_hull: the stored mix proves the lower bound" in subjects
+        assert failures(n, study) == ""
+        forged = study.copy(deep=True).load()
+    with pytest.warns(mchp.MarketWarning, match="proofs of the lower bounds"):
+        assert failures(n, forged.drop_encoding()) == ""
+    assert failures(n, forged.assign(uplift_charge=forged.uplift_charge + 1))
+    assert failures(slow_to_stop([125, 60, 60, 91]), forged).startswith("the network is the one")
+    # Stopping in the third hour would be feasible, but for the start on the day before.
+    forged.status[2], forged.dispatch[2] = [1, 0], [60, 0]
+    found = {check.subject: check.detail for check in mchp.verify(n, forged)}
+    assert found["the dispatch is feasible"].startswith("day 1")

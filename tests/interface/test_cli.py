@@ -11,6 +11,7 @@ import openpyxl
 import pandas as pd
 import pytest
 import xarray as xr
+from bill_networks import peaker
 from helpers import HOSTILE, ROOT, one_bus, shared, unit
 from typer.testing import CliRunner
 
@@ -58,7 +59,7 @@ def test_the_money_leads_and_a_bound_shows_only_where_it_differs(mchp):
     printed = mchp("price", "borokhov-8")
     rows = [re.split(r"\s{2,}", line.strip()) for line in printed.splitlines()[4:7]]
     assert [row[0] for row in rows] == ["Consumers pay in all", "Paid on the side", "Total uplift"]
-    assert rows[1][1:] == ["20.00", "5.00", "0.00"]
+    assert rows[1][1:] == ["1,020.00", "5.00", "0.00"]
     further = ("Dual value", "Seconds", "Paradoxically", "participants.")
     assert not any(word in printed for word in (*further, "owed"))
     verbose = mchp("price", "borokhov-8", "--verbose")
@@ -185,3 +186,39 @@ def test_ctrl_c_stops_a_solve_and_leaves_no_file(tmp_path):
         process.send_signal(signal.SIGINT)
         assert process.wait(60) == 130
     assert os.listdir(tmp_path) == []
+
+
+def test_a_saved_result_is_billed_in_another_way(mchp, tmp_path):
+    n = peaker([110])
+    n.generators["owner"] = HOSTILE[1]
+    n.export_to_netcdf("town.nc")
+    mchp("price", "town.nc", "--rule", "marginal", "--rule", "convex_hull", "--out", "r.nc")
+    kinds = ["--side-payments", "none", "--side-payments", "convex_hull=make_whole"]
+    printed = mchp("compare", "r.nc", *kinds, "--by", "owner")
+    assert re.search(r"Consumers pay in all +2,200.00 +9,400.00", printed)
+    assert "Side payments, by owner" in printed
+    mchp("ledger", "r.nc", *kinds, "--out", "rows.csv")
+    rows = pd.read_csv("rows.csv")
+    assert rows.query("party == 'Load:homes'").amount.sum() == pytest.approx(-2200 - 9400)
+    assert f"'{HOSTILE[1]}" in set(rows.owner)
+    mchp("report", "r.nc", *kinds, "--out", "r.html", "--title", "My town", "--currency", "EUR")
+    assert "<h1>My town</h1>" in (page := (tmp_path / "r.html").read_text("utf-8"))
+    assert "9,400.00" in page and "Price (EUR" in page
+    for arguments, message in (
+        (["compare", "r.nc", "--side-payments", "all"], "Unknown side_payments 'all'"),
+        (["compare", "r.nc", "--by", "bus"], "Unknown grouping 'bus'"),
+        (["ledger", "r.nc", "--out", "r.nc"], "must end in .csv or .xlsx"),
+        (["price", "town.nc", "--currency", "EUR"], "need --report"),
+    ):
+        assert message in mchp(*arguments, code=2)
+
+
+def test_a_later_study_is_titled_by_its_days_and_verifies(mchp):
+    peaker([90, 90]).export_to_netcdf("ahead.nc")
+    peaker([90, 110]).export_to_netcdf("now.nc")
+    shared = ["--rule", "marginal", "--workers", 0, "--value-of-lost-load", 1000]
+    mchp("study", "ahead.nc", *shared, "--out", "ahead")
+    later = ["--after", "ahead", "--horizon", 1, "--side-payments", "as_committed", "-v"]
+    printed = mchp("study", "now.nc", *shared, *later, "--out", "now")
+    assert "a later market over 1 day, in 2 windows" in printed and "2 participants" in printed
+    assert "FAILED" not in mchp("verify", "now.nc", "now", "--after", "ahead")

@@ -5,11 +5,14 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+from bill_networks import town, with_reserve
 from helpers import HOSTILE, ROOT, bid, one_bus, unit
 
 import mchp_pypsa as mchp
 from mchp_pypsa import plots
 from mchp_pypsa.report.page import write_page
+from mchp_pypsa.report.reserves import price_figures
+from mchp_pypsa.report.saving import has_saving
 
 
 @pytest.fixture(scope="module")
@@ -31,8 +34,8 @@ def opened(browser, tmp_path):
         "request", lambda request: request.url.startswith("file:") or troubles.append(request.url)
     )
 
-    def open_page(result):
-        write_page(result, tmp_path / "page.html")
+    def open_page(result, **words):
+        write_page(result, tmp_path / "page.html", **words)
         page.goto((tmp_path / "page.html").as_uri())
         assert page.locator(".plot").count() == page.locator(".js-plotly-plot").count() > 0
         assert page.evaluate("document.documentElement.scrollWidth") <= 390
@@ -50,11 +53,17 @@ def test_the_controls_work(opened):
     page = opened(
         result := mchp.price(mchp.read("harbour-day"), ["convex_hull", "marginal"], ftrs=rights)
     )
-    assert "under convex_hull" in page.locator(".lead").inner_text()
-    assert "Converged" in page.locator("table").first.inner_text()
+    lead = page.locator("table").first
+    assert lead.locator("th").all_inner_texts() == ["", "Convex hull", "Marginal prices"]
+    assert lead.locator("tbody tr").last.locator("td").all_inner_texts() == [
+        "Total uplift",
+        "7,746",
+        "19,300",
+    ]
+    assert "Dual value" in page.locator("table").last.inner_text()
     lines = "document.querySelector('#plot-1').data.at(-1).text"
     before = page.evaluate(f"JSON.stringify({lines})")
-    page.select_option("#plot-1-menu", "convex_hull")
+    page.select_option("#plot-1-menu", "Convex hull")
     assert page.evaluate(f"JSON.stringify({lines})") != before
     page.select_option("#plot-1-snapshot", "2030-01-15 18:00:00")
     colours = page.evaluate(
@@ -76,7 +85,9 @@ def test_names_stay_text(opened):
     names = [*HOSTILE, "<b>bold</b>"]
     n = one_bus(1, 130, **{name: unit(100, 10 + k, 500, least=60) for k, name in enumerate(names)})
     n.name = "</title><img src=x>"
-    page = opened(mchp.price(n))
+    n.generators["owner"] = names
+    page = opened(mchp.price(n), currency=HOSTILE[0])
+    assert HOSTILE[0] in page.locator(".lead").inner_text()
     assert all(name in page.locator("#uplift-table").inner_text() for name in names)
     assert "<b>bold</b>" in page.locator(".ytick text").all_text_contents()
 
@@ -88,7 +99,7 @@ def test_reserves_and_interfaces_are_shown_under_their_own_names(opened):
     mchp.add_reserve_requirement(n, HOSTILE[1], 5, HOSTILE[0])
     mchp.add_interface(n, HOSTILE[2], n.lines.index, lower=-5, upper=5)
     page = opened(mchp.price(n, "marginal"))
-    assert page.locator("#reserve-prices td").all_inner_texts() == [HOSTILE[1], "7.00"]
+    assert page.locator("#reserve-prices td").all_inner_texts() == [HOSTILE[1], "7.000"]
     assert all(name in page.inner_text("body") for name in HOSTILE)
 
 
@@ -102,12 +113,21 @@ def test_a_study_and_a_market_that_was_not_cleared(opened):
         workers=0,
     )
     page = opened(study)
-    assert page.locator("h2").all_inner_texts()[1:4] == [
-        "Uplift by day",
-        "Price duration",
-        "Who gains",
-    ]
+    assert {"Uplift by day", "Who gains"} <= set(page.locator("h2").all_inner_texts())
     assert "Not cleared" in opened(mchp.price(n, clear=False)).inner_text("body")
+
+
+def test_a_saving_that_is_only_rounding_is_not_shown():
+    result = mchp.price(mchp.read("borokhov-8"), ["convex_hull", "modified_convex_hull"])
+    assert has_saving(result)
+    result["total_uplift"][1] = result["total_uplift"][0] - 0.02
+    assert not has_saving(result)
+
+
+def test_reserve_prices_step_where_energy_prices_do():
+    result = mchp.price(with_reserve(town([60, 80, 90]), {"base": 1}, 5), "marginal")
+    reserve, energy = price_figures(result)["spin"].data[0], plots.prices(result).data[0]
+    assert (list(reserve.x), reserve.line.shape) == (list(energy.x), "hv")
 
 
 def test_the_hull_of_the_supply_curve_meets_demand_at_the_hull_price():

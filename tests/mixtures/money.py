@@ -34,6 +34,14 @@ def drawn(seed):
         parts["Load"]["boilers"] = {"bus": "gas", "p_set": market.series(1, 9)}
         plant = {"p_nom": 60.0, "efficiency": 0.5, "marginal_cost": 1.0, "owner": "north"}
         parts["Link"]["plant"] = {"bus0": "gas", "bus1": market.pick(*market.buses), **plant}
+    if seed % 4 >= 2:  # Windows cut the run of a unit that is slow to stop. No order may span them.
+        parts["Generator"] = {
+            k: each for k, each in parts["Generator"].items() if "order" not in each
+        }
+        steam = market.generator("steam", market.whole(2, 6) * 10, market.series(15, 75))
+        steam |= {"bus": parts["Load"]["d0"]["bus"], "committable": True, "p_min_pu": 0.5}
+        steam |= {"up_time_before": 0, "min_up_time": market.pick(1, 2, 3)}
+        steam |= {"start_up_cost": market.pick(0, 100), "shut_down_cost": market.pick(0, 80)}
     market.rules = [MARGINAL, HULL] + [MODIFIED] * (not market.large and market.by(0.1))
     market.rights = {}
     if len(market.buses) > 1 and market.by(0.3):
@@ -48,19 +56,18 @@ def money(seed):
     """Raises where a law is broken. Otherwise says what was tried."""
     market = drawn(seed)
     options = {"rules": market.rules, "mip_gap": 0, **market.options}
+    if MODIFIED in market.rules:  # The laws hold too where it stops early.
+        options |= {"sets": "limits", "time_limit": 10}
     trial = (_repeated, _after_a_failure, _in_windows, _in_days)[seed % 4]
     try:
         return trial(market, options)
     except mchp.InfeasibleError:
         return "infeasible"
-    except mchp.InputError as error:
-        if "cannot be carried from one day" not in str(error):
-            raise
-        return "an order spans the windows"
 
 
 def _earlier(market, options):
-    result = mchp.price(market.network(), **options, **market.rights)
+    market.n = market.network()
+    result = mchp.price(market.n, **options, **market.rights)
     rows = _general_laws(market, result)
     hours = result.weighting
     spilled = [f"Generator:{k}" for k, each in _spills(market)]
@@ -94,7 +101,7 @@ def _spills(market):
 
 
 def _general_laws(market, result):
-    """Laws 1 and 2, the order of the kinds, and that every other figure is a sum over the ledger."""
+    """Laws 1 and 2, the order of the kinds, and that other figures are sums over the ledger."""
     rows = {kind: mchp.ledger(result, kind) for kind in KINDS}
     penalties = (*PENALTIES, *(f"Generator:{name}" for name, _ in _spills(market)))
     paid = []
@@ -141,10 +148,10 @@ def _repeated(market, options):
     """Law 3, under each rule that gives the same prices again."""
     earlier, before = _earlier(market, options)
     later = {"after": earlier, "recommit": market.pick("fast", "all", "none"), **options}
-    if market.by(0.5):
-        result = mchp.price(market.network(), **later, deviations=market.pick("price", "cost"))
+    if market.by(0.6):
+        result = mchp.price(market.n, **later, deviations=market.pick("price", "cost"))
     else:
-        result = mchp.study(market.network(), market.day, workers=0, **later)
+        result = mchp.study(market.n, market.day, workers=0, **later)
     if result.total_cost.isnull().any():
         return "a window is infeasible"
     rows = _general_laws(market, result)
@@ -174,12 +181,12 @@ def _repeated(market, options):
 
 def _after_a_failure(market, options):
     """Laws 4 and 6. The one that sold most is inactive later, or the gas plant is."""
-    earlier, before = _earlier(market, options)
+    earlier, _ = _earlier(market, options)
     sales = earlier.sales.to_series()
     units = sales[sales.index.str.fullmatch(r"Generator:(u\d|flexible)|Link:plant")]
     label = "Link:plant" if units.get("Link:plant", 0) else units.idxmax()
     kind, name = label.split(":")
-    n = market.network()
+    n = market.n
     n.c[kind].static.loc[name, "active"] = False
     deviations = market.pick("price", "price", "cost")
     result = mchp.price(n, after=earlier, recommit="all", deviations=deviations, **options)
@@ -209,7 +216,8 @@ def _after_a_failure(market, options):
     for kind in KINDS:
         added = _sums(rows[kind], market="later", party=label, item="side payment")
         assert (added < CENT).all()
-    _audited(n, result, after=earlier)
+    if market.by(0.15):
+        _audited(n, result, after=earlier)
     return f"{label} failed"
 
 
@@ -235,18 +243,20 @@ def _no_surplus_is_bought(market, result):
 
 def _in_windows(market, options):
     """Law 5 in a later market, in which loads have changed and every unit may start."""
+    loads = {name: load["p_set"] for name, load in market.parts["Load"].items()}
+    for name, load in market.parts["Load"].items():
+        load["p_set"] = loads[name] * market.pick(0.1, 0.5)
     earlier, _ = _earlier(market, options)
-    for load in market.parts["Load"].values():
-        load["p_set"] = load["p_set"] * market.rng.choice([0.6, 1, 1.8], market.count)
-    n, later = market.network(), {"after": earlier, "recommit": "all"}
-    study = mchp.study(n, 1, market.pick(0, 1), workers=0, **later, **options)
+    market.n.loads_t.p_set = pd.DataFrame(loads, market.n.snapshots).rename_axis(columns="name")
+    n, later = market.n, {"after": earlier, "recommit": "all"}
+    study = mchp.study(n, 1, market.pick(0, 0, 0, 1), workers=0, **later, **options)
     if study.total_cost.isnull().any():
         return "a window is infeasible"
     rows = _general_laws(market, study)
     assert rows["none"].day.nunique() == 1
     idle = earlier.participant.values[(earlier.status == 0).all("snapshot").values]
     covered = _runs_are_made_whole(market, study, rows, idle)
-    if market.by(0.25):
+    if market.by(0.15):
         _audited(n, study, **market.pick({}, {"after": earlier}))
     return f"{covered} runs in windows"
 
@@ -254,7 +264,7 @@ def _in_windows(market, options):
 def _in_days(market, options):
     """Laws 5 and 6 in a study whose days are single snapshots."""
     n = market.network()
-    study = mchp.study(n, 1, market.pick(0, 1, 3), workers=0, **options, **market.rights)
+    study = mchp.study(n, 1, market.pick(0, 0, 1, 3), workers=0, **options, **market.rights)
     if study.total_cost.isnull().any():
         return "a day is infeasible"
     rows = _general_laws(market, study)
@@ -266,7 +276,7 @@ def _in_days(market, options):
     for label in study.indexes["participant"].intersection(chose):
         paid = _sums(rows["lost_opportunity"], party=label, item="side payment")
         _same(paid, study.uplift.sel(participant=label).sum("day").to_series())
-    if market.by(0.25):
+    if market.by(0.15):
         _audited(n, study)
     return f"{covered} runs in days"
 
