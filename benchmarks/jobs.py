@@ -272,7 +272,7 @@ def rules(path: str, gap: float | None, names: list[str] | None = None) -> dict:
 
 def _figures(result: xr.Dataset, started: float, *more: str) -> dict:
     cost, bound = float(result.total_cost), float(result.total_cost_lower_bound)
-    sums = ["total_uplift", "total_uplift_lower_bound", "make_whole", "ftr_uplift", "load_payment"]
+    sums = ["total_uplift", "total_uplift_lower_bound", "losses", "ftr_uplift", "load_payment"]
     sums += ["optimal_uplift_min", *more]
     table = mchp.compare(result).filter([*sums, "congestion_rent", "converged", "seconds"])
     found = {"seconds": perf_counter() - started, "cost": cost, "gap": f"{1 - bound / cost:.3%}"}

@@ -28,8 +28,8 @@ from mchp_pypsa.market.arrays import Array
 
 FAST = 1.0 + 1e-9  # hours, within which a fast unit's minimum times lie
 AT_COST = (
-    "Deviations are paid at their cost. So the later market's prices and uplifts are reported, but "
-    "not paid."
+    "Deviations are paid at their cost. So the later market's uplifts are reported, but not paid, "
+    "and its prices apply only to what cannot be delivered."
 )
 
 

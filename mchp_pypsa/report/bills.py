@@ -61,7 +61,9 @@ def by_item(result: xr.Dataset) -> dict[str, pd.DataFrame]:
 
 def group_tables(result: xr.Dataset, by: str) -> dict[str, pd.DataFrame]:
     """By title: each part of the positions by (group, rule), over any scenarios."""
-    table = by_group(result, by).groupby([by, "rule"], sort=False).sum(skipna=False)
+    table = (
+        by_group(result, by, loads_apart=True).groupby([by, "rule"], sort=False).sum(skipna=False)
+    )
     titles = {"profit": "Profit in all", **RECEIVED, "cost": "Cost"}
     tables = {
         f"{title}, by {by}": not_nothing(table[name].unstack("rule")[list(result["rule"].values)])

@@ -77,6 +77,8 @@ def comparison(result: xr.Dataset) -> pd.DataFrame:
         trades, is_real = volume > 1e-7 * volume.max(), ~result["is_penalty"]
         cent = 1e-7 * float(abs(result["cost"]).max()) + 1e-9
         figures["paradoxically_accepted"] = total(is_real & trades & (result["profit"] < -cent))
+        if "daily_make_whole" in result:  # One window's profit covers another's loss.
+            figures["paradoxically_accepted"] = total(result["daily_make_whole"] > cent)
         figures["paradoxically_rejected"] = total(
             is_real & ~trades & (result["own_best_profit"] > result["profit"] + cent)
         )

@@ -71,7 +71,7 @@ def by_party(account: Account) -> pd.DataFrame:
     return table[is_present]
 
 
-def by_group(result: xr.Dataset, by: str) -> pd.DataFrame:
+def by_group(result: xr.Dataset, by: str, loads_apart: bool = False) -> pd.DataFrame:
     """A row for each rule and group, and for each scenario. The operator is in no group."""
     if by not in GROUPS:
         raise unknown("grouping", by, GROUPS)
@@ -80,19 +80,23 @@ def by_group(result: xr.Dataset, by: str) -> pd.DataFrame:
     for account in accounts(result):
         table = by_party(account).iloc[:-1]
         key = tuple(account.books.labels(dim).item() for dim in dims)
-        groups = table[by].replace("", "none")
+        groups = _groups(table, by, loads_apart)
         tables[key] = table.select_dtypes(float).groupby(groups).sum(skipna=False)
     return pd.concat(tables, names=[*dims, by])
 
 
 def profits(result: xr.Dataset) -> pd.DataFrame:
-    """By (carrier, rule), in one scenario. Those without one stand apart, as does the operator."""
+    """By (carrier, rule), in one scenario, and with the operator's."""
     columns = {}
     for account in accounts(result):
         table = by_party(account)
-        groups = table["carrier"].mask(
-            table["carrier"] == "", np.where(table["is_load"], LOADS, "other")
-        )
+        groups = _groups(table, "carrier", loads_apart=True)
         groups.iloc[-1] = items.OPERATOR
         columns[account.books.rule] = table["profit"].groupby(groups).sum(skipna=False)
     return pd.DataFrame(columns)
+
+
+def _groups(table: pd.DataFrame, by: str, loads_apart: bool) -> pd.Series:
+    """With `loads_apart`, the loads without a carrier are not netted with such generators."""
+    unnamed = np.where(table["is_load"], LOADS, "other") if loads_apart else "none"
+    return table[by].mask(table[by] == "", unnamed)

@@ -54,9 +54,8 @@ def where_it_goes(result: xr.Dataset) -> str:
         if abs(saved := _saved(result[name])) >= HALF_CENT
     ]
     total = about(_saved(result["total_uplift"]))
-    said = (
-        f"The modified rule leaves {total} less uplift than the convex hull: {', '.join(shares)}."
-    )
+    said = f"The modified rule leaves {total} less uplift than the convex hull"
+    said += f": {', '.join(shares)}." if len(shares) > 1 else "."
     return f"{said} Under it {', '.join(moved)}." if moved else said
 
 

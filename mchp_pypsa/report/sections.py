@@ -100,6 +100,7 @@ def sections(
             ("Side payments", Detail.BRIEF, report.side_payments),
             ("Uplift", Detail.VERBOSE, report.uplifts),
             ("Congestion and FTRs", Detail.BRIEF, report.congestion),
+            ("Interfaces", Detail.PAGE, report.interfaces),
             ("Who pays and who is paid", Detail.BRIEF, report.statement),
             ("Who gains", Detail.PAGE, report.gains),
             ("What consumers are charged", Detail.PAGE, report.charges),
@@ -306,6 +307,7 @@ class _Report:
             yield Table(f"Paid to FTR holders{self._over_all}", table, "Holder", long=True)
         if not self._is_page:
             return
+        yield self._for_each_scenario(figures.funding)
         if "month" in result.dims:
             title = "FTR shortfall by month, in which one day's spare rent covers another's"
             yield Table(title, summed(result, "monthly_ftr_shortfall", "month"), "Month")
@@ -317,6 +319,11 @@ class _Report:
             if len(table) > MOST_LIMITS:
                 title += f": {MOST_LIMITS} of {len(table):,}"
             yield Table(title, table.head(MOST_LIMITS), "Limit", long=True)
+
+    def interfaces(self) -> Iterator[Part]:
+        if "interface_rent" in self._result:
+            title = "The flows on each, and its part of the congestion rent"
+            yield Table(title, reserves.interfaces(self._result), "Interface", long=True)
 
     def statement(self) -> Iterator[Part]:
         result = self._result
@@ -357,9 +364,6 @@ class _Report:
                 left_out.add(summary.BOUND)
         yield Note(summary.size(self._result))
         yield from self._figure_tables([name for name in table if name not in left_out])
-        if self._is_page and "interface_rent" in self._result:
-            title = "The flows on each interface, and its part of the congestion rent"
-            yield Table(title, reserves.interfaces(self._result), "Interface", long=True)
 
 
 def _price_tables(result: xr.Dataset, where: str) -> Iterator[Table]:
