@@ -116,10 +116,10 @@ class EarlierClearing:
 @within_memory()
 def price_later_market(n: pypsa.Network, request: Request) -> xr.Dataset:
     """A market that follows `request.after`."""
-    assert request.later is not None
     check_network(n)
     plain, notices = without_period(n)
     request, earlier = request.following(request.after)
+    assert request.later is not None
     positions, placed = positions_in(plain, earlier)
     held, kept = held_network(plain, positions, request.later, request.model.ignore)
     levels = final_levels(held, positions, request.later)

@@ -92,7 +92,7 @@ def verify(
         raise InputError("scenarios and zones are for a study. Give the network that was priced.")
     else:
         checks = _one_market(n, result, after, extra_functionality, seconds)
-    return [whole, *checks, *audit_ledger(result)]
+    return [*checks, whole, *audit_ledger(result)]
 
 
 def _one_market(

@@ -24,7 +24,14 @@ from mchp_pypsa.studies.periods import monthly_funding
 # What the ledger reads, beside the profits and uplifts that the rules' own checks cover.
 SOURCES = (
     *("weighting", "injection", "snapshot_cost", "receipts", "withdrawal", "snapshot_bill"),
-    *("committed_uplift", "self_scheduled", "status_before", "is_penalty", "port_injection"),
+    *(
+        "committed_uplift",
+        "avoidable_loss",
+        "self_scheduled",
+        "status_before",
+        "is_penalty",
+        "port_injection",
+    ),
     *("reserve_bought", "offer_bought", "offer_counts"),
 )
 
@@ -32,7 +39,8 @@ SOURCES = (
 def is_whole(result: xr.Dataset) -> Check:
     saved = json.loads(result.attrs.get("variables", '["the list of its variables"]'))
     missing = [name for name in saved if name not in result.variables]
-    return Check("it has all its variables", not missing, f"it lacks {listed(missing, 12)}")
+    detail = f"it lacks {listed(missing, 12)}" if missing else ""
+    return Check("it has all its variables", not missing, detail)
 
 
 def _differing(ours: Mapping[Any, Any], result: xr.Dataset, slack: float) -> list[str]:

@@ -235,7 +235,7 @@ def _by_product(result: xr.Dataset, prefix: str) -> Array:
         for dim in ("product", "participant")
     )
     mw = result[prefix + "offer_bought"].values[:, :, product >= 0]
-    np.add.at(table, (..., product[product >= 0], holder[product >= 0]), mw)
+    np.add.at(table.T, (holder[product >= 0], product[product >= 0]), mw.T)
     return table
 
 

@@ -127,8 +127,10 @@ class _Upgrade:
 
     def billed(self) -> xr.Dataset:
         priced = self.old["dual_value"].notnull()
-        if "consumer_cost" not in self.old or (self.old["consumer_cost"].isnull() & priced).any():
+        if "payer" not in self.old.dims or (self.old["consumer_cost"].isnull() & priced).any():
             self._add_what_the_first_layouts_lack()
+        else:
+            self._check_the_old_sums()
         self._shed_each_load_by_its_own_offer()
         old = self.old
         is_later = "hedge" in old
@@ -155,6 +157,12 @@ class _Upgrade:
         new = new.assign({name: new[name].copy(data=each.values) for name, each in kept.items()})
         notices = "\n".join(filter(None, [old.attrs["notices"], *self.notices]))
         return new.assign_attrs({FILLED_IN: json.dumps(sorted(self.filled)), "notices": notices})
+
+    def _check_the_old_sums(self) -> None:
+        """They are about to be replaced, which must not hide that a file has been altered."""
+        bills = self.old[["energy_bill", "uplift_charge", "reserve_charge"]].to_dataarray()
+        if abs(bills.sum(("variable", "payer")) - self.old["consumer_cost"]).max() > HALF_CENT:
+            raise InputError("The result is damaged: its bills do not add up to consumer_cost.")
 
     def _put(self, tables: Tables) -> None:
         for name, table in tables.items():
@@ -290,9 +298,12 @@ class _Upgrade:
         old = self.old
         # Marginal prices leave no profit lost at the cleared commitment.
         own_uplift = old["own_best_profit"] - old["profit"]
+        own_loss = (old.get("hedge", 0.0) - old["profit"]).clip(min=0)
         committed = (0 * own_uplift).where((old["rule"] == "marginal") | (own_uplift < HALF_CENT))
         tables = {
             "committed_uplift": committed,
+            # Too high only for a unit that had to run, and would rather have run harder.
+            "avoidable_loss": np.minimum(own_loss, old["uplift"]),
             "self_scheduled": xr.zeros_like(old["status"], bool),
             "status_before": xr.ones_like(old["cost"], bool),  # so that no start is made up
         }
@@ -371,6 +382,7 @@ class _Upgrade:
         added["participant"] = text([UNNAMED])
         longer = {name: np.r_[each.values, added[name]] for name, each in labels.items()}
         nothing = {name: each.dtype.type(0) for name, each in old.items()}
+        nothing |= dict.fromkeys(("earlier_status", "earlier_state_of_charge"), np.nan)
         old = old.reindex(participant=longer["participant"], fill_value=nothing)
         self.old = old.assign_coords({name: ("participant", longer[name]) for name in longer})
         self.is_real = ~self.old["is_penalty"]

@@ -93,6 +93,7 @@ def rule_values(auction: Auction, outcome: DualPrices, own: Responses | None) ->
         "uplift": uplift[:-1] * money,
         "make_whole": np.maximum(-profit[:-1], 0.0) * ~penalties(market) * money,
         "committed_uplift": _committed_uplift(auction, duals, own)[:-1] * money,
+        "avoidable_loss": _avoidable_loss(auction, duals, own)[:-1] * money,
         "own_best_profit": own.best_profit[:-1] * money,
         "own_best_dispatch": market.read("dispatch", own.x),
         "congestion_rent": by_branch(market, market.margins(duals) * x * ~market.is_overflow)
@@ -115,6 +116,24 @@ def _committed_uplift(auction: Auction, duals: Array, own: Responses) -> Array:
     best = auction.own.best(market.margins(duals), recommits, held).best_profit
     lost = np.where(recommits, np.minimum(best, own.best_profit), own.best_profit) - profit
     return np.where(lost > tol.profit_noise(profit), lost, 0.0)
+
+
+def _avoidable_loss(auction: Auction, duals: Array, own: Responses) -> Array:
+    """By block: the part of its loss that it could have avoided by trading less, or nothing.
+
+    The rest is its own doing, as with `must_run`, even if trading more would have covered it.
+    """
+    market, x = auction.market, auction.dispatch.x
+    profit = market.profits(duals, x)
+    noise = tol.profit_noise(profit)
+    loses = (profit < -noise) & (own.best_profit > profit + noise) & market.is_participant
+    traded = market.is_coupled & ~market.program.integer
+    least, most = np.where(traded, x.clip(max=0), -np.inf), np.where(traded, x.clip(min=0), np.inf)
+    room = least - tol.FEASIBILITY, most + tol.FEASIBILITY  # The dispatch is only so exact.
+    less = auction.own.best(market.margins(duals), loses, room)
+    better = np.minimum(market.profits(duals, less.x.clip(least, most)), own.best_profit)
+    avoided = better.clip(max=0) - profit
+    return np.where(loses & np.isfinite(less.best_profit) & (avoided > noise), avoided, 0.0)
 
 
 def indifferent(market: Market, outcome: DualPrices) -> Array:

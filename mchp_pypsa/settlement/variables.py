@@ -72,6 +72,7 @@ VARIABLES: dict[str, Description] = {
     "self_scheduled": (_SCHEDULE, "1", "whether its own terms make it run"),
     "status_before": (_BY_PARTICIPANT, "1", "whether it was on before the first snapshot"),
     "committed_uplift": (_BY_PARTICIPANT, MONEY, "profit lost at the cleared commitment"),
+    "avoidable_loss": (_BY_PARTICIPANT, MONEY, "loss that it could have avoided by trading less"),
     "side_payment": (_BY_PARTICIPANT, MONEY, "paid on the side"),
     "lost_opportunity": (_BY_PARTICIPANT, MONEY, "what side_payments='lost_opportunity' pays"),
     "payable_loss": (_BY_PARTICIPANT, MONEY, "what side_payments='make_whole' pays"),

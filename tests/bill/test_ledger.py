@@ -274,6 +274,15 @@ def test_a_loss_that_a_unit_chose_is_its_own(terms):
     assert [side(study, "steam", kind) for kind in KINDS] == [0] * 4
 
 
+def test_a_unit_that_must_run_bears_its_loss_although_more_output_would_cover_it():
+    """At its minimum it loses 1,000 - 20 x 30. At full output it would earn 500."""
+    result = mchp.settle(peaker([110], must_run=True), [[90.0]])
+    assert [side(result, "peaker", kind) for kind in KINDS] == pytest.approx([900, 900, 0, 0])
+    # Told to run at 40 MW for a price of 50, it loses 200 more than at its minimum.
+    result = mchp.settle(peaker([140], must_run=True), [[50.0]])
+    assert side(result, "peaker", "make_whole") == pytest.approx(200)
+
+
 def test_energy_that_is_stored_for_tomorrow_is_no_loss_to_make_good():
     n = peaker([50, 120], start_up_cost=0, p_min_pu=0)
     n.add("StorageUnit", "battery", bus="town", p_nom=10)

@@ -138,7 +138,7 @@ def test_a_total_over_a_failed_day_is_not_a_number(with_a_failed_day, tmp_path):
     totals = table[["total_uplift", "congestion_rent", "load_payment", "ftr_funding_ratio"]]
     assert totals.loc["short"].isna().all() and totals.loc["light"].notna().all()
     write_page(with_a_failed_day, tmp_path / "page.html")
-    assert "uplift has no total" in (tmp_path / "page.html").read_text("utf-8")
+    assert "so there are no totals" in (tmp_path / "page.html").read_text("utf-8")
 
 
 def test_a_workbook_lists_its_sheets_by_their_names(with_a_failed_day, tmp_path):

@@ -51,7 +51,7 @@ def test_a_result_of_format_1_is_billed_by_the_ledger():
     assert mchp.compare(first).side_payments.tolist() == pytest.approx([1020, 5, 0], abs=1e-4)
     now = mchp.price(mchp.read("borokhov-8"))
     np.testing.assert_allclose(mchp.compare(first).consumer_cost, now.consumer_cost, atol=0.01)
-    with pytest.raises(mchp.InputError, match=r"lacks .* 'as_committed' under 'convex_hull'"):
+    with pytest.raises(mchp.InputError, match=r"lacks .*'as_committed' under 'convex_hull'"):
         mchp.ledger(first, "as_committed")
 
     shed = read_result(SAVED / "shed-smelter.format-1.nc")
@@ -71,6 +71,16 @@ def test_a_later_market_of_format_1_is_corrected_or_refused(tmp_path):
         mchp.ledger(link)
 
 
+def test_a_redispatch_of_format_1_keeps_its_total():
+    """It does not say who had the earlier uplift of 1,200, of which only half was a loss."""
+    result = read_result(SAVED / "peaker-redispatch.format-1.nc")
+    assert result.consumer_cost.item() == pytest.approx(10000 + 10 * 20)
+    earlier = mchp.price(peaker([110]), HULL)
+    assert all(check.passed for check in mchp.verify(peaker([120]), result, after=earlier))
+    with pytest.raises(mchp.InputError, match="Price it again"):
+        mchp.ledger(result, "make_whole")
+
+
 def test_a_later_study_of_format_1_is_corrected_and_resumes(tmp_path):
     folder = shutil.copytree(SAVED / "slow-to-stop.format-1", tmp_path / "study")
     n, earlier = slow_to_stop([130, 60, 60]), mchp.price(slow_to_stop([90, 60, 60]), "marginal")
@@ -81,6 +91,16 @@ def test_a_later_study_of_format_1_is_corrected_and_resumes(tmp_path):
     with mchp.study(n, 1, rules="marginal", after=earlier, out=folder, workers=0) as resumed:
         assert resumed.side_payment.sum().item() == pytest.approx(2800)
     assert {path: path.stat().st_mtime_ns for path in kept} == kept
+
+
+def test_an_altered_result_of_format_1_is_refused():
+    saved = xr.load_dataset(SAVED / "shed-smelter.format-1.nc")
+    for altered in (
+        saved.drop_vars("consumer_cost"),
+        saved.assign(uplift_charge=saved.uplift_charge + 1000),
+    ):
+        with pytest.raises(mchp.InputError, match="is damaged"):
+            mchp.verify(shed_smelter(), altered)
 
 
 def test_a_later_format_is_refused():

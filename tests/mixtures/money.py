@@ -90,7 +90,18 @@ def _earlier(market, options):
         _same(paid["lost_opportunity"], own.uplift.to_series())
         # Law 6: a loss is made good up to the best that it could have done alone, and no further.
         whole = np.maximum(own.profit, own.own_best_profit.clip(max=0))
-        _same(paid["make_whole"], (whole - own.profit).to_series())
+        assert (paid["make_whole"] < (whole - own.profit).to_series() + CENT).all()
+        unit = market.parts["Generator"].get(label.removeprefix("Generator:"), {})
+        if (
+            unit.get("committable")
+            and not unit.get("up_time_before", 1)
+            and "move_cost" not in unit
+        ):
+            lowest = unit["p_min_pu"] * unit["p_nom"]
+            if not unit.get("must_run"):
+                _same(paid["make_whole"], (-own.profit).clip(min=0).to_series())
+            elif np.allclose(own.dispatch, lowest) and "reserve_held" not in own:
+                _same(paid["make_whole"], 0 * paid["none"])
         _same(paid["as_committed"][[MARGINAL]], paid["make_whole"][[MARGINAL]])
     return result, rows
 

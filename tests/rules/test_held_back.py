@@ -49,9 +49,10 @@ def test_the_page_says_why_and_where_the_saving_goes(tmp_path):
     write_result(mchp.price(double_circuit(weak)), tmp_path / "result.nc")
     result = read_result(tmp_path / "result.nc")
     assert tidy(result)["held_back"].held_back_by.tolist() == [f"Line:{weak}"]
-    assert saving.where_it_goes(result).endswith(
-        "saves 910.00 of uplift: participants are owed 910.00 less. At its prices fixed loads pay "
-        "130.00 more, producers receive 910.00 more, congestion rent falls by 780.00."
+    assert saving.where_it_goes(result) == (
+        "The modified rule leaves 910.00 less uplift than the convex hull. Under it fixed loads "
+        "pay 130.00 more, producers receive 910.00 more, side payments fall by 910.00, congestion "
+        "rent falls by 780.00."
     )
     write_page(result, tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text("utf-8")
@@ -63,7 +64,7 @@ def test_the_page_says_why_and_where_the_saving_goes(tmp_path):
 
 def test_without_a_saving_nothing_is_said():
     result = mchp.price(one_bus(1, 50, plant={"p_nom": 100, "marginal_cost": 10}))
-    assert saving.where_it_goes(result) == ""
+    assert not saving.has_saving(result)
     assert "held_back" not in result.dims
 
 

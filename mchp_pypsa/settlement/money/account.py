@@ -187,8 +187,8 @@ class Account:
     def _surplus(self, entries: Entries, prefix: str) -> Array:
         """By (operating day, payer): the most that it can be charged. A fixed load has no limit."""
         counted = self.is_traded | np.isin(self.items, (UPLIFT_CHARGE, RESERVE_CHARGE))
-        so_far = [entries, *self.markets.values()]
-        received = sum(each.money[:, self.payers][:, :, counted].sum(axis=2) for each in so_far)
+        so_far = reduce(add, self.markets.values(), entries)
+        received = so_far.money[:, self.payers][:, :, counted].sum(axis=2)
         cost = self.books.table(prefix + "snapshot_cost")[:, self.books.bid]
         surplus = self._calendar.slots_by_day.total(received) - self._calendar.days.total(cost)
         return np.where(self._is_load, np.inf, surplus.clip(min=0))

@@ -33,7 +33,7 @@ def ensure_known(account: Account) -> Account:
 def parties(account: Account) -> pd.DataFrame:
     """Each party's label and groups."""
     books = account.books
-    holders = books.labels("holder") if "holder" in books.result.dims else []
+    holders = books.result.indexes.get("holder", ())
     others = np.array([*holders, OPERATOR], object)
     blank = np.full(len(others), "", object)
     sources = {"party": ("participant", "payer", others)}

@@ -55,11 +55,11 @@ class Claims(NamedTuple):
 
 
 def claims_in_one_market(books: Books) -> Claims:
-    """A loss that even its best schedule makes is its own choice, as by `must_run`."""
     profit = books.own_profit()
-    uplift, own_uplift, committed = _uplifts(books, profit, books.has_participant)
+    avoidable = books.if_known("avoidable_loss")
+    uplift, committed, avoidable = _by_day(books, profit, books.has_participant, avoidable)
     loss = (-books.calendar.days.total(profit)).clip(min=0)
-    return Claims(uplift, committed, np.minimum(loss, own_uplift))
+    return Claims(uplift, committed, np.minimum(loss, avoidable))
 
 
 def earlier_claims(books: Books) -> Claims:
@@ -83,7 +83,9 @@ def claims_over_both_markets(books: Books, earlier: Claims) -> Claims:
     # A window cannot see what a start earns after it ends. Its uplift is therefore no new claim
     # where it only repeats the earlier market.
     changed = _has_changed(books, earlier_payment - position_value)
-    uplift, own_uplift, committed = _uplifts(books, profit, changed)
+    # Being told to deliver less than it has sold can cause a loss too.
+    own_uplift = books.if_known("own_best_profit") - books.if_known("profit")
+    uplift, committed, own_uplift = _by_day(books, profit, changed, own_uplift)
     gain = days.total(profit - position_value + earlier_cost) * books.is_real
     gain *= days.total(changed[windows.number]) > 0
 
@@ -117,9 +119,9 @@ def _has_changed(books: Books, hedge: Array) -> Array:
     return repriced | retraded | (windows.total(moved) > 0)
 
 
-def _uplifts(books: Books, profit: Array, counted: Array) -> tuple[Array, Array, Array]:
-    """By (operating day, participant): the rule's uplift, that under own constraints, and that at
-    the cleared commitment. `counted` is by (window, participant)."""
+def _by_day(books: Books, profit: Array, counted: Array, caused: Array) -> tuple[Array, ...]:
+    """By (operating day, participant): the rule's uplift, that at the cleared commitment, and the
+    most loss that the operator can have `caused`. That and `counted` are by window."""
     days, windows = books.calendar.days, books.calendar.windows
     # A window that spans two days has its uplift where it has its losses.
     weights = (-profit).clip(min=0) + tol.ROUNDING * books.hours[:, None]
@@ -129,11 +131,10 @@ def _uplifts(books: Books, profit: Array, counted: Array) -> tuple[Array, Array,
         return days.total((by_window.clip(min=0) * counted)[windows.number] * shares)
 
     run_losses = _losses_of_cut_runs(books, profit)
-    own_uplift = books.if_known("own_best_profit") - books.if_known("profit")
     return (
         np.maximum(by_day(books.if_known("uplift")), run_losses),
-        np.maximum(by_day(own_uplift), run_losses),
         by_day(books.if_known("committed_uplift")),
+        np.maximum(by_day(caused), run_losses),
     )
 
 
