@@ -53,7 +53,7 @@ def test_charges_cover_what_is_paid_out_within_every_bid(seed):
     except mchp.InfeasibleError:
         pytest.skip("infeasible")
     charges = result.uplift_charge + result.reserve_charge
-    due = result.uplift.sum("participant") + result.reserve_payment
+    due = result.uplift.where(~result.is_penalty).sum("participant") + result.reserve_payment
     np.testing.assert_allclose(charges.sum("payer") + result.unfunded, due, atol=1e-6)
     bids = result.indexes["payer"].intersection(result.indexes["participant"])
     surplus = result.profit.sel(participant=bids).clip(min=0).values

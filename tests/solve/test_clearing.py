@@ -25,12 +25,19 @@ from threadpoolctl import threadpool_limits
 import mchp_pypsa as mchp
 from mchp_pypsa.api.arguments import model_options
 from mchp_pypsa.built_market import build_market
-from mchp_pypsa.report import summary
 from mchp_pypsa.report.page import write_page
+from mchp_pypsa.report.sections import Detail, sections
 from mchp_pypsa.solve.backend.presets import EXACT
 from mchp_pypsa.solve.backend.solver import solve
 from mchp_pypsa.solve.clearing import incumbent, strategy
 from mchp_pypsa.solve.clearing.ramp_cuts import ramp_inequalities
+
+AT_MOST = "Uplift at the optimum, at most"
+
+
+def further_figures(result):
+    *_, last = sections(result, Detail.VERBOSE)
+    return last.parts[1].cells
 
 
 def test_no_schedule_breaks_a_trajectory_row_and_the_relaxation_does():
@@ -115,7 +122,7 @@ def test_the_range_holds_each_rules_uplift_at_the_optimum(seed, monkeypatch, tmp
     n.set_snapshots(n.snapshots[:10])
     best = mchp.price(n)
     xr.testing.assert_equal(best.optimal_uplift_max, best.total_uplift)
-    assert summary.MOST not in summary.figures(best).index
+    assert AT_MOST not in further_figures(best).index
 
     n.generators["status_set"] = pd.Series({"unit 4": 1.0})
     mchp.assign(n, mchp.price(n, MARGINAL), MARGINAL)
@@ -130,7 +137,7 @@ def test_the_range_holds_each_rules_uplift_at_the_optimum(seed, monkeypatch, tmp
         assert (result.optimal_uplift_max >= best.total_uplift - slack).all()
         assert np.isfinite(result.optimal_uplift_max).values.tolist() == [False, True, True]
         assert "is wide" in result.attrs["notices"]
-    assert summary.figures(known).loc[summary.MOST, MODIFIED] != "∞"
+    assert further_figures(known).loc[AT_MOST, MODIFIED] != "∞"
     write_page(known, tmp_path / "page.html")
     assert "At the optimum, at most" in (tmp_path / "page.html").read_text("utf-8")
 
