@@ -28,7 +28,7 @@ SOURCES = (
         "committed_uplift",
         "avoidable_loss",
         "self_scheduled",
-        "status_before",
+        "initial_run",
         "is_penalty",
         "port_injection",
     ),

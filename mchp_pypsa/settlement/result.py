@@ -120,7 +120,7 @@ class Settlement:
             shared["clearing_lower_bound"] = bound * market.scale.money
         if auction.cleared is not None:
             shared |= penalty_values(market, auction.cleared.x)
-            shared |= run_values(self._source.network, market)
+            shared |= run_values(self._source, market)
             if len((found := ports(market, auction.cleared.x)).bus):
                 shared["port_injection"] = found.injection
             shared["net_position"] = net_positions(market, auction.cleared.x)

@@ -4,19 +4,22 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from mchp_pypsa.formulation.model import Formulation
 from mchp_pypsa.formulation.network import attributes, participant_groups
 from mchp_pypsa.formulation.network.attributes import CONTROLLABLE, SET_POINTS, TRADERS
+from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Market
 
 
-def run_values(n: pypsa.Network, market: Market) -> dict[str, Array]:
-    """`self_scheduled` and `status_before`. Only a committable participant can be off before."""
-    labels = market.labels
+def run_values(source: Formulation, market: Market) -> dict[str, Array]:
+    """`self_scheduled` and `initial_run`."""
+    n, labels = source.network, market.labels
     traders = labels.participants.append(labels.components)
     owners = np.r_[np.arange(market.participant_count), labels.owners]
     self_scheduled = np.zeros((len(market.hours), market.participant_count), bool)
-    switches, was_on = np.zeros((2, market.participant_count), bool)
+    switches = np.zeros(market.participant_count, bool)
+    initial_run = np.zeros(market.participant_count)
     for kind in (*TRADERS, *CONTROLLABLE):
         static = attributes.active(n, kind)
         at = traders.get_indexer(attributes.labelled(kind, static.index))
@@ -25,15 +28,31 @@ def run_values(n: pypsa.Network, market: Market) -> dict[str, Array]:
             continue
         np.logical_or.at(self_scheduled.T, owner, _is_self_scheduled(n, kind, static).T)
         if "committable" in static:
-            is_on = (static.up_time_before > 0) & (static.down_time_before == 0)
+            is_on = (
+                static.committable & (static.up_time_before > 0) & (static.down_time_before == 0)
+            )
+            left = _until_free_to_stop(source, kind, static).where(is_on, 0.0)
             switches[owner[static.committable]] = True
-            was_on[owner[static.committable & is_on]] = True
+            np.maximum.at(initial_run, owner, left.to_numpy(float))
     members = participant_groups.members(n).owner
     own_load = (
         participant_groups.PREFIX + members[[each.startswith("Load:") for each in members.index]]
     )
     self_scheduled[:, labels.participants.isin(own_load)] = True
-    return {"self_scheduled": self_scheduled, "status_before": was_on | ~switches}
+    initial_run[~switches] = np.inf
+    return {"self_scheduled": self_scheduled, "initial_run": initial_run}
+
+
+def _until_free_to_stop(source: Formulation, kind: str, static: pd.DataFrame) -> pd.Series:
+    """In snapshots, for one that is on: the rest of its minimum up time, or its ramp down."""
+    min_up, ramping = static.min_up_time.astype(float), 0.0 * static.min_up_time
+    if kind == "Generator":  # The working copy no longer has these terms.
+        limits = source.limits
+        min_up.loc[limits.names] = limits.min_up
+        above = np.nan_to_num(limits.output_before - limits.stop_max[0]).clip(min=0)
+        steps = above / limits.ramp_down[0].clip(min=tol.SAME_VOLUME)
+        ramping.loc[limits.names] = np.ceil(steps - tol.SAME_VOLUME)
+    return np.maximum(min_up - static.up_time_before, ramping).clip(lower=0)
 
 
 def _is_self_scheduled(n: pypsa.Network, kind: str, static: pd.DataFrame) -> Array:

@@ -305,10 +305,12 @@ class _Upgrade:
             # Too high only for a unit that had to run, and would rather have run harder.
             "avoidable_loss": np.minimum(own_loss, old["uplift"]),
             "self_scheduled": xr.zeros_like(old["status"], bool),
-            "status_before": xr.ones_like(old["cost"], bool),  # so that no start is made up
+            # Its first run may be one that it must make, and so does not count as the operator's.
+            "initial_run": 0 * old["cost"] + np.inf,
         }
         if "hedge" in old:
-            tables["status_before"] &= old["earlier_status"].isel(snapshot=0, drop=True) != 0
+            was_on = old["earlier_status"].isel(snapshot=0, drop=True) != 0
+            tables["initial_run"] = tables["initial_run"].where(was_on, 0.0)
         if "reserve" in old and "reserve_price" in old:
             held = old["reserve"].fillna(0) * self.is_real
             tables["reserve_bought"] = held.where((old["reserve_price"] > SAME_PRICE) | (held == 0))

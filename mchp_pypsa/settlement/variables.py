@@ -70,7 +70,7 @@ VARIABLES: dict[str, Description] = {
     "offer_bought": (("snapshot", "offer"), "MW", "reserve, without a surplus held for nothing"),
     "offer_counts": (("requirement", "offer"), "1", "whether it counts toward the requirement"),
     "self_scheduled": (_SCHEDULE, "1", "whether its own terms make it run"),
-    "status_before": (_BY_PARTICIPANT, "1", "whether it was on before the first snapshot"),
+    "initial_run": (_BY_PARTICIPANT, "1", "snapshots for which its initial state keeps it on"),
     "committed_uplift": (_BY_PARTICIPANT, MONEY, "profit lost at the cleared commitment"),
     "avoidable_loss": (_BY_PARTICIPANT, MONEY, "loss that it could have avoided by trading less"),
     "side_payment": (_BY_PARTICIPANT, MONEY, "paid on the side"),

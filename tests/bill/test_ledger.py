@@ -266,6 +266,18 @@ def test_windows_and_days_leave_no_loss_unpaid_on_a_run(horizon, is_later):
 
 
 @pytest.mark.parametrize(
+    ("state", "paid"), [({}, 400), ({"up_time_before": 1}, 0), ({"p_init": 100.0}, 0)]
+)
+def test_a_unit_that_was_on_before_is_the_operators_once_it_is_free_to_stop(state, paid):
+    """After an hour at full output it can only ramp down to 40 MW, and loses 10 a MWh."""
+    n = town([200, 100])
+    terms = {"min_up_time": 3, "up_time_before": 3, "ramp_limit_down": 0.6}
+    terms |= {"committable": True, "ramp_limit_shut_down": 0.1, "ramp_floors": False}
+    n.add("Generator", "coal", bus="town", p_nom=100, marginal_cost=30, **terms | state)
+    assert side(mchp.study(n, 1, rules=MARGINAL, workers=0), "coal") == pytest.approx(paid)
+
+
+@pytest.mark.parametrize(
     "terms", [{"must_run": True, "down_time_before": 0}, {"status_set": 1.0, "down_time_before": 3}]
 )
 def test_a_loss_that_a_unit_chose_is_its_own(terms):

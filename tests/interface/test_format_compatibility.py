@@ -42,7 +42,9 @@ def test_a_study_of_format_1_resumes(tmp_path):
     assert set(saved) <= set(resumed)
     np.testing.assert_allclose(resumed.total_uplift, saved.total_uplift, atol=0.05)
     finished = {"scenario": "base", "snapshot": saved.snapshot[8:], "day": saved.day[1:]}
-    xr.testing.assert_equal(resumed[list(saved)].sel(finished), saved.sel(finished))
+    first = xr.load_dataset(SAVED / "harbour-day.format-1/study.nc").drop_dims("party")
+    again = resumed[list(first)].drop_vars(["owner", "zone", "is_penalty"])
+    xr.testing.assert_allclose(again.sel(finished), first.sel(finished), rtol=1e-12)
 
 
 def test_a_result_of_format_1_is_billed_by_the_ledger():

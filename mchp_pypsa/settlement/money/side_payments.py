@@ -141,6 +141,8 @@ def _by_day(books: Books, profit: Array, counted: Array, caused: Array) -> tuple
 def _losses_of_cut_runs(books: Books, profit: Array) -> Array:
     """By (operating day, participant): its losses on the runs that this market began.
 
+    To keep on a unit that ran before the study, once it is free to stop, also begins a run.
+
     A window takes what it inherits, such as the rest of a minimum up time, for the unit's own
     constraint, and gives no uplift for the loss. So this is zero unless a run enters a window.
     """
@@ -149,12 +151,11 @@ def _losses_of_cut_runs(books: Books, profit: Array) -> Array:
     if not window.any():
         return losses
     opens = np.r_[False, np.diff(window) > 0]
-    unknown_before = np.r_[True, books.failed[window[:-1]]][:, None]
-    status_before = books.table("status_before")[window] > 0
+    is_inherited = _is_inherited(books)
 
     def statuses(name: str) -> tuple[Array, Array]:
-        is_on = books.table(name) > 0
-        return is_on, np.where(unknown_before, status_before, np.roll(is_on, 1, axis=0))
+        is_on = (books.table(name) > 0) & ~is_inherited
+        return is_on, np.r_[np.zeros_like(is_on[:1]), is_on[:-1]]
 
     is_on, was_on = statuses("status")
     starts = is_on & ~was_on
@@ -171,3 +172,16 @@ def _losses_of_cut_runs(books: Books, profit: Array) -> Array:
     runs, run = np.unique([days.number[t], unit, began[t, unit]], axis=1, return_inverse=True)
     np.add.at(losses, (runs[0], runs[1]), (-np.bincount(run, profit[t, unit])).clip(min=0))
     return losses
+
+
+def _is_inherited(books: Books) -> Array:
+    """By (snapshot, participant): whether it is still kept on by its state before the study.
+
+    After a window that failed, the study begins anew.
+    """
+    window = books.calendar.windows.number
+    t = np.arange(len(window))
+    first = np.maximum.accumulate(np.where(np.r_[True, books.failed[window[:-1]]], t, 0))
+    last_off = np.maximum.accumulate(np.where(books.table("status") > 0, -1, t[:, None]), axis=0)
+    is_first_run = last_off < first[:, None]
+    return is_first_run & ((t - first)[:, None] < books.table("initial_run")[window[first]])
