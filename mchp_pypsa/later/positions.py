@@ -247,22 +247,24 @@ def _undelivered(result: xr.Dataset, n: pypsa.Network) -> Array:
         members = pd.Index(result["earlier_member_participant"].values)
         mw = np.c_[mw * ~participants.isin(members), result["earlier_member_dispatch"].values]
         labels, owners = labels.append(result.indexes["earlier_member"]), owners.append(members)
-    # A user's own variable has no capacity to judge it by.
-    possible = mw * np.asarray(labels.str.startswith("Variable:"))
+    # A user's own variable, and a Store, have no capacity to judge them by.
+    is_free = np.asarray(labels.str.startswith("Variable:"))
+    least, most = (np.where(is_free, end, 0.0) + 0 * mw for end in (-np.inf, np.inf))
     for kind in (*TRADERS, *CONTROLLABLE):
         static = attributes.active(n, kind)
         at = labels.get_indexer(attributes.labelled(kind, static.index))
         static, at = static[at >= 0], at[at >= 0]
-        possible[:, at] = mw[:, at]
+        least[:, at], most[:, at] = -np.inf, np.inf
         if kind != "Store":
-            least, most = (
-                attributes.dense(n, kind, f"p_{end}_pu", static.index) for end in ("min", "max")
-            )
             size = static.p_nom.clip(upper=np.finfo(np.float32).max).to_numpy()
-            possible[:, at] = mw[:, at].clip(least.clip(max=0) * size, most.clip(min=0) * size)
+            least[:, at] = attributes.dense(n, kind, "p_min_pu", static.index).clip(max=0) * size
+            most[:, at] = attributes.dense(n, kind, "p_max_pu", static.index).clip(min=0) * size
     sums = picking(participants.get_indexer(owners), len(participants))
-    lost, sold = abs(mw - possible) @ sums, abs(mw) @ sums
-    return np.where(lost > tol.SAME_VOLUME, lost / sold.clip(min=tol.SAME_VOLUME), 0.0)
+    lost, sold = abs(mw - mw.clip(least, most)) @ sums, abs(mw) @ sums
+    share = np.where(lost > tol.SAME_VOLUME, lost / sold.clip(min=tol.SAME_VOLUME), 0.0)
+    # Without any capacity it cannot hold its reserve either, even where it has sold no energy.
+    is_out = (most > least) @ sums == 0
+    return np.where(is_out & ~result["is_penalty"].values, 1.0, share)
 
 
 def by_itself(result: xr.Dataset) -> xr.Dataset:

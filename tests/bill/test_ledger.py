@@ -211,8 +211,10 @@ def test_a_link_that_has_become_less_efficient_buys_power_back():
     assert received(later, "Link:plant", market="later") == {"energy": -1000}
 
 
-@pytest.mark.parametrize("removed", [False, True])
-def test_a_failed_unit_buys_its_reserve_back_at_its_own_requirements_price(removed):
+@pytest.mark.parametrize(
+    ("removed", "deviations"), [(False, "price"), (True, "price"), (False, "cost")]
+)
+def test_a_failed_unit_buys_its_reserve_back_at_its_own_requirements_price(removed, deviations):
     def market(offers):
         n = town([50])
         n.add("Generator", list(offers), bus="town", p_nom=100, marginal_cost=50)
@@ -220,7 +222,8 @@ def test_a_failed_unit_buys_its_reserve_back_at_its_own_requirements_price(remov
 
     n = market({"b": 40} if removed else {"a": 2, "b": 40})
     n.generators["active"] = n.generators.index != "a"
-    assert received(after(n, market({"a": 2, "b": 40})), "Generator:a") == {"spin": 40 - 800}
+    later = after(n, market({"a": 2, "b": 40}), deviations=deviations)
+    assert received(later, "Generator:a") == {"spin": 40 - 800}
 
 
 @pytest.mark.parametrize("plain", [False, True])
