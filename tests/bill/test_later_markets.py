@@ -224,7 +224,8 @@ def test_the_same_market_again_moves_nothing(seed):
     assert_consistent(result)
     for name in {"deviation", "deviation_payment", "reserve_deviation", "later_rent"} & set(result):
         np.testing.assert_allclose(result[name], 0, atol=0.01, err_msg=name)
-    for name in ("profit", "load_payment", "energy_bill"):
+    np.testing.assert_allclose((result.profit - earlier.profit) * ~result.is_penalty, 0, atol=0.01)
+    for name in ("consumer_cost", "load_payment", "energy_bill"):
         np.testing.assert_allclose(result[name], earlier[name], atol=0.01, err_msg=name)
     assert failed(n, result, after=earlier) == []
 

@@ -139,7 +139,7 @@ def test_the_range_holds_each_rules_uplift_at_the_optimum(seed, monkeypatch, tmp
         assert "is wide" in result.attrs["notices"]
     assert further_figures(known).loc[AT_MOST, MODIFIED] != "∞"
     write_page(known, tmp_path / "page.html")
-    assert "At the optimum, at most" in (tmp_path / "page.html").read_text("utf-8")
+    assert AT_MOST in (tmp_path / "page.html").read_text("utf-8")
 
 
 def test_the_result_says_whether_time_cut_anything_short():
