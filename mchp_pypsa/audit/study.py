@@ -173,6 +173,8 @@ def _present(part: xr.Dataset) -> xr.Dataset:
             labels[dim] = labels.get(dim, False) | cells.any(axis=others)
     absent = [name for name, cells in known.items() if cells.size and not cells.any()]
     part = part.drop_vars([name for name in absent if "branch" not in part[name].dims])
+    unused = [dim for dim in ("requirement", "offer") if not np.any(labels.get(dim, True))]
+    part = part.drop_dims(unused)  # as on a day that requires no reserve
     return part.isel(
         {dim: has for dim, has in labels.items() if dim != "snapshot"}, missing_dims="ignore"
     )

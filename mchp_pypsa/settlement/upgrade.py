@@ -303,7 +303,7 @@ class _Upgrade:
         tables = {
             "committed_uplift": committed,
             # Too high only for a unit that had to run, and would rather have run harder.
-            "avoidable_loss": np.minimum(own_loss, old["uplift"]),
+            "avoidable_loss": own_loss.clip(max=old["uplift"]),
             "self_scheduled": xr.zeros_like(old["status"], bool),
             # Its first run may be one that it must make, and so does not count as the operator's.
             "initial_run": 0 * old["cost"] + np.inf,

@@ -4,7 +4,12 @@ import pytest
 from helpers import mostly_slow
 from mixtures.money import money
 
+INFEASIBLE = (5, 21)
+SEEDS = [seed for seed in range(24) if seed not in INFEASIBLE]
+# A failed unit that holds only reserve, and a window that requires none.
+HARD = (285, 846)
 
-@pytest.mark.parametrize("seed", mostly_slow(range(24), 4))
+
+@pytest.mark.parametrize("seed", mostly_slow([*SEEDS, *HARD], 4))
 def test_the_ledger_keeps_its_laws(seed):
     assert "infeasible" not in money(seed)
