@@ -119,7 +119,7 @@ def _committed_uplift(auction: Auction, duals: Array, own: Responses) -> Array:
 
 
 def _avoidable_loss(auction: Auction, duals: Array, own: Responses) -> Array:
-    """By block: the part of its loss that it could have avoided by trading less, or nothing.
+    """By block: the part of its loss that it could have avoided with less energy, or none.
 
     The rest is its own doing, as with `must_run`, even if trading more would have covered it.
     """
@@ -127,7 +127,7 @@ def _avoidable_loss(auction: Auction, duals: Array, own: Responses) -> Array:
     profit = market.profits(duals, x)
     noise = tol.profit_noise(profit)
     loses = (profit < -noise) & (own.best_profit > profit + noise) & market.is_participant
-    traded = market.is_coupled & ~market.program.integer
+    traded = market.is_volume  # Its reserves stay free: the dynamic program cannot bound them all.
     least, most = np.where(traded, x.clip(max=0), -np.inf), np.where(traded, x.clip(min=0), np.inf)
     room = least - tol.FEASIBILITY, most + tol.FEASIBILITY  # The dispatch is only so exact.
     less = auction.own.best(market.margins(duals), loses, room)

@@ -289,6 +289,17 @@ def test_a_loss_that_a_unit_chose_is_its_own(terms):
     assert [side(study, "steam", kind) for kind in KINDS] == [0] * 4
 
 
+def test_a_loss_is_made_good_although_more_reserve_would_have_covered_it():
+    """The peaker could have stayed off. At a reserve price of 99 it would rather hold reserve."""
+    n = peaker([110])
+    n.generators["spinning_reserve"] = True
+    n.loads["reserve_requirement"] = 1.0
+    n.optimize()
+    n.generators_t["reserve"] = pd.DataFrame({"base": 1.0, "peaker": 0.0}, n.snapshots)
+    result = mchp.settle(n, [[20.0]], reserve_price=[99.0])
+    assert side(result, "peaker", "make_whole") == pytest.approx(1800)
+
+
 def test_a_unit_that_must_run_bears_its_loss_although_more_output_would_cover_it():
     """At its minimum it loses 1,000 - 20 x 30. At full output it would earn 500."""
     result = mchp.settle(peaker([110], must_run=True), [[90.0]])

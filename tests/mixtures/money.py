@@ -100,7 +100,7 @@ def _earlier(market, options):
             lowest = unit["p_min_pu"] * unit["p_nom"]
             if not unit.get("must_run"):
                 _same(paid["make_whole"], (-own.profit).clip(min=0).to_series())
-            elif np.allclose(own.dispatch, lowest) and "reserve_held" not in own:
+            elif np.allclose(own.dispatch, lowest) and not {"reserve", "reserve_held"} & set(own):
                 _same(paid["make_whole"], 0 * paid["none"])
         _same(paid["as_committed"][[MARGINAL]], paid["make_whole"][[MARGINAL]])
     return result, rows
