@@ -9,7 +9,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -142,8 +142,9 @@ def study(
     prints = dict[str, str]()
     labels = dict[str, Labels]()
     after = opened(request.after)
+    following = lru_cache(maxsize=1)(partial(request.following, after))
     if request.later:
-        request = request.following(after, next(iter(changes)))[0]
+        request = following(next(iter(changes)))[0]
     # Side payments are only billed, so a study may resume with others. But its windows keep a
     # plugin's charges of the earlier market.
     is_bound = request.later and "plugin_charge" in after
@@ -165,7 +166,7 @@ def study(
             raise InputError(f"Scenario '{name}' must keep the network's snapshots.")
         follows = None
         if request.later:
-            earlier = request.following(after, name)[1]
+            earlier = following(name)[1]
             follows = partial(positions_in, earlier=earlier), request.later
             as_saved = earlier_result(after, [rule.name for rule, _ in request.rules], name)
             digests[name] = _digest_of_result(as_saved)

@@ -3,10 +3,9 @@
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.sparse.csgraph import connected_components
 
 from mchp_pypsa.errors import unknown
-from mchp_pypsa.market.arrays import Matrix
+from mchp_pypsa.settlement.parties import joined_buses
 
 
 def worst_case_ftrs(result: xr.Dataset, rule: str) -> pd.DataFrame:
@@ -42,9 +41,7 @@ def worst_case_ftrs(result: xr.Dataset, rule: str) -> pd.DataFrame:
         raise unknown("rule in this result", rule, result["rule"].values)
     buses = result.indexes["bus"]
     rows = []
-    ends = [buses.get_indexer(result[end].values) for end in ("bus0", "bus1")]
-    joins = Matrix((np.ones(len(ends[0])), ends), shape=(len(buses), len(buses)))
-    zone = connected_components(joins, directed=False)[1]
+    zone = joined_buses(result)
     injections = result["worst_case_injection"].sel(rule=rule).values
     for snapshot, injection in zip(result.indexes["snapshot"], injections):
         for members in (np.flatnonzero(zone == each) for each in np.unique(zone)):

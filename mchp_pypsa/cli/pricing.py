@@ -156,9 +156,7 @@ def price(
         "branch_outages": shell.outages(outage),
     }
 
-    view = _View(
-        report, title, currency, [*(by or ()), *(["carrier"] if by_carrier else ())], verbose
-    )
+    view = _View(report, title, currency, by or [], by_carrier, verbose)
 
     def work() -> tuple["xr.Dataset", Exception | None]:
         import mchp_pypsa as mchp
@@ -243,9 +241,7 @@ def study(
     import mchp_pypsa as mchp
     from mchp_pypsa.tables import files
 
-    view = _View(
-        report, title, currency, [*(by or ()), *(["carrier"] if by_carrier else ())], verbose
-    )
+    view = _View(report, title, currency, by or [], by_carrier, verbose)
     view.check()
     zoning = shell.zoning(zones, coupling, option)
     sources = shell.inputs(
@@ -329,10 +325,11 @@ class _View:
     title: str | None
     currency: str | None
     by: list[str]
+    by_carrier: bool
     verbose: bool
 
     def check(self) -> None:
-        self.by = shell.groupings(self.by)
+        self.by = shell.groupings([*self.by, "carrier"] if self.by_carrier else self.by)
         if (self.title or self.currency) and not self.report:
             raise InputError("--title and --currency are for the page, so they need --report.")
 

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 import pypsa
 import xarray as xr
-from scipy.sparse.csgraph import connected_components
 
 from mchp_pypsa.formulation.constraints.lost_load import OFFER, SPILLED
 from mchp_pypsa.formulation.network import attributes, participant_groups, terms
 from mchp_pypsa.formulation.network.attributes import OWNER
+from mchp_pypsa.formulation.network.topology import islands
 from mchp_pypsa.formulation.network.working_copy import withdrawals
-from mchp_pypsa.market.arrays import Array, Matrix, picking
+from mchp_pypsa.market.arrays import Array, picking
 from mchp_pypsa.market.market import Market
 from mchp_pypsa.settlement.variables import described, text
 
@@ -63,14 +63,19 @@ def served(result: xr.Dataset, wanted: Array, sheds_by_load: bool) -> Array:
         offer = result.indexes["participant"].get_indexer(offers)
         own = np.where(is_load & (offer >= 0), result["injection"].values[:, offer], 0.0)
         rest, shed = (load - own).clip(min=0), shed - own @ picking(bus, len(buses))
-    ends = [buses.get_indexer(result[end].values).clip(min=0) for end in ("bus0", "bus1")]
-    joins = Matrix((np.ones(len(ends[0])), ends), shape=(len(buses), len(buses)))
-    for area in (np.arange(len(buses)), connected_components(joins, directed=False)[1]):
+    for area in (np.arange(len(buses)), joined_buses(result)):
         shed = shed.clip(min=0) @ picking(area, len(buses))
         present = rest @ picking(area[bus], len(buses))
         share = (shed / np.where(present > 0, present, np.inf)).clip(max=1)
         rest, shed = rest * (1 - share[:, area[bus]]), shed - share * present
     return wanted - (load - rest) + 0.0
+
+
+def joined_buses(result: xr.Dataset) -> Array:
+    """By bus: a number that it shares with all that the grid joins to it."""
+    buses = result.indexes["bus"]
+    ends = {end: buses.get_indexer(result[end].values).clip(min=0) for end in ("bus0", "bus1")}
+    return islands(pd.DataFrame(ends), len(buses))
 
 
 def at_buses(result: xr.Dataset, by_bus: Array, buses: Array) -> Array:

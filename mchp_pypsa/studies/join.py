@@ -136,16 +136,22 @@ def join(
 
 def _add_bills(path: Path, request: Request) -> None:
     """A day's file bills it alone. Here runs carry over, and windows make up operating days."""
+    failure = ""
     with xr.open_dataset(path, decode_timedelta=False) as study:
         try:
             billed = with_bills(study, request.side_payments, request.charging)
         except PluginError as error:
+            failure = f"{error} The study charges by the MWh instead."
             billed = with_bills(study, request.side_payments)
-            billed.attrs["notices"] += f"\n{error} The study charges by the MWh instead."
+            billed.attrs["notices"] += f"\n{failure}"
         if "ftr" in study.dims:
             billed = billed.merge(monthly_funding(study))
         added = {name: each for name, each in billed.variables.items() if name not in study}
     xr.Dataset(added, attrs=with_inventory(billed).attrs).to_netcdf(path, mode="a")
+    if failure:  # of every day, since none has the charges that were asked for
+        with netCDF4.Dataset(path, "a") as joined:
+            own = joined["failure"][:]
+            joined["failure"][:] = np.where(own == "", failure, own)
 
 
 def _differing(labels: xr.Dataset, own_labels: list[xr.Dataset]) -> dict[str, Any]:

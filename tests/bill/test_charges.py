@@ -105,3 +105,14 @@ def test_a_plugin_charges_other_side_payments_anew(own_plugins):
     assert later.uplift_charge.values.ravel().tolist() == pytest.approx([900, 0])
     with pytest.raises(mchp.InputError, match="A plugin shared the earlier market's charges"):
         mchp.ledger(later, "none")
+
+
+def test_a_charging_that_fails_only_on_the_joined_days_is_a_failure_of_each(own_plugins):
+    def by_window(under):
+        return loads_alone(under) if under.sizes["snapshot"] == 1 else 1 / 0
+
+    n = one_bus(2, 50, plant=unit(200, 20, 900))
+    later = {"after": mchp.price(n, MARGINAL), "charging": mchp.Charging("odd", by_window)}
+    study = mchp.study(n, 1, rules=MARGINAL, workers=0, **later)
+    assert all("ZeroDivisionError" in each for each in study.failure.values)
+    assert study.uplift_charge.sum().item() == pytest.approx(900)

@@ -50,7 +50,6 @@ class Account:
         self.holders = slice(count + loads, count + loads + holders)
         self.payers = np.where(self._is_load, count + self._is_load.cumsum() - 1, books.bid)
         self.markets: dict[str, Entries] = {}
-        self.later_payment = np.empty(0)  # by (snapshot, participant), for its deviations
 
         if not books.is_later:
             self.claims = side_payments.claims_in_one_market(books)
@@ -59,11 +58,11 @@ class Account:
         self.claims = earlier = side_payments.earlier_claims(books)
         self._enter("earlier", EARLIER, self._whole_volumes(EARLIER), earlier.paid(kind))
         if books.at_cost:
-            self._enter("later", "", self._deviations_at_cost(), earlier.paid("none"))
+            money, self.later_payment = self._deviations_at_cost()
         else:
+            money, self.later_payment = self._deviations_at_prices()
             self.claims = side_payments.claims_over_both_markets(books, earlier)
-            added = self.claims.paid(kind) - earlier.paid(kind)
-            self._enter("later", "", self._deviations_at_prices(), added)
+        self._enter("later", "", money, self.claims.paid(kind) - earlier.paid(kind))
 
     def item(self, name: str) -> int:
         return self.items.index(name)
@@ -105,15 +104,15 @@ class Account:
         table = self.books.table
         return self._trades(table(prefix + "receipts"), table(prefix + "snapshot_bill"))
 
-    def _deviations_at_prices(self) -> Array:
+    def _deviations_at_prices(self) -> tuple[Array, Array]:
+        """The trades, and what each participant receives in all by snapshot."""
         books = self.books
         bills = books.table("snapshot_bill") - books.raw("position_bill")
         bills = np.where(books.has_payer[self._calendar.windows.number], bills, 0.0)
         receipts = books.table("receipts") - books.table("position_value")
-        self.later_payment = receipts.sum(axis=1)
-        return self._trades(receipts, bills)
+        return self._trades(receipts, bills), receipts.sum(axis=1)
 
-    def _deviations_at_cost(self) -> Array:
+    def _deviations_at_cost(self) -> tuple[Array, Array]:
         """A participant keeps the earlier profit on what it could have delivered, and buys the rest
         back at the later prices. A load pays the earlier price for what it takes."""
         table = self.books.table
@@ -127,10 +126,9 @@ class Account:
         receipts = -undelivered[:, None] * table("position_value")
         extra_cost = table("snapshot_cost") - (1 - undelivered) * table(EARLIER + "snapshot_cost")
         extra_cost *= self.books.is_real
-        self.later_payment = receipts.sum(axis=1) + extra_cost
         money = self._trades(receipts, bills)
         money[:, self.participants, self.item(REDISPATCH)] = self._calendar.slots.total(extra_cost)
-        return money
+        return money, receipts.sum(axis=1) + extra_cost
 
     def _enter(self, market: str, prefix: str, money: Array, side: Array) -> None:
         """Complete a market's trades with its side payments, FTRs and charges."""

@@ -1,7 +1,7 @@
 """The result's variables that are sums over its ledger, such as the statement and the charges."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -49,10 +49,11 @@ def with_bills(
     kinds = {rule: kinds.get(rule, kind) for rule, kind in recorded(result).items()}
     result = result.drop_vars("plugin_charge", errors="ignore")
     result = result.assign_attrs(side_payments=json.dumps(kinds), charging="")
-    result = with_sums(result)
+    by_the_mwh = list(accounts(result))
+    result = with_sums(result, by_the_mwh)  # which a plugin may read
     if charging is None:
         return result
-    charges = [{"plugin_charge": _plugin_charges(each, charging)} for each in accounts(result)]
+    charges = [{"plugin_charge": _plugin_charges(result, each, charging)} for each in by_the_mwh]
     result = result.assign(_stacked(result, charges)).assign_attrs(charging=charging.name)
     return with_sums(result)
 
@@ -82,18 +83,19 @@ def rebilled(result: xr.Dataset, side_payments: SidePayments) -> xr.Dataset:
     return result
 
 
-def with_sums(result: xr.Dataset) -> xr.Dataset:
+def with_sums(result: xr.Dataset, ready: Iterable[Account] = ()) -> xr.Dataset:
+    """`ready` are the result's accounts, if the caller has them."""
     coordinates = {"party": text(PARTIES)}
     if "day" in result.dims and "position_value" in result:
         coordinates["earlier_day"] = _earlier_days(result)
-    sums = sums_of(result)
+    sums = sums_of(result, ready)
     return (
         result.drop_dims(list(coordinates), errors="ignore").assign(sums).assign_coords(coordinates)
     )
 
 
-def sums_of(result: xr.Dataset) -> dict[str, xr.Variable]:
-    return _stacked(result, [_sums(account) for account in accounts(result)])
+def sums_of(result: xr.Dataset, ready: Iterable[Account] = ()) -> dict[str, xr.Variable]:
+    return _stacked(result, [_sums(account) for account in ready or accounts(result)])
 
 
 def _stacked(result: xr.Dataset, parts: list[dict[str, Array]]) -> dict[str, xr.Variable]:
@@ -273,10 +275,10 @@ def _earlier_days(study: xr.Dataset) -> Array:
     return int(first) + np.arange(day.max() + 1)
 
 
-def _plugin_charges(account: Account, charging: Charging) -> Array:
+def _plugin_charges(result: xr.Dataset, account: Account, charging: Charging) -> Array:
     """By (snapshot, payer): its answer for each operating day, shared by the hours."""
     books, calendar = account.books, account.books.calendar
-    under = books.result.isel(books.at)
+    under = result.isel(books.at)
     charges = np.zeros((calendar.days.count, len(books.bid)))
     for day, (due, taken, most) in enumerate(account.last.to_charge):
         if account.failed_days[day]:
