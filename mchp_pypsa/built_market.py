@@ -33,6 +33,7 @@ from mchp_pypsa.formulation.network.horizon import solved_part, without_period
 from mchp_pypsa.formulation.network.memory_check import check_model_fits, least_columns
 from mchp_pypsa.formulation.network.quiet import quiet_pypsa
 from mchp_pypsa.formulation.network.rolling_horizon import mend_initial_levels, spare_window_starts
+from mchp_pypsa.internals import network_copy
 from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.align import aligned
 from mchp_pypsa.market.market import Dispatch, Market
@@ -229,11 +230,12 @@ def build_market(
     options: ModelOptions,
     extra: ExtraFunctionality | None,
     held: bool = False,
-    ours: bool = False,
+    is_checked: bool = False,
 ) -> BuiltMarket:
     """With `held`, a solved network's own dispatch is to be priced, if it has a usable one.
 
-    One that is `ours` was put there by a study, and shows nothing of how PyPSA solves.
+    One that `is_checked` is our own copy of such a network, or a day of it. Any dispatch in it is
+    ours too. A day need not pass the checks by itself: a limit may have no value on that day.
     """
     check_network(n)
     n, notices = without_period(n)
@@ -244,17 +246,20 @@ def build_market(
             f"The solved network commits {listed(relaxed)} only in part, as a relaxation does. "
             "That is no dispatch, so the market is cleared afresh."
         )
-    with stage("checks"):
-        found = ensure_valid(n, options.ignore)
-    notices += found.warnings
-    work = found.network
-    if held and not ours:
+    if is_checked:
+        work = network_copy(n)
+    else:
+        with stage("checks"):
+            found = ensure_valid(n, options.ignore)
+        notices += found.warnings
+        work = found.network
+    if held and not is_checked:
         work, cut = solved_part(work)
         n = solved_part(n)[0] if cut else n
         notices = notices + cut
         notices += spare_window_starts(work)
     check_model_fits(work)
-    notices += [] if ours else mend_initial_levels(work, held)
+    notices += [] if is_checked else mend_initial_levels(work, held)
     lengthy = least_columns(work) > LENGTHY
 
     def check_time() -> None:

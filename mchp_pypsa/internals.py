@@ -8,6 +8,7 @@ import copy
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import linopy
@@ -77,14 +78,17 @@ def add_components(n: pypsa.Network, kind: str, table: pd.DataFrame) -> None:
     n._import_components_from_df(table, kind)
 
 
-def add_series(n: pypsa.Network, kind: str, attribute: str, table: pd.DataFrame) -> None:
-    """The same for time series, also of attributes that PyPSA does not know."""
-    n._import_series_from_df(table, kind, attribute)
-
-
 def import_with(n: pypsa.Network, importer: Any, name: str) -> None:
     """Fill the network from any object that has the `get_` methods of PyPSA's own importers."""
     n._import_from_importer(importer, basename=name)
+
+
+def as_hdf5(n: pypsa.Network, path: Path) -> bytes:
+    """What `export_to_hdf5` would write. PyTables itself says nothing when a disk is full."""
+    in_memory = {"driver": "H5FD_CORE", "driver_core_backing_store": 0}
+    with io._ExporterHDF5(path, complevel=4, **in_memory) as exporter:
+        n._export_to_exporter(exporter)
+        return bytes(exporter.ds._handle.get_file_image())
 
 
 # Keeping PyPSA from writing rows that we write ourselves

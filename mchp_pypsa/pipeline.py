@@ -7,11 +7,12 @@ from threading import Event
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 import pypsa
 import xarray as xr
 
 from mchp_pypsa.built_market import HELD, BuiltMarket, build_market
-from mchp_pypsa.checks import check_network
+from mchp_pypsa.checks import check_network, ensure_valid
 from mchp_pypsa.checks.many_days import many_days_notice
 from mchp_pypsa.errors import InfeasibleError, InputError, PluginError, SolverError, within_memory
 from mchp_pypsa.formulation.family import ModelOptions
@@ -20,9 +21,9 @@ from mchp_pypsa.formulation.network.fingerprint import fingerprint
 from mchp_pypsa.formulation.network.horizon import without_period
 from mchp_pypsa.later.columns import keep_to_positions
 from mchp_pypsa.later.earlier import LaterOptions, earlier_result, positions_in
-from mchp_pypsa.later.holding import held_network
+from mchp_pypsa.later.holding import Holding
 from mchp_pypsa.later.positions import position_values, with_positions
-from mchp_pypsa.later.storage import at_nearest_levels, final_levels
+from mchp_pypsa.later.windows import keeping_to
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.ftr_portfolio import Portfolio
 from mchp_pypsa.plugin import registry
@@ -43,6 +44,7 @@ from mchp_pypsa.settlement.variables import STAGES, stage_times, with_inventory
 from mchp_pypsa.solve.backend.external_solver import MilpSolver, without_credentials
 from mchp_pypsa.solve.clearing.gap import GapTarget
 from mchp_pypsa.tables.cells import Spelling
+from mchp_pypsa.tables.times import OFFSET, Times
 
 BUILT_IN = ("marginal", "convex_hull", "modified_convex_hull")
 CLEARING_SHARE = 0.6  # of the time limit, so that the rules are left some
@@ -75,9 +77,13 @@ class Request:
     later: LaterOptions | None = None  # if the market follows another
     after: Any = None  # that market's result, and then its positions in this one's snapshots
     fingerprint: str = ""  # of the user's network, where the one that is priced is a changed copy
+    is_checked: bool = False  # whether that is a copy, or a day, of one that has passed the checks
 
-    def build(self, n: pypsa.Network, held: bool = False, ours: bool = False) -> BuiltMarket:
-        return build_market(n, self.model, self.extra_functionality, held, ours)
+    def build(self, n: pypsa.Network, held: bool = False) -> BuiltMarket:
+        return build_market(n, self.model, self.extra_functionality, held, self.is_checked)
+
+    def rights(self, buses: pd.Index, market: Times) -> Portfolio:
+        return read_portfolio(self.ftrs, self.hubs, buses, market, self.spelling, self.model.ignore)
 
     def following(self, after: Any, scenario: str | None = None) -> tuple["Request", xr.Dataset]:
         """With the earlier result. Both markets make the same side payments: by default, its."""
@@ -106,7 +112,7 @@ class EarlierClearing:
     built: BuiltMarket | None  # which spares building the market again
 
     def market_holding(self, n: pypsa.Network, request: Request) -> BuiltMarket:
-        built = self.built.holding(n) if self.built else request.build(n, held=True, ours=True)
+        built = self.built.holding(n) if self.built else request.build(n, held=True)
         built.notices += [notice for notice in self.notices if notice != CUT_SHORT]
         if CUT_SHORT in self.notices:
             note_cut_short()
@@ -121,14 +127,17 @@ def price_later_market(n: pypsa.Network, request: Request) -> xr.Dataset:
     request, earlier = request.following(request.after)
     assert request.later is not None
     positions, placed = positions_in(plain, earlier)
-    held, kept = held_network(plain, positions, request.later, request.model.ignore)
-    levels = final_levels(held, positions, request.later)
-    request = replace(request, after=positions, clear="afresh", fingerprint=fingerprint(n))
+    found = ensure_valid(plain, request.model.ignore)
+    held = Holding(found.network, positions, request.later)
+    notices += found.warnings + placed + held.notices
+    request = replace(
+        request, after=positions, clear="afresh", fingerprint=fingerprint(n), is_checked=True
+    )
 
     def price_at(network: pypsa.Network, missed: list[str]) -> xr.Dataset:
-        return price_network(network, request, notices=[*notices, *placed, *kept, *missed])
+        return price_network(network, request, notices=[*notices, *missed])
 
-    return at_nearest_levels(held, levels, request.build, price_at)
+    return keeping_to(held.window(), held.network, request.build, price_at)
 
 
 @within_memory()
@@ -226,6 +235,8 @@ def _result(
         "network": str(n.name),
         "fingerprint": request.fingerprint or fingerprint(n),
         "options": _recorded(request, origin, settlement),
+        OFFSET: "",
+        **Times(built.network.snapshots, n.meta).stated,
     }
     with stage("result"):
         result = settlement.result(about, cut_short.is_set(), request.solver.words.package)
@@ -272,10 +283,7 @@ def _settlement(built: BuiltMarket, request: Request) -> Settlement:
     labels = built.auction.market.labels
     rights = request.ftrs
     if not isinstance(rights, Portfolio | None):
-        tables = request.ftrs, request.hubs
-        rights = read_portfolio(
-            *tables, labels.buses, labels.snapshots, request.spelling, request.model.ignore
-        )
+        rights = request.rights(labels.buses, Times(labels.snapshots, built.network.meta))
     return Settlement(built.compiled.formulation, built.auction, rights, request.reference_bus)
 
 

@@ -11,11 +11,13 @@ from mchp_pypsa import internals
 from mchp_pypsa.checks import check_network
 from mchp_pypsa.errors import InputError, listed
 from mchp_pypsa.formulation.network import attributes, terms
+from mchp_pypsa.formulation.network.providers import WHO_OFFERS, providers
 from mchp_pypsa.formulation.network.quiet import quiet_pypsa
 from mchp_pypsa.formulation.network.reserve_terms import reserves_of
 from mchp_pypsa.formulation.network.weighted_sums import SUMMED, weighted_sums
 from mchp_pypsa.market.align import aligned
 from mchp_pypsa.market.arrays import Array
+from mchp_pypsa.tables.times import NO_OFFSET, Times
 
 Names: TypeAlias = str | Iterable[str]
 Values: TypeAlias = float | Sequence[float] | Array | pd.Series | pd.DataFrame
@@ -93,7 +95,7 @@ def add_reserve_offer(
     p_max: Values | None = None,
     fixed_cost: Values | None = None,
 ) -> None:
-    """Let generators, bids or storage offer a product.
+    """Let generators, bids, storage or links offer a product.
 
     Values are as in `n.add`: one number; for one component, one for each snapshot; for several,
     one for each component, or a table by snapshot and component.
@@ -136,7 +138,10 @@ def add_reserve_offer(
     """
     check_network(n)
     given = pd.Index(_names(components), dtype=object)
-    known = attributes.Components(n, attributes.TRADERS)
+    known = providers(n)
+    for name in (name for name in given if known.find(name) is None):
+        if label := attributes.Components(n, ("Load", "Process")).find(name):
+            raise InputError(f"'{label}' cannot offer reserve. {WHO_OFFERS}.")
     labels = [known.label(name) for name in given]
     numbers = {"mw": mw, "price": price, "p_min": p_min, "p_max": p_max, "fixed_cost": fixed_cost}
     names = [terms.offer_name(product, label) for label in labels]
@@ -247,7 +252,8 @@ def add_interface(
     Raises
     ------
     InputError
-        If a branch is unknown, or lower is above upper. The network is then unchanged.
+        If a branch is unknown, a series lacks a snapshot, or lower is above upper. The network is
+        then unchanged.
 
     Examples
     --------
@@ -303,9 +309,7 @@ def _add(
     series = {}
     for attribute, given in numbers.items():
         if given is not None:
-            table = _by_snapshot(
-                given, f"{what}: the values of {attribute}", n.snapshots, components
-            )
+            table = _by_snapshot(given, f"{what}: the values of {attribute}", n, components)
             if np.isnan(table).any() and attribute in ("mw", "price"):
                 raise InputError(f"{what}: {attribute} is NaN.")
             steady = (table == table[0]).all(axis=0)
@@ -336,19 +340,26 @@ def _problems(n: pypsa.Network, kind: str) -> list[str]:
     return problems
 
 
-def _by_snapshot(given: Any, what: str, snapshots: pd.Index, components: pd.Index | None) -> Array:
+def _by_snapshot(given: Any, what: str, n: pypsa.Network, components: pd.Index | None) -> Array:
     """By (snapshot, row). There is one row unless `components` are given."""
+    snapshots = n.snapshots
     shape = len(snapshots), 1 if components is None else len(components)
+    if isinstance(given, pd.Series | pd.DataFrame) and getattr(given.index, "tz", None):
+        if not (market := Times(snapshots, n.meta)).are_instants:
+            raise InputError(f"{what}: their index {NO_OFFSET}.")
+        given = given.set_axis(market.from_utc(given.index.tz_convert(None)))
     if isinstance(given, pd.Series | pd.DataFrame) or np.ndim(_numbers(given, what)):
         if components is None:
-            given = aligned(given, what, np.nan, snapshot=snapshots)[:, None]
+            given = aligned(given, what, np.nan, complete=True, snapshot=snapshots)[:, None]
         elif np.ndim(given) == 1:
             is_series = isinstance(given, pd.Series)
             if is_series and given.index.equals(snapshots) and not given.index.equals(components):
                 given = given.to_numpy(float)[:, None]
             else:
                 given = given[given.index.isin(components)] if is_series else given
-                given = aligned(given, what, np.nan, component=components)
+                given = aligned(given, what, np.nan, complete=True, component=components)
         else:
-            given = aligned(given, what, np.nan, snapshot=snapshots, component=components)
+            given = aligned(
+                given, what, np.nan, complete=True, snapshot=snapshots, component=components
+            )
     return np.broadcast_to(_numbers(given, what), shape)

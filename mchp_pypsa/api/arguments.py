@@ -106,6 +106,7 @@ def model_options(
     branch_outages: Sequence[str] | bool = False,
     value_of_lost_load: float | None = None,
     ignore: Sequence[str] = (),
+    over_generation_cost: float | None = None,
 ) -> ModelOptions:
     if not isinstance(transmission_losses, int | dict | None):
         raise InputError(
@@ -113,6 +114,8 @@ def model_options(
         )
     if value_of_lost_load is not None:
         check_number("value_of_lost_load", value_of_lost_load, "a positive price", 1e-12, 1e12)
+    if over_generation_cost is not None:
+        check_number("over_generation_cost", over_generation_cost, "a positive price", 1e-12, 1e12)
     if isinstance(branch_outages, str):
         branch_outages = [branch_outages]
     if branch_outages is not None and not isinstance(branch_outages, bool):
@@ -120,7 +123,11 @@ def model_options(
         branch_outages = [":".join(name) if isinstance(name, tuple) else name for name in names]
     ignore = [ignore] if isinstance(ignore, str) else list(map(str, ignore or ()))
     return ModelOptions(
-        transmission_losses or False, branch_outages or False, value_of_lost_load, ignore
+        transmission_losses or False,
+        branch_outages or False,
+        value_of_lost_load,
+        ignore,
+        over_generation_cost,
     )
 
 

@@ -210,7 +210,8 @@ def opportunities(
     penalties : {"as_cleared", "allowed"}
         Whether a witness may overflow, shed and miss reserve only as far as the cleared dispatch.
     **options
-        `transmission_losses`, `branch_outages`, `value_of_lost_load` and `ignore`, as for `price`.
+        `transmission_losses`, `branch_outages`, `value_of_lost_load`, `over_generation_cost` and
+        `ignore`, as for `price`.
 
     Returns
     -------

@@ -29,6 +29,7 @@ def price(
     transmission_losses: bool | dict[str, Any] = False,
     branch_outages: Sequence[str] | bool = False,
     value_of_lost_load: float | None = None,
+    over_generation_cost: float | None = None,
     ignore: Sequence[str] = (),
     clearing: str | Clearing | None = None,
     solver_name: str | None = None,
@@ -82,6 +83,9 @@ def price(
     value_of_lost_load : float, optional
         The price at which any load may be shed. Without it, only loads with an attribute of that
         name may be, and any other shortage is infeasible.
+    over_generation_cost : float, optional
+        The cost per MWh at which any bus may spill power that nobody takes. Its price is then
+        minus this.
     ignore : list of str
         Columns and series, also of `ftrs`, to price without although they seem to matter.
     clearing : str or Clearing, optional

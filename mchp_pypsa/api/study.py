@@ -1,20 +1,17 @@
 """Pricing a long network day by day."""
 
-import hashlib
-import inspect
 import json
 import os
 import tempfile
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import lru_cache, partial
 from numbers import Integral
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pypsa
 import xarray as xr
 
@@ -29,8 +26,8 @@ from mchp_pypsa.market.ftr_portfolio import Portfolio
 from mchp_pypsa.pipeline import BUILT_IN
 from mchp_pypsa.plugin.hooks import Rule
 from mchp_pypsa.readers.draft import NOTICES
-from mchp_pypsa.readers.ftrs import read_portfolio
 from mchp_pypsa.settlement.upgrade import BEGUN_EARLIER, options_as_begun
+from mchp_pypsa.studies import identity
 from mchp_pypsa.studies import scenarios as scenario_changes
 from mchp_pypsa.studies.days import Days, Labels
 from mchp_pypsa.studies.folder import PRICED, Folder, saved_identity
@@ -38,6 +35,7 @@ from mchp_pypsa.studies.join import join
 from mchp_pypsa.studies.runner import Runner
 from mchp_pypsa.studies.tasks import Job
 from mchp_pypsa.studies.workers import open_workers
+from mchp_pypsa.tables.times import OFFSET, Times
 from mchp_pypsa.zones.aggregation import ZONAL_SETTINGS
 
 
@@ -140,6 +138,7 @@ def study(
         zoning | {"branch_outages": request.model.branch_outages, "ignore": request.model.ignore},
     )
     prints = dict[str, str]()
+    held = dict[str, str]()  # and of each as a later market holds it
     labels = dict[str, Labels]()
     after = opened(request.after)
     following = lru_cache(maxsize=1)(partial(request.following, after))
@@ -153,10 +152,7 @@ def study(
     def read_rights(changed: pypsa.Network) -> Portfolio | None:
         if request.ftrs is None:
             return None
-        buses = priced_buses(changed)
-        return read_portfolio(
-            request.ftrs, request.hubs, buses, n.snapshots, request.spelling, request.model.ignore
-        )
+        return request.rights(priced_buses(changed), Times(n.snapshots, n.meta))
 
     def days_of(name: str) -> Days:
         changed = without_period(scenario_changes.applied(n, name, changes[name]))[0]
@@ -169,29 +165,33 @@ def study(
             earlier = following(name)[1]
             follows = partial(positions_in, earlier=earlier), request.later
             as_saved = earlier_result(after, [rule.name for rule, _ in request.rules], name)
-            digests[name] = _digest_of_result(as_saved)
+            digests[name] = identity.of_result(as_saved)
         return Days(changed, horizon, lookahead, options["ignore"], read_rights, follows)
 
     for name in changes:  # every mistake shows before any work is done
         notices += (days := days_of(name)).notices
-        options["ftrs"] = days.rights and _digest(days.rights)
+        options["ftrs"] = days.rights and identity.of_rights(days.rights)
         labels[name] = days.labels()
-    identity = {
+        held[name] = fingerprint(days.network) if request.later else ""
+    plugins = [(rule.price, given) for rule, given in request.rules if rule.name not in BUILT_IN]
+    plugins += [(each, {}) for each in (options["clearing_code"], options["charging"]) if each]
+    manifest = {
+        **{"held": held, "captured": [identity.of_captured(*each) for each in plugins]},
         **{"scenarios": prints, "horizon": horizon, "lookahead": lookahead},
         "rules": {
-            rule.name: rule.name in BUILT_IN or _code(rule.price) for rule, _ in request.rules
+            rule.name: rule.name in BUILT_IN or identity.of_code(rule.price)
+            for rule, _ in request.rules
         },
-        **{name: _code(value) if callable(value) else value for name, value in options.items()},
+        **{
+            name: identity.of_code(value) if callable(value) else value
+            for name, value in options.items()
+        },
     }
-    folder = Folder(Path(out), identity)
+    folder = Folder(Path(out), manifest)
     with open_workers(workers, scheduler) as pool:
         total = len(changes) * -(-len(n.snapshots) // horizon)
-        runner = Runner(
-            pool,
-            Job(horizon, replace(request, ftrs=None, hubs=None, after=None), pool.remote),
-            folder,
-            total,
-        )
+        of_a_day = replace(request, ftrs=None, hubs=None, after=None, is_checked=True)
+        runner = Runner(pool, Job(horizon, of_a_day, pool.remote), folder, total)
         runner.run(deque(changes), days_of)
 
     for (name, day), cause in sorted(runner.failures.items()):
@@ -202,33 +202,11 @@ def study(
         raise kind(f"No day of the study could be priced. {notices[-1]}")
     about = {
         "network": str(n.name),
-        "options": json.dumps(identity, default=str),
+        "options": json.dumps(manifest, default=str),
         "notices": notices,
+        OFFSET: "",
+        **Times(n.snapshots, n.meta).stated,
     }
     return xr.open_dataset(
         join(folder, labels, n.snapshots, horizon, runner.failures, about, request)
     )
-
-
-def _digest(rights: Portfolio) -> str:
-    """Of what the rights are, whichever file held them."""
-    ends = (rights.places[each] for each in (rights.source, rights.sink))
-    terms = rights.name, rights.holder, *ends, rights.mw, rights.option, rights.purchase_price
-    hubs = rights.weights[rights.weights.shape[1] :].tocoo()
-    shares = sorted(zip(hubs.row.tolist(), rights.places[hubs.col], hubs.data.tolist()))
-    text = json.dumps([*(each.tolist() for each in terms), shares])
-    return hashlib.sha256(text.encode() + rights.holds.tobytes()).hexdigest()
-
-
-def _digest_of_result(result: xr.Dataset) -> str:
-    """To a precision that a file, or another run, keeps."""
-    names = ("weighting", "dispatch", "status", "price", "consumer_cost")
-    tables = (np.nan_to_num(result[name].values.astype(float)).round(4) + 0.0 for name in names)
-    return hashlib.sha256(b"".join(table.tobytes() for table in tables)).hexdigest()
-
-
-def _code(function: Callable[..., Any]) -> str:
-    try:
-        return hashlib.sha256(inspect.getsource(function).encode()).hexdigest()
-    except (OSError, TypeError):
-        return getattr(function, "__qualname__", type(function).__name__)

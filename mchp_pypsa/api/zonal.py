@@ -21,6 +21,7 @@ def zonal(
     capacities: Any = None,
     threshold: float = 0.05,
     min_ram: float = 0.7,
+    reliability_margin: float = 0.0,
     shift_keys: Any = "dispatchable",
     base_case: Any = None,
     branch_outages: Sequence[str] | bool = False,
@@ -42,9 +43,12 @@ def zonal(
         For "ntc", in place of that: a table with the columns `from`, `to`, `mw` and optionally
         `snapshot`, or MW by (from, to).
     threshold : float
-        For "flow_based": the zone-to-zone PTDF from which a branch is critical.
+        For "flow_based": the zone-to-zone PTDF from which a branch within a zone is critical.
+        One between zones always is.
     min_ram : float
         For "flow_based": the share of a critical branch's rating that trade may always use.
+    reliability_margin : float
+        For "flow_based": the share of that rating which is kept back for errors of the forecast.
     shift_keys : str, dict or path
         For "flow_based": where a zone's output changes. "dispatchable" weights its buses by such
         capacity, and "flat" alike. Else weights by bus, given as `zones` are, in a column `weight`.
@@ -65,8 +69,8 @@ def zonal(
     Raises
     ------
     InputError
-        If the network or an argument is wrong, a bus has no zone, or a zone has no generation to
-        shift.
+        If the network or an argument is wrong, a bus has no zone, a zone has no generation to
+        shift, or a plant's fuel bus would become part of a zone.
 
     Examples
     --------
@@ -78,7 +82,7 @@ def zonal(
     model = model_options(branch_outages=branch_outages, ignore=ignore)
     options = Zoning(
         *(zones, coupling, share, capacities, threshold, min_ram, shift_keys, base_case),
-        *(model.branch_outages, model.ignore),
+        *(model.branch_outages, model.ignore, reliability_margin),
     )
     derived, notices = zonal_network(n, options)
     for notice in notices:

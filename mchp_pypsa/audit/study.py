@@ -125,11 +125,11 @@ class _Scenario:
             )
             with stage("audit", day=day):
                 report(f"{day} of {days.count} days done")
-                for check in self._audit_day(days.to_price(day, cleared), result, day):
+                priced = days.to_price(day, cleared)
+                for check in self._audit_day(priced, result, day):
                     yield f"day {day}", check
-                if after is not None and follows:
-                    positions = days.positions_in(day, result.sizes["snapshot"])
-                    yield f"day {day}", audit_positions(n, result, positions)  # type: ignore[arg-type]
+                if after is not None and (window := days.window(day, priced)):
+                    yield f"day {day}", audit_positions(n, result, window.positions)
             days.move_on(day, cleared)
 
     def _positions(self, n: pypsa.Network, after: Any) -> tuple[xr.Dataset, list[str]]:
@@ -149,7 +149,7 @@ class _Scenario:
             result = result.merge(proof.drop_vars(labels), join="left", combine_attrs="override")
         with warnings.catch_warnings():  # The study has given its notices.
             warnings.simplefilter("ignore", MarketWarning)
-            built = build_market(n, saved_options(result), self._extra, held=True, ours=True)
+            built = build_market(n, saved_options(result), self._extra, held=True, is_checked=True)
         has_proofs = self._folder is not None
         return audit_market(built, result, Clock(self._seconds), has_proofs)
 
@@ -172,9 +172,11 @@ def _present(part: xr.Dataset) -> xr.Dataset:
             others = tuple(k for k in range(cells.ndim) if k != axis)
             labels[dim] = labels.get(dim, False) | cells.any(axis=others)
     absent = [name for name, cells in known.items() if cells.size and not cells.any()]
-    part = part.drop_vars([name for name in absent if "branch" not in part[name].dims])
-    unused = [dim for dim in ("requirement", "offer") if not np.any(labels.get(dim, True))]
-    part = part.drop_dims(unused)  # as on a day that requires no reserve
+    part = part.drop_vars(
+        [name for name in absent if not {"branch", "offer"} & set(part[name].dims)]
+    )
+    if not np.any(labels.get("requirement", True)):  # as on a day that requires no reserve
+        part = part.drop_dims(["requirement", "offer"], errors="ignore")
     return part.isel(
         {dim: has for dim, has in labels.items() if dim != "snapshot"}, missing_dims="ignore"
     )

@@ -5,7 +5,6 @@ from collections.abc import Collection
 from difflib import get_close_matches
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pypsa
 
@@ -13,7 +12,6 @@ from mchp_pypsa.checks import usage
 from mchp_pypsa.checks.findings import Findings
 from mchp_pypsa.errors import if_meant, listed
 from mchp_pypsa.formulation.network import attributes
-from mchp_pypsa.market.arrays import Array
 
 VARYING = (
     attributes.REQUIREMENT,
@@ -75,12 +73,15 @@ def _check_unknown(
     n: pypsa.Network, component: Any, name: Any, found: Findings, ignored: bool
 ) -> None:
     kind, static = component.name, component.static
+    if name == "spinning_reserve" and not ignored and attributes.reserve_requirement(n).any():
+        cause = "spinning_reserve is for generators. Let it offer a product, by add_reserve_offer"
+        found.error(kind, static.index, attributes.flag(static, name) & static.active, cause)
     known = [*component.defaults.index, *attributes.OURS.get(kind, ())]
     known += [f"start_up_{each}_{tier}" for each in ("cost", "lag") for tier in range(2, 6)]
     meant = None if ignored else _meant(str(name), known)
     if meant is not None:
-        changes = usage.used(n, kind, meant) & ~_is_set(component, meant, meant)
-        changes &= _is_set(component, name, meant)
+        changes = usage.used(n, kind, meant) & ~usage.is_set(component, meant, meant)
+        changes &= usage.is_set(component, name, meant)
         cause = f"'{name}' is not an attribute. Did you mean '{meant}'? {if_meant(name)}"
         found.error(kind, static.index, changes, cause.rstrip("."))
         if changes.any():
@@ -111,22 +112,6 @@ def _check_series(
                         f"{kind} '{stranger}' has a series of {attribute}, but no row. Did you "
                         f"mean '{name}', which has none? {if_meant(stranger)}"
                     )
-
-
-def _is_set(component: Any, column: Any, attribute: str) -> Array:
-    """By row: whether the column holds anything but the attribute's default."""
-    static = component.static
-    default = usage.default(component, attribute)
-    given = np.zeros(len(static), bool)
-    if column in static and isinstance(default, str):
-        given |= ~static[column].fillna("").isin(["", default])
-    elif column in static:
-        values = attributes.optional(static, column, errors="coerce")
-        given |= ~np.isnan(values) & (values != default)
-    for tables in (component.dynamic, component.piecewise):
-        if column in tables:
-            given |= static.index.isin(tables[column].columns.get_level_values(0))
-    return np.asarray(given)
 
 
 def _words(name: str) -> list[str]:

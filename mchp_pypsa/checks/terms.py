@@ -1,6 +1,7 @@
 """Reserve products, offers and requirements, interfaces, and limits on outputs."""
 
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,8 @@ from mchp_pypsa.checks.findings import Findings
 from mchp_pypsa.checks.spelling import mistyped
 from mchp_pypsa.errors import InputError, if_meant, listed
 from mchp_pypsa.formulation.compile.ownership import traders_and_branches
-from mchp_pypsa.formulation.network import attributes, terms
+from mchp_pypsa.formulation.network import attributes, providers, terms
+from mchp_pypsa.formulation.network.attributes import PASSIVE
 from mchp_pypsa.formulation.network.participant_groups import priced_buses
 from mchp_pypsa.formulation.network.reserve_terms import Offers, Reserves, reserves_of
 from mchp_pypsa.formulation.network.weighted_sums import weighted_sums
@@ -28,6 +30,7 @@ def check(n: pypsa.Network, found: Findings, ignore: Collection[str]) -> None:
     _check_absent_components(n, reserves, found)
     if not found.errors:
         _check_offers(n, reserves, found)
+        _check_links(n, reserves, found)
     weighted_sums(n, terms.OUTPUT_LIMIT, found.errors)
     interfaces = weighted_sums(n, terms.INTERFACE, found.errors)
     trades = interfaces.components.isin(traders_and_branches(n)[0])
@@ -50,7 +53,7 @@ def _check_columns(n: pypsa.Network, found: Findings, ignore: Collection[str]) -
             given = ~np.isin(rows.text(column), ("", "0") if column == "constant" else "")
             given |= rows.static.index.isin(table.dynamic.get(column, pd.DataFrame()).columns)
             meant = near_miss(column, terms.ATTRIBUTES[kind])
-            is_of_others = any(terms.is_attribute(other, column) for other in terms.ATTRIBUTES)
+            is_of_others = terms.is_of_any_type(column)
             if column not in ignore and (meant or is_of_others or column in table.defaults.index):
                 hint = (
                     f"Did you mean '{meant}'?"
@@ -78,14 +81,13 @@ def _check_absent_components(n: pypsa.Network, reserves: Reserves, found: Findin
     """Removing a unit from a network leaves its offers behind, which is no mistake."""
     rows = terms.Rows(n, terms.OFFER, [])
     rows.problems = found.errors
-    known = attributes.Components(n, attributes.TRADERS)
-    others = attributes.Components(n, (*attributes.CONTROLLABLE, "Load"))
+    known, others = providers.providers(n), attributes.Components(n, ("Process", "Load"))
     named = rows.text("component")
     for name in dict.fromkeys(name for name in named if known.find(name) is None):
         kind, _, own_name = name.partition(":")
         if others.find(name):
-            rows.refuse(named == name, "only generators, bids and storage can offer")
-        elif kind in attributes.TRADERS and not any(
+            rows.refuse(named == name, f"its component cannot offer. {providers.WHO_OFFERS}")
+        elif kind in (*attributes.TRADERS, "Link") and not any(
             mistyped(own_name, each) for each in n.c[kind].static.index
         ):
             found.unused("the reserve offers of the absent", [name])
@@ -129,12 +131,57 @@ def _check_offers(n: pypsa.Network, reserves: Reserves, found: Findings) -> None
     can_regulate = of_generators(np.isfinite(generators.p_nom)) & products.while_on[offers.product]
     cause = "p_min, p_max and fixed_cost are for a generator of finite p_nom, while it is on"
     refuse(regulates & ~can_regulate, cause)
-    never_off = ~of_generators(generators.committable) & ~products.while_on[offers.product]
+    links = attributes.active(n, "Link")
+    switched = pd.Index(offers.component).isin(
+        attributes.labelled("Link", links.index[links.committable])
+    )
+    never_off = (
+        ~of_generators(generators.committable) & ~switched & ~products.while_on[offers.product]
+    )
     cause = "its product is held while off, but its component is not committable, and so holds none"
     found.warn("Reserve offer", _names(offers), never_off, cause)
     if np.isfinite(products.response_time).any():
         cause = "the weighting `stores` is its length, and must be above zero for a response_time"
         found.error("Snapshot", n.snapshots, n.snapshot_weightings.stores <= 0, cause)
+
+
+def _check_links(n: pypsa.Network, reserves: Reserves, found: Findings) -> None:
+    """Those that offer, and those through which a Store does."""
+    offers, products = reserves.offers, reserves.products
+    links, offering = attributes.active(n, "Link"), pd.Index(offers.component)
+    if links.empty or not offering.str.startswith(("Link:", "Store:")).any():
+        return
+    behind = providers.store_links(n)
+    behind = behind[("Store:" + behind.store).isin(offering)]
+
+    def refuse(direct: Any, of_stores: Any, cause: str, among: Any = True) -> None:
+        """The first two mark links, and `among` marks offers."""
+        stores = behind.store[behind.link.isin(links.index[np.broadcast_to(of_stores, len(links))])]
+        own = links.index[np.broadcast_to(direct, len(links))]
+        labels = [*attributes.labelled("Link", own), *attributes.labelled("Store", stores)]
+        found.error("Reserve offer", _names(offers), offering.isin(labels) & among, cause)
+
+    curved = n.c["Link"].piecewise["efficiency"].columns.get_level_values(0)
+    special = links.maintainable | (links.committable & (links.p_nom_mod > 0)) | (links.delay > 0)
+    special |= links.index.isin(curved)
+    special |= (attributes.dense(n, "Link", "efficiency", links.index) <= 0).any(axis=0)
+    cause = "its Link needs a plain efficiency above zero, and no delay, p_nom_mod or maintenance"
+    refuse(special, special, cause)
+    on_lines, of_stores = providers.buses_with(n, *PASSIVE), providers.stores_own_buses(n)
+    cause = "its Link joins two buses of the grid, and so has no power to add to the system"
+    refuse(links.bus0.isin(on_lines) & links.bus1.isin(on_lines), False, cause)
+    is_stores = (
+        links.bus0.isin(of_stores) | links.bus1.isin(of_stores) | links.index.isin(behind.link)
+    )
+    refuse(is_stores, False, "its Link serves a Store, whose level limits it. Let the Store offer")
+    shared = links.index.isin(behind.link[behind.link.duplicated()])
+    refuse(False, shared, "another Store offers through the same Link. Make them one Store")
+    ramps = [attributes.dense(n, "Link", name, links.index) for name in attributes.RAMPS]
+    has_ramp = ~np.isnan(ramps).all(axis=(0, 1))
+    cause = "its Link has a ramp limit, which a product with a ramp_share cannot use"
+    refuse(has_ramp, has_ramp, cause, products.ramp_share[offers.product] > 0)
+    cause = "its Link has a ramp limit, and a Store's offer cannot keep to that in a response_time"
+    refuse(False, has_ramp, cause, np.isfinite(products.response_time[offers.product]))
 
 
 def _names(offers: Offers) -> pd.Index:

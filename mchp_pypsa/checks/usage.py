@@ -76,6 +76,22 @@ def used(n: pypsa.Network, kind: str, attribute: str) -> Array:
     return np.asarray(static.active & where, bool)
 
 
+def is_set(component: Any, column: Any, attribute: str) -> Array:
+    """By row: whether the column holds anything but the attribute's default."""
+    static = component.static
+    usual = default(component, attribute)
+    given = np.zeros(len(static), bool)
+    if column in static and isinstance(usual, str):
+        given |= ~static[column].fillna("").isin(["", usual])
+    elif column in static:
+        values = attributes.optional(static, column, errors="coerce")
+        given |= ~np.isnan(values) & (values != usual)
+    for tables in (component.dynamic, component.piecewise):
+        if column in tables:
+            given |= static.index.isin(tables[column].columns.get_level_values(0))
+    return np.asarray(given)
+
+
 def reset(component: Any, attribute: str, cells: Array) -> None:
     """Give the marked (snapshot, row) cells their default."""
     static = component.static

@@ -7,8 +7,8 @@ import pypsa
 
 from mchp_pypsa.checks import usage
 from mchp_pypsa.checks.findings import Findings
-from mchp_pypsa.errors import if_meant
-from mchp_pypsa.formulation.network import attributes
+from mchp_pypsa.errors import if_meant, listed
+from mchp_pypsa.formulation.network import attributes, terms
 from mchp_pypsa.internals import NOMINAL_ATTRIBUTES
 from mchp_pypsa.market.arrays import Array
 
@@ -69,11 +69,28 @@ def check(n: pypsa.Network, found: Findings) -> None:
     weights = n.snapshot_weightings
     usable = np.isfinite(weights).all(axis=1) & (weights.objective > 0)
     found.error("Snapshot", n.snapshots, ~usable, "the weightings must be finite and positive")
+    for kind in (*usage.PRICED, terms.TABLE):
+        _check_lengths(n, kind, found)
     for kind in usage.PRICED:
         if len(n.c[kind].static):
             tables = _check_ranges(n, kind, found)
             _check_order(n, kind, tables, found)
             _check_curves(n, kind, found)
+
+
+def _check_lengths(n: pypsa.Network, kind: str, found: Findings) -> None:
+    """A snapshot that a series lacks would count as NaN, which for a limit means none."""
+    may_lack = (*attributes.SET_POINTS.get(kind, ()), "status_set", attributes.SCHEDULED)
+    for attribute, series in n.c[kind].dynamic.items():
+        if series.columns.empty or series.index.equals(n.snapshots) or attribute in may_lack:
+            continue
+        if kind == terms.TABLE:
+            bears = np.full(len(series.columns), terms.is_of_any_type(attribute))
+        else:
+            bears = series.columns.isin(n.c[kind].static.index[usage.used(n, kind, attribute)])
+        if len(lacking := n.snapshots[~n.snapshots.isin(series.index)]):
+            cause = f"the series of {attribute} lacks the snapshot {listed(lacking)}"
+            found.error(kind, series.columns, bears, cause)
 
 
 def _check_ranges(n: pypsa.Network, kind: str, found: Findings) -> dict[str, Array]:

@@ -7,7 +7,7 @@ import pypsa
 from mchp_pypsa.errors import InputError
 from mchp_pypsa.formulation.network.attributes import FLAGS, TEXTS, flag, text
 from mchp_pypsa.formulation.network.quiet import quiet_pypsa
-from mchp_pypsa.internals import network_copy
+from mchp_pypsa.internals import as_hdf5, network_copy
 from mchp_pypsa.tables import files
 
 
@@ -32,7 +32,8 @@ def write_network(n: pypsa.Network, path: Path) -> None:
             component.static[name] = text(component.static, name)
     if path.suffix.lower() == ".xlsx":
         _check_characters(n, path)
-    exporters = {".nc": n.export_to_netcdf, ".h5": n.export_to_hdf5, ".xlsx": n.export_to_excel}
+    exporters = {".nc": n.export_to_netcdf, ".xlsx": n.export_to_excel}
+    exporters[".h5"] = lambda file: file.write_bytes(as_hdf5(n, file))
     with files.replacing(path) as scratch:
         exporters.get(path.suffix.lower(), n.export_to_csv_folder)(scratch)
         if path.suffix.lower() == ".xlsx":

@@ -26,6 +26,7 @@ GROUPS: dict[str, dict[str, str | None]] = {
     },
     "The market": {
         "value_of_lost_load": "PRICE",
+        "over_generation_cost": "PRICE",
         "transmission_losses": None,
         "outage": "BRANCH",
         "ignore": None,

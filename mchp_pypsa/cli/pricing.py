@@ -72,6 +72,7 @@ StayOut = Annotated[
 LostLoad = Annotated[
     float | None, Option(help="Shed load at this price rather than be infeasible.")
 ]
+Spill = Annotated[float | None, Option(help="Spill power at this cost rather than be infeasible.")]
 Losses = Annotated[bool, Option("--transmission-losses", help="Model line losses.")]
 Recommit = Annotated[
     str, Option(metavar="fast|all|none", help="Whose commitment may change since then.")
@@ -125,6 +126,7 @@ def price(
         str | None, Option(help="The bus whose price is the energy part.")
     ] = None,
     value_of_lost_load: LostLoad = None,
+    over_generation_cost: Spill = None,
     transmission_losses: Losses = False,
     outage: Outages = None,
     zones: Zones = None,
@@ -150,6 +152,7 @@ def price(
         **{"clear": "afresh" if afresh and clear else clear, "ignore": ignore},
         **{"clearing": clearing, **_solver(solver_name, solver_option)},
         **{"value_of_lost_load": value_of_lost_load, "transmission_losses": transmission_losses},
+        "over_generation_cost": over_generation_cost,
         **{"after": after, "recommit": recommit, "deviations": deviations},
         **{"move_price": move_price, "charging": charging, "side_payments": side_payments},
         "price_ranges": {dim: names for dim, names in where.items() if names} or price_ranges,
@@ -220,6 +223,7 @@ def study(
     ftrs: Ftrs = None,
     hubs: Hubs = None,
     value_of_lost_load: LostLoad = None,
+    over_generation_cost: Spill = None,
     transmission_losses: Losses = False,
     outage: Outages = None,
     zones: Zones = None,
@@ -256,6 +260,7 @@ def study(
         **{"workers": workers, "scheduler": scheduler, "sets": sets, "stay_out": stay_out},
         **{"mip_gap": mip_gap, "time_limit": time_limit, "value_of_lost_load": value_of_lost_load},
         **{"transmission_losses": transmission_losses, "ignore": ignore},
+        "over_generation_cost": over_generation_cost,
         **{"after": after, "recommit": recommit, "deviations": deviations},
         **{"move_price": move_price, "charging": charging, "side_payments": side_payments},
         **{"clearing": clearing, "ftrs": ftrs, "hubs": hubs, **_solver(solver_name, solver_option)},

@@ -24,6 +24,7 @@ class ModelOptions:
     branch_outages: Sequence[str] | bool = False
     value_of_lost_load: float | None = None
     ignore: Sequence[str] = ()
+    over_generation_cost: float | None = None
 
 
 @dataclass(frozen=True)

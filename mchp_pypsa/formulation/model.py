@@ -34,6 +34,7 @@ from mchp_pypsa.formulation.network import fixed_capacities, working_copy, zonin
 from mchp_pypsa.formulation.network.attributes import PASSIVE
 from mchp_pypsa.formulation.network.quiet import quiet_pypsa
 from mchp_pypsa.formulation.network.reserve_terms import Reserves
+from mchp_pypsa.formulation.network.terms import DERIVED
 from mchp_pypsa.formulation.network.weighted_sums import WeightedSums
 from mchp_pypsa.formulation.roles import Roles
 from mchp_pypsa.market.contingency_limits import ContingencyLimits
@@ -102,7 +103,7 @@ def formulate(
         ):
             _build_with_pypsa(n, options)
         between_steps()
-    has_lines = zoning.DERIVED not in n.meta or any(len(n.c[kind].static) for kind in PASSIVE)
+    has_lines = DERIVED not in n.meta or any(len(n.c[kind].static) for kind in PASSIVE)
     contingencies = contingency_limits(n, options.branch_outages) if has_lines else None
     if not has_lines:
         notices += zoning.unmet_options(

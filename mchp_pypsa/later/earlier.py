@@ -3,20 +3,25 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pypsa
 import xarray as xr
 
 from mchp_pypsa.errors import InputError, check_number, listed, unknown
 from mchp_pypsa.later.snapshots import nesting
+from mchp_pypsa.later.storage import initial_levels
+from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.settlement.money.books import EARLIER, Books, all_books
 from mchp_pypsa.settlement.money.side_payments import Claims, claims_in_one_market
 from mchp_pypsa.settlement.result_files import read_result
 from mchp_pypsa.settlement.upgrade import filled_in, upgraded
 from mchp_pypsa.settlement.variables import BY_COMPONENT, READINGS
+from mchp_pypsa.tables.times import OFFSET, Times
 
 RECOMMIT, DEVIATIONS = ("fast", "all", "none"), ("price", "cost")
 LEVELS = ("state_of_charge", "component_state_of_charge")
@@ -89,6 +94,9 @@ def earlier_result(after: Any, rules: Sequence[str], scenario: str | None = None
 def positions_in(n: pypsa.Network, earlier: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
     """By the snapshots of `n`, and the earlier result's other labels. Also notices."""
     hours = n.snapshot_weightings.objective
+    if OFFSET in earlier.attrs:  # Else it is not recorded, and both are taken to share a clock.
+        clock, own = Times(earlier.indexes["snapshot"], earlier.attrs), Times(n.snapshots, n.meta)
+        hours = hours.set_axis(clock.from_market(own, "the earlier result and this network"))
     if "day" in earlier.dims:  # a failed day has no weightings, without which nothing can be placed
         for day in earlier["day"].values[earlier["dual_value"].isnull().any("rule").values][:1]:
             raise InputError(
@@ -106,14 +114,18 @@ def positions_in(n: pypsa.Network, earlier: xr.Dataset) -> tuple[xr.Dataset, lis
         positions[name] = positions[name].fillna(0) * share
     for name, table in _by_the_hours(earlier, books).items():
         positions[name] = table.isel(snapshot=nest.within) * share
+    # The share of the earlier snapshot that has passed as each later one begins.
+    begun = (nest.passed - share.values).round(9)
+    is_last = (nest.within == earlier.sizes["snapshot"] - 1) & (nest.passed == 1)
     for name in (name for name in LEVELS if name in earlier):
-        positions[name] = _levels(earlier[name], nest.within, nest.passed)
-        before = name.replace("state_of_charge", "last_state_of_charge")
-        positions[before] = earlier[name].variable.isel(snapshot=nest.within - 1)
+        levels = partial(_levels, earlier[name], initial_levels(n), begun[0], nest.within)
+        positions[name] = levels(nest.passed)
+        positions[name.replace("state_of_charge", "last_state_of_charge")] = levels(begun)
+        is_whole = nest.within[0] == 0 and begun[0] == 0 and is_last[-1]
+        positions["is_partial"] = "snapshot", np.full(len(hours), not is_whole)
     day = calendar.days.number[nest.within]
     positions["day_number"] = "snapshot", day
-    is_last = nest.within == earlier.sizes["snapshot"] - 1
-    positions["is_last"] = "snapshot", is_last & (nest.passed == 1)
+    positions["is_last"] = "snapshot", is_last
     positions = positions.assign_coords(operating_day=("snapshot", calendar.day_labels[day]))
     if "holder" in earlier.dims:
         positions = positions.assign_coords(holder=earlier["holder"].values)
@@ -168,11 +180,20 @@ def _with_own_labels(positions: xr.Dataset, earlier: xr.Dataset) -> xr.Dataset:
     return positions.rename({name: EARLIER + name for name in APART if name in positions.coords})
 
 
-def _levels(levels: xr.DataArray, within: np.ndarray, passed: np.ndarray) -> xr.Variable:
-    """At the end of each later snapshot. Within the very first earlier one, they are not known."""
+def _levels(
+    levels: xr.DataArray, initial: pd.Series, begun: float, within: Array, passed: Array
+) -> xr.Variable:
+    """Once these shares have `passed` of the earlier snapshots that the later ones are `within`.
+
+    A result has no level before its first snapshot. There the later network's `initial` one stands
+    in, at the share that has `begun` by then, or else the last, at which a cycle began.
+    """
     table = levels.values
-    before = np.where(within[:, None] > 0, table[within - 1], np.nan)
-    between = before + passed[:, None] * (table[within] - before)
+    before = np.roll(table, 1, axis=0)
+    own = initial.reindex(levels[levels.dims[1]].values).to_numpy(float)
+    if within[0] == 0:
+        before[0] = np.where(np.isnan(own), before[0], (own - begun * table[0]) / (1 - begun))
+    between = before[within] + passed[:, None] * (table - before)[within]
     return xr.Variable(levels.dims, np.where(passed[:, None] == 1, table[within], between))
 
 

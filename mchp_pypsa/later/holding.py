@@ -17,13 +17,13 @@ from mchp_pypsa.formulation.constraints.block_orders import orders_of
 from mchp_pypsa.formulation.interop.solved_network import of_kind
 from mchp_pypsa.formulation.model import ExtraFunctionality
 from mchp_pypsa.formulation.network import attributes
-from mchp_pypsa.formulation.network.attributes import CONTROLLABLE, TRADERS
+from mchp_pypsa.formulation.network.attributes import CONTROLLABLE, MOVE_COST, TRADERS
 from mchp_pypsa.formulation.network.fixed_capacities import pin_capacities
-from mchp_pypsa.formulation.network.horizon import without_period
 from mchp_pypsa.formulation.network.participant_groups import priced_buses
 from mchp_pypsa.formulation.network.quiet import quiet_pypsa
 from mchp_pypsa.later import storage
 from mchp_pypsa.later.earlier import LaterOptions, stored_positions
+from mchp_pypsa.later.windows import Window
 from mchp_pypsa.market.arrays import Array
 
 FAST = 1.0 + 1e-9  # hours, within which a fast unit's minimum times lie
@@ -33,41 +33,73 @@ AT_COST = (
 )
 
 
-@quiet_pypsa()
-def held_network(
-    n: pypsa.Network, positions: xr.Dataset, options: LaterOptions, ignore: Sequence[str]
-) -> tuple[pypsa.Network, list[str]]:
-    """A copy that keeps the statuses which may not change, and pays for moves. Also notices."""
-    ensure_valid(n, ignore)
-    n = internals.network_copy(n)
-    pin_capacities(n)
-    internals.mark_unsolved(n)
-    traders = traders_and_branches(n)[0]
-    known = [*positions.indexes["participant"], *positions.indexes.get("component", ())]
-    if not set(traders) & set(known):
-        raise InputError("The earlier result has none of this network's participants.")
-    notices = [AT_COST] * (options.deviations == "cost")
-    if options.recommit != "all":
-        for kind in ("Generator", *CONTROLLABLE):
-            notices += _hold_statuses(n, kind, of_kind(positions, "status", kind), options)
+class Holding:
+    """A copy of a checked network, which keeps the statuses that are held and pays for moves."""
+
+    @quiet_pypsa()
+    def __init__(
+        self, n: pypsa.Network, positions: xr.Dataset, options: LaterOptions, is_cut: bool = False
+    ) -> None:
+        """With `is_cut`, it will be cleared in several windows."""
+        self.network = n = internals.network_copy(n)
+        self.positions = positions
+        pin_capacities(n)
+        internals.mark_unsolved(n)
+        traders = traders_and_branches(n)[0]
+        known = [*positions.indexes["participant"], *positions.indexes.get("component", ())]
+        if not set(traders) & set(known):
+            raise InputError("The earlier result has none of this network's participants.")
+        self.notices = [AT_COST] if options.deviations == "cost" else []
+        self._statuses = {}
+        if options.recommit != "all":
+            for kind in ("Generator", *CONTROLLABLE):
+                earlier = of_kind(positions, "status", kind).set_axis(n.snapshots)
+                self._statuses[kind] = _hold_statuses(n, kind, earlier, options, self.notices)
         if options.recommit == "none" and len(orders := orders_of(n).names):
-            notices.append(
+            self.notices.append(
                 f"The orders {listed(orders)} have no status to keep, and are decided anew."
             )
-    for kind in (*TRADERS, *CONTROLLABLE) if options.move_price else ():
-        static = n.c[kind].static
-        moves = attributes.labelled(kind, static.index).isin(traders)
-        moves &= static.filter(regex=r"^bus\d*$").isin(list(priced_buses(n))).any(axis=1).to_numpy()
-        if moves.any():
-            static[attributes.MOVE_COST] = np.where(moves, options.move_price, 0.0)
-            earlier = of_kind(positions, "dispatch", kind).reindex(columns=static.index[moves])
-            attributes.set_series(n, kind, attributes.SCHEDULED, earlier.fillna(0.0))
-    return n, notices
+        for kind in (*TRADERS, *CONTROLLABLE) if options.move_price else ():
+            _price_moves(n, kind, of_kind(positions, "dispatch", kind), traders, options.move_price)
+        self._levels = storage.follow_levels(n, positions, options.recommit == "all", is_cut)
+
+    def window(self, snapshots: slice = slice(None), ends: Sequence[int] = (-1,)) -> Window:
+        """Storage is held at its `ends`, which count from its beginning."""
+        times = self.network.snapshots[snapshots]
+        levels = {kind: table.loc[times[list(ends)]] for kind, table in self._levels.items()}
+
+        def within(tables: storage.Tables) -> storage.Tables:
+            parts = {k: each.reindex(times).dropna(axis=1, how="all") for k, each in tables.items()}
+            return {kind: table for kind, table in parts.items() if not table.empty}
+
+        return Window(
+            self.positions.isel(snapshot=snapshots), within(levels), within(self._statuses)
+        )
+
+
+def _price_moves(
+    n: pypsa.Network, kind: str, earlier: pd.DataFrame, traders: list[str], price: float
+) -> None:
+    static = n.c[kind].static
+    moves = attributes.labelled(kind, static.index).isin(traders)
+    moves &= static.filter(regex=r"^bus\d*$").isin(list(priced_buses(n))).any(axis=1).to_numpy()
+    if not moves.any():
+        return
+    own = np.nan_to_num(attributes.optional(static, MOVE_COST))
+    if len(taken := static.index[moves & (own > 0)]):
+        raise InputError(
+            f"{kind} {listed(taken)}: has a {MOVE_COST} of its own, and cannot keep to a second "
+            "schedule. Leave out move_price (--move-price), or that attribute."
+        )
+    static[MOVE_COST] = np.where(moves, price, own)
+    schedules = earlier.reindex(columns=static.index[moves]).fillna(0.0)
+    attributes.set_series(n, kind, attributes.SCHEDULED, schedules)
 
 
 def _hold_statuses(
-    n: pypsa.Network, kind: str, statuses: pd.DataFrame, options: LaterOptions
-) -> list[str]:
+    n: pypsa.Network, kind: str, statuses: pd.DataFrame, options: LaterOptions, notices: list[str]
+) -> pd.DataFrame:
+    """Returns those that the network had left free."""
     static = attributes.active(n, kind)
     static = static[static.committable & static.index.isin(statuses.dropna(axis=1).columns)]
     if options.recommit == "fast":
@@ -98,8 +130,11 @@ def _hold_statuses(
             )
     if len(names):
         attributes.set_series(n, kind, "status_set", statuses[names])
-    said = f"{kind} {listed(others)}: is modular or maintainable, so its commitment may change."
-    return [said] * bool(len(others))
+    if len(others):
+        notices.append(
+            f"{kind} {listed(others)}: is modular or maintainable, so its commitment may change."
+        )
+    return statuses[names].where(np.isnan(own))
 
 
 def stop_ceilings(n: pypsa.Network) -> pd.DataFrame:
@@ -143,8 +178,6 @@ def market_as_priced(
     if "after" not in saved or "deviation" not in result:
         return rebuild_market(n, result, extra)
     positions, options = stored_positions(result), LaterOptions(**saved["after"])
-    held = held_network(without_period(n)[0], positions, options, saved["ignore"])[0]
-    targets = storage.final_levels(held, positions, options)
-    return rebuild_market(
-        storage.with_levels(held, storage.as_reached(targets, result)), result, extra
-    )
+    held = Holding(ensure_valid(n, saved["ignore"]).network, positions, options)
+    reached = storage.as_reached(held.window().levels, result)
+    return rebuild_market(storage.with_levels(held.network, reached), result, extra)

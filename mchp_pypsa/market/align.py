@@ -10,10 +10,13 @@ from mchp_pypsa.errors import InputError, listed
 from mchp_pypsa.market.arrays import Array
 
 
-def aligned(table: Any, what: str, fill: float | None = None, **axes: pd.Index) -> Array:
+def aligned(
+    table: Any, what: str, fill: float | None = None, complete: bool = False, **axes: pd.Index
+) -> Array:
     """The table in the order of the axes, matched by label where it has labels.
 
-    Without `fill`, every label must be there and every value finite.
+    Without `fill`, every label must be there and every value finite. With `complete`, every label
+    must be there in any case.
     """
     dims = list(axes)
     shape = tuple(len(index) for index in axes.values())
@@ -29,7 +32,7 @@ def aligned(table: Any, what: str, fill: float | None = None, **axes: pd.Index) 
         table = _by_name(table, dims, what)
     if isinstance(table, pd.DataFrame | pd.Series) and table.ndim == len(dims):
         for axis, (dim, labels) in enumerate(axes.items()):
-            table = _reindexed(table, axis, dim, labels, what, fill)
+            table = _reindexed(table, axis, dim, labels, what, complete or fill is None)
     try:
         values = np.array(table, float)
     except (TypeError, ValueError):
@@ -56,9 +59,7 @@ def _by_name(table: xr.DataArray, dims: list[str], what: str) -> Any:
     return table.to_pandas() if all(dim in table.indexes for dim in dims) else table.values
 
 
-def _reindexed(
-    table: Any, axis: int, dim: str, labels: pd.Index, what: str, fill: float | None
-) -> Any:
+def _reindexed(table: Any, axis: int, dim: str, labels: pd.Index, what: str, complete: bool) -> Any:
     given = table.axes[axis]
     if given.has_duplicates:
         raise InputError(f"{what} repeat the {dim} {listed(given[given.duplicated()])}.")
@@ -66,6 +67,6 @@ def _reindexed(
         given, labels = given.astype(str), labels.astype(str)
     if len(extra := given[~given.isin(labels)]):
         raise InputError(f"{what} name an unknown {dim}: {listed(extra)}.")
-    if fill is None and len(missing := labels[~labels.isin(given)]):
+    if complete and len(missing := labels[~labels.isin(given)]):
         raise InputError(f"{what} have the wrong shape: they lack the {dim} {listed(missing)}.")
     return table.set_axis(given, axis=axis).reindex(labels, axis=axis)

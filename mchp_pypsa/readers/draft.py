@@ -13,11 +13,12 @@ import pypsa
 from mchp_pypsa import internals
 from mchp_pypsa.errors import InputError, if_meant, listed
 from mchp_pypsa.formulation.network import terms
-from mchp_pypsa.formulation.network.attributes import FLAGS, TEXTS, flag, text
+from mchp_pypsa.formulation.network.attributes import FLAGS, TEXTS, flag, set_series, text
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.tables import files
 from mchp_pypsa.tables.cells import key
 from mchp_pypsa.tables.records import Record, Unread
+from mchp_pypsa.tables.times import Times
 
 NOTICES = "reader_notices"  # the key in `n.meta`
 AMOUNT = re.compile(r"\((MWh?|\$(/MWh?)?)\)", re.I)  # the unit that ends a field's name
@@ -32,12 +33,21 @@ def note(n: pypsa.Network, path: Path, notices: list[str]) -> None:
         }
 
 
+def check_size(path: Path, components: int, snapshots: int) -> None:
+    if components * snapshots > files.MOST_CELLS:
+        raise InputError(
+            f"{path}: too large, with {components:,} components or more in {snapshots:,} "
+            f"snapshots. Their product has the limit of {files.MOST_CELLS:,}."
+        )
+
+
 class Draft:
     def __init__(
         self, path: Path, snapshots: pd.Index, hours: float = 1.0, ignore: Sequence[str] = ()
     ) -> None:
         """`ignore` names what the user lets the network go without."""
         self.path, self.snapshots, self.hours = path, snapshots, hours
+        self.times = Times(snapshots)  # which a reader replaces, if it knows their offsets from UTC
         self._ignored = {key(name) for name in ignore}
         self._refusals: dict[tuple[str, str], list[str]] = defaultdict(list)
         self.notices: list[str] = []
@@ -45,15 +55,18 @@ class Draft:
         self._series: dict[tuple[str, str], dict[str, Array]] = defaultdict(dict)
         self._curves: dict[str, Array] = {}
         self._remarks: dict[str, list[str]] = defaultdict(list)
-        self._cells = 0
+        self._count = 0
+
+    def expect(self, components: int) -> None:
+        """Refuse at once a network that so many more components would make too large."""
+        check_size(self.path, self._count + components, len(self.snapshots))
 
     def add(self, component: str, name: str, /, **attributes: Any) -> None:
         """An array is a series over the snapshots. `curve` holds rows of (p_pu, marginal cost)."""
         if name in self._static[component]:
             raise InputError(f"{self.path}: repeats the {component.lower()} name '{name}'.")
-        self._cells += len(self.snapshots)
-        if self._cells > files.MOST_CELLS:
-            raise files.too_large(self.path)
+        self.expect(1)
+        self._count += 1
         static = self._static[component][name] = {}
         for attribute, value in attributes.items():
             if attribute == "curve":
@@ -97,6 +110,7 @@ class Draft:
         n = pypsa.Network(name=self.path.name.split(".")[0])
         n.set_snapshots(self.snapshots)
         n.snapshot_weightings = n.snapshot_weightings.astype(float) * self.hours
+        n.meta = {**n.meta, **self.times.stated}
         self.add_to(n)
         note(n, self.path, self.all_notices())
         return n
@@ -117,7 +131,7 @@ class Draft:
                     static[name] = text(static, name)
         for (component, attribute), columns in self._series.items():
             series = pd.DataFrame(columns, n.snapshots).astype(float)
-            internals.add_series(n, component, attribute, series)
+            set_series(n, component, attribute, series)
         set_cost_curves(n, self._curves)
 
     def names(self) -> dict[str, list[str]]:

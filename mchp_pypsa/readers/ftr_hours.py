@@ -8,6 +8,7 @@ from pandas.tseries import holiday
 
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.tables.sheets import Sheet
+from mchp_pypsa.tables.times import Times
 
 
 class Hours(IntFlag):
@@ -53,14 +54,15 @@ def kinds_of_hour(times: pd.DatetimeIndex) -> Array:
 class Terms:
     """The columns `start`, `end` and `snapshot`, as times or else as snapshots' positions."""
 
-    def __init__(self, sheet: Sheet, columns: list[int | None], snapshots: pd.Index) -> None:
-        self._sheet = sheet
+    def __init__(self, sheet: Sheet, columns: list[int | None], market: Times) -> None:
+        self._sheet, snapshots = sheet, market.snapshots
         self._end_column = columns[1]
         self.notices: list[str] = []
         if isinstance(snapshots, pd.DatetimeIndex):
             self._order = snapshots.to_numpy()
-            self._start, end, self._only = (pd.Series(each) for each in sheet.moments(*columns))
-            self._end = self._through_whole_days(end)
+            start, end, only = sheet.on_clock(market, *columns, exact=columns[2])
+            self._start, self._only = pd.Series(start), pd.Series(only)
+            self._end = self._through_whole_days(pd.Series(end), sheet.moments(*columns)[1], market)
         else:
             self._order = np.arange(len(snapshots))
             self._start, self._end, self._only = (self._positions(c, snapshots) for c in columns)
@@ -93,16 +95,16 @@ class Terms:
             count[dated] += within * (classes[dated] & kind > 0)
         return count
 
-    def _through_whole_days(self, end: pd.Series) -> pd.Series:
+    def _through_whole_days(self, end: pd.Series, written: pd.Index, market: Times) -> pd.Series:
         sheet, column = self._sheet, self._end_column
-        whole = sheet.whole_days(column) & (end == end.dt.normalize()).to_numpy()
+        whole = sheet.whole_days(column) & (written == written.normalize())
         stored = ~sheet.are_text(column)
         if (stored & whole).any() and (stored & ~whole).any():
             self.notices.append(
                 f"{sheet.source}: an end at midnight is stored as a date, so it means that whole "
                 "day. For the one moment, write it as text with the time 00:00."
             )
-        return end.mask(whole, end + pd.Timedelta(days=1, seconds=-1))
+        return end.mask(whole, market.from_local(written + pd.Timedelta(days=1, seconds=-1)))
 
     def _positions(self, column: int | None, snapshots: pd.Index) -> pd.Series:
         texts = self._sheet.texts(column)

@@ -16,6 +16,7 @@ from mchp_pypsa.readers.ftr_hours import CLASSES, TIMES_OF_USE, Hours, Terms, ki
 from mchp_pypsa.tables import sheets
 from mchp_pypsa.tables.cells import Spelling, key, near_miss
 from mchp_pypsa.tables.sheets import Sheet
+from mchp_pypsa.tables.times import Times
 
 # With the headings of MISO's and ERCOT's auction results.
 COLUMNS = {
@@ -48,7 +49,7 @@ def read_portfolio(
     table: Any,
     hubs: Any,
     buses: pd.Index,
-    snapshots: pd.Index,
+    market: Times,
     spelling: Spelling,
     ignore: Sequence[str] = (),
 ) -> Portfolio:
@@ -70,11 +71,11 @@ def read_portfolio(
     names = _names(sheet, at)
     holders = sheet.names(at["holder"])
 
-    terms = Terms(sheet, [at["start"], at["end"], at["snapshot"]], snapshots)
-    classes = _classes(sheet, at, snapshots)
+    terms = Terms(sheet, [at["start"], at["end"], at["snapshot"]], market)
+    classes = _classes(sheet, at, market.snapshots)
     holds = terms.holds()
-    if isinstance(snapshots, pd.DatetimeIndex):
-        holds &= classes & kinds_of_hour(snapshots)[:, None] > 0
+    if isinstance(market.local, pd.DatetimeIndex):
+        holds &= classes & kinds_of_hour(market.local)[:, None] > 0
     price = sheet.numbers(at["purchase_price"])
     if at["ShadowPricePerMWH"] is not None:
         for_the_term = sheet.numbers(at["ShadowPricePerMWH"]) * terms.hours(classes)

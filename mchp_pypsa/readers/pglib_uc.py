@@ -18,6 +18,7 @@ BUS = "system"
 def network(path: Path, case: Record, ignore: Sequence[str]) -> pypsa.Network:
     count = case.count("time_periods")
     draft = Draft(path, pd.RangeIndex(count), ignore=ignore)
+    draft.expect(case.member_count("thermal_generators", "renewable_generators"))
     draft.add("Bus", BUS)
     demand = case.series("demand", count)
     reserve = case.series("reserves", count, 0.0)

@@ -1,5 +1,6 @@
 """PyPSA's netCDF and HDF5 files."""
 
+import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from mchp_pypsa.errors import InputError, listed
 from mchp_pypsa.readers import gaps
 from mchp_pypsa.readers.draft import note
 from mchp_pypsa.readers.pypsa_version import version_notices
-from mchp_pypsa.tables import netcdf
+from mchp_pypsa.tables import netcdf, records
 
 
 def read_netcdf(path: Path, *, ignore: Sequence[str] = ()) -> pypsa.Network:
@@ -57,6 +58,8 @@ def _imported(path: Path, importer: Any, ignore: Sequence[str]) -> pypsa.Network
 
     importer.get_static = checked
     with importer:
+        if records.is_too_deep(json.dumps(importer.get_meta(), default=str)):
+            raise InputError(f"{path}: its meta nests deeper than {records.MOST_DEPTH} levels.")
         written_by = (importer.get_attributes() or {}).get("pypsa_version")
         notices = version_notices(path, written_by, ignore)
         internals.import_with(n, importer, path.name)

@@ -1,6 +1,5 @@
 """PyPSA's CSV folders and Excel workbooks, read through our own tolerant tables."""
 
-import json
 import re
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
@@ -23,9 +22,12 @@ from mchp_pypsa.readers.pypsa_version import version_notices
 from mchp_pypsa.tables import files, records, sheets
 from mchp_pypsa.tables.cells import MISSING, Spelling, key
 from mchp_pypsa.tables.sheets import Opener, Sheet
+from mchp_pypsa.tables.times import LOCAL, Times
 
 WEIGHTINGS = ("objective", "stores", "generators", "weightings")
 NUMBERED = (attributes.START_TIER, attributes.COST_STEP, terms.LATER_STEP)
+# A name that would pass for a number or a gap, in a column that may come to name the zones.
+CODE = re.compile(r"0\d+|NA")
 SETTINGS = ("_objective", "objective", "_multi_invest", "_linearized_uc", "_objective_constant")
 
 
@@ -65,8 +67,8 @@ def read_workbook(path: Path, tables: dict[str, Opener], ignore: Sequence[str]) 
 
 def _decoded(text: str) -> Any:
     try:
-        return json.loads(text)
-    except (ValueError, RecursionError):
+        return records.json_cell(text)
+    except ValueError:
         return text
 
 
@@ -93,12 +95,16 @@ class _Importer:
         self._n = pypsa.Network(name=path.stem)
         self._ignore = ignore
         self._notices: list[str] = []
+        self._offsets: dict[str, str] = {}  # of the snapshots, from UTC
         self._gaps: gaps.Gaps = {}
         self._lists = {self._n.c[name].list_name: name for name in self._n.all_components}
         self._tables = {name: tables[name] for name in tables if name not in self._ignored}
 
     def network(self) -> pypsa.Network:
         internals.import_with(self._n, self, self._path.name)
+        if self._offsets:  # which overrule any that were saved with other snapshots
+            self._n.meta.pop(LOCAL, None)
+            self._n.meta = {**self._n.meta, **self._offsets}
         for name in self._tables:
             if (meant := self._meant(name)) is not None:
                 raise InputError(
@@ -159,6 +165,7 @@ class _Importer:
         labels = sheet.labels(column)
         sheet.refuse(labels.duplicated() | labels.isna(), column, "'{}' is repeated or empty")
         self._notices += sheet.notices
+        self._offsets = sheet.offsets
         weights = {name: sheet.numbers(at) for name in WEIGHTINGS if (at := sheet.find(name))}
         defaults = dict.fromkeys(WEIGHTINGS[:3], weights.pop("weightings", 1.0))
         levels = (
@@ -252,8 +259,14 @@ class _Importer:
             labels = sheet.labels(0)
         except InputError:
             labels = pd.Index(sheet.texts(0))
-        if labels.is_unique and labels.isin(snapshots).all():
+        are_instants = bool(sheet.offsets and self._offsets)
+        if are_instants:
+            labels = sheet.on_clock(Times(snapshots, self._offsets), 0, exact=0)[0]
+        lacking = snapshots[~snapshots.isin(labels)]
+        if not len(lacking):
             order = labels.get_indexer(snapshots)
+        elif are_instants or (labels.dtype.kind == "M" and len(lacking) < len(snapshots)):
+            raise InputError(f"{sheet.source}: has no row for the snapshot {listed(lacking)}.")
         elif pd.api.types.is_integer_dtype(labels) and labels.is_unique:
             order = labels.argsort()
         elif (sheet.texts(0) != "").any():
@@ -290,12 +303,15 @@ class _Importer:
             with suppress(InputError):  # a user's ranking, and no kind of order
                 return sheet.numbers(column)
         our_texts = terms.TEXTS if component == terms.TABLE else attributes.TEXTS
-        if kind not in (bool, int, float) or attribute in our_texts:
+        is_zone = (component, attribute) == ("Bus", terms.ZONE)
+        if kind not in (bool, int, float) or attribute in our_texts or is_zone:
             return texts
         if kind is bool:
             default = defaults.default[stem] if known else attributes.unset_flag(attribute)
             return np.nan_to_num(sheet.flags(column), nan=default).astype(bool)
         if not known and not attributes.is_ours(component, attribute):
+            if component == "Bus" and any(map(CODE.fullmatch, set(texts))):
+                return texts
             try:
                 return sheet.numbers(column)
             except InputError:

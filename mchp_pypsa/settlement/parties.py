@@ -49,7 +49,8 @@ def served(result: xr.Dataset, wanted: Array, sheds_by_load: bool) -> Array:
     """MW by (snapshot, payer): what each wanted, less what was shed of it.
 
     With `sheds_by_load`, each load has its own offer of lost load. What else is shed comes off the
-    loads at that bus alike, and beyond those off all that the grid joins to it.
+    loads at that bus alike, then off the participants that buy there, and beyond those off all the
+    loads that the grid joins to it.
     """
     if "shed" not in result:
         return wanted + 0.0
@@ -63,8 +64,11 @@ def served(result: xr.Dataset, wanted: Array, sheds_by_load: bool) -> Array:
         offer = result.indexes["participant"].get_indexer(offers)
         own = np.where(is_load & (offer >= 0), result["injection"].values[:, offer], 0.0)
         rest, shed = (load - own).clip(min=0), shed - own @ picking(bus, len(buses))
-    for area in (np.arange(len(buses)), joined_buses(result)):
-        shed = shed.clip(min=0) @ picking(area, len(buses))
+    place = buses.get_indexer(result["participant_bus"].values).clip(min=0)
+    buying = (-result["injection"].values * ~result["is_penalty"].values).clip(min=0)
+    bought = buying @ picking(place, len(buses))
+    for area, others in ((np.arange(len(buses)), 0.0), (joined_buses(result), bought)):
+        shed = (shed - others).clip(min=0) @ picking(area, len(buses))
         present = rest @ picking(area[bus], len(buses))
         share = (shed / np.where(present > 0, present, np.inf)).clip(max=1)
         rest, shed = rest * (1 - share[:, area[bus]]), shed - share * present

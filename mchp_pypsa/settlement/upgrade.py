@@ -6,6 +6,7 @@ ledger then refuses whatever depends on it.
 """
 
 import json
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -21,7 +22,7 @@ from mchp_pypsa.settlement.money.bills import PROFITS, with_sums, without_bills
 from mchp_pypsa.settlement.money.books import EARLIER
 from mchp_pypsa.settlement.parties import with_groups
 from mchp_pypsa.settlement.receipts import SPINNING, may_have_ports, product_item
-from mchp_pypsa.settlement.variables import FORMAT_VERSION, VARIABLES, text, with_inventory
+from mchp_pypsa.settlement.variables import FORMAT_VERSION, MARKET, VARIABLES, text, with_inventory
 
 FILLED_IN = "filled_in"  # the attribute that lists what was worked out here, and not by the engine
 MODIFIED = "modified_convex_hull"
@@ -65,6 +66,12 @@ def must_be_priced_again(day: xr.Dataset) -> bool:
     return day.attrs.get("format_version") == 1 and "hedge" in day
 
 
+def must_be_cleared_again(day: xr.Dataset, has_own_rows: bool, holds_storage: bool) -> bool:
+    """A day's dispatch did not record its market. So a user's rows may have changed unseen, and a
+    later market's storage was not always held."""
+    return MARKET not in day.attrs and (has_own_rows or holds_storage)
+
+
 def options_as_begun(saved: Mapping[str, Any]) -> dict[str, Any]:
     """The modified rule's options that a study's earlier release had no choice of."""
     return {"penalties": "allowed"} if saved and "penalties" not in saved else {}
@@ -76,6 +83,7 @@ def upgraded_identity(saved: dict[str, Any], today: Mapping[str, Any]) -> dict[s
         return saved
     off = {name: value for name, value in today.items() if not value or name == "gap_beside_uplift"}
     usual = {"solver_name": "highs", **options_as_begun(saved)}
+    usual |= {name: today[name] for name in ("held", "captured") if name in today}  # not recorded
     return off | usual | saved | {"format_version": FORMAT_VERSION}
 
 
@@ -124,6 +132,10 @@ class _Upgrade:
         self.options = json.loads(old.attrs["options"])
         self.hours = old["weighting"]
         self.filled, self.notices = {"net_position", "port_injection", "offer_counts"}, list[str]()
+        # Levels within an earlier snapshot were not always interpolated.
+        self.filled |= {
+            str(name) for name in old if re.fullmatch(f"{EARLIER}.*of_charge", str(name))
+        }
 
     def billed(self) -> xr.Dataset:
         priced = self.old["dual_value"].notnull()

@@ -11,6 +11,7 @@ from mchp_pypsa.market.kinds import MONEY, PRICE, ResultVariable
 from mchp_pypsa.market.market import Market
 
 FORMAT_VERSION = 2
+INPUTS, MARKET = "inputs_digest", "market_digest"  # attributes that say what a day has cleared
 STAGES = "stage_seconds"  # the attribute, since unlike the variables it differs from run to run
 
 _BY_BUS, _BY_BRANCH = ("snapshot", "bus"), ("snapshot", "branch")
@@ -113,6 +114,7 @@ VARIABLES: dict[str, Description] = {
     "later_rent": ((), MONEY, "congestion rent on the deviations"),
     "earlier_rent": ((), MONEY, "congestion rent in the earlier market"),
     "earlier_day_number": (("snapshot",), "1", "which of the earlier market's days it lies in"),
+    "earlier_is_partial": (("snapshot",), "1", "whether the earlier market has further hours"),
     "earlier_is_last": (("snapshot",), "1", "whether the earlier market ends with it"),
     "redispatch_up": (_BY_PARTICIPANT, "MWh", "injection above the earlier position"),
     "redispatch_down": (_BY_PARTICIPANT, "MWh", "injection below the earlier position"),

@@ -9,7 +9,7 @@ import pandas as pd
 import pypsa
 import xarray as xr
 
-from mchp_pypsa import internals
+from mchp_pypsa import fates, internals
 from mchp_pypsa.checks import ensure_valid
 from mchp_pypsa.errors import InputError, listed
 from mchp_pypsa.formulation.constraints.block_orders import Orders, orders_of
@@ -19,26 +19,16 @@ from mchp_pypsa.formulation.network.attributes import CONTROLLABLE
 from mchp_pypsa.formulation.network.fixed_capacities import OPERATIONAL_LIMITS, pin_capacities
 from mchp_pypsa.formulation.network.participant_groups import members
 from mchp_pypsa.formulation.network.quiet import quiet_pypsa
-from mchp_pypsa.formulation.network.rolling_horizon import mend_initial_levels
+from mchp_pypsa.formulation.network.rolling_horizon import LEVELS, mend_initial_levels
 from mchp_pypsa.later.earlier import LaterOptions
-from mchp_pypsa.later.holding import held_network, lower_ceilings, stop_ceilings
-from mchp_pypsa.later.storage import (
-    SET_LEVEL,
-    Window,
-    as_reached,
-    levels_at,
-    with_levels,
-)
+from mchp_pypsa.later.holding import Holding, lower_ceilings, stop_ceilings
+from mchp_pypsa.later.storage import SET_LEVEL, as_reached, open_cycles, start_from, with_levels
+from mchp_pypsa.later.windows import Window
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.ftr_portfolio import Portfolio
 from mchp_pypsa.settlement.parties import groups_of
 
 UNITS = ("Generator", *CONTROLLABLE)
-# By kind of storage: its initial level, and whether it is cyclic.
-LEVELS = {
-    "StorageUnit": ("state_of_charge_initial", "cyclic_state_of_charge"),
-    "Store": ("e_initial", "e_cyclic"),
-}
 
 # Finds an earlier market's positions in a network's snapshots, with notices.
 Placing = Callable[[pypsa.Network], tuple[xr.Dataset, list[str]]]
@@ -62,20 +52,22 @@ class Days:
         read_rights: Callable[[pypsa.Network], Portfolio | None] = lambda n: None,
         follows: tuple[Placing, LaterOptions] | None = None,
     ) -> None:
-        """Takes `n` for its own. `follows` is an earlier market, and how to follow it."""
-        self.notices = ensure_valid(n, ignore).warnings + mend_initial_levels(n, held=False)
-        self._positions, self._later = None, LaterOptions()
+        """`follows` is an earlier market, and how to follow it."""
+        found = ensure_valid(n, ignore)
+        n, self._horizon, self._lookahead = found.network, horizon, lookahead
+        self.notices = found.warnings + mend_initial_levels(n, held=False)
+        self.count = -(-len(n.snapshots) // horizon)
+        self._held = None
         if follows is not None:
-            self._positions, placed = follows[0](n)
-            self._later = follows[1]
-            n, kept = held_network(n, self._positions, self._later, ignore)
-            self.notices += placed + kept
+            positions, placed = follows[0](n)
+            self._held = Holding(n, positions, follows[1], is_cut=self.count > 1)
+            n = self._held.network
+            self.notices += placed + self._held.notices
             self._ceilings = stop_ceilings(n)
-        self._n, self._horizon, self._lookahead = n, horizon, lookahead
+        self.network = n
         self.rights = read_rights(n)
         self.notices += self.rights.notices if self.rights else []
         pin_capacities(n)
-        self.count = -(-len(n.snapshots) // horizon)
         internals.mark_unsolved(n)
         self._paid_at = _paid_orders(n)
         if self.count > 1:
@@ -85,27 +77,21 @@ class Days:
     @quiet_pypsa()
     def to_clear(self, day: int) -> pypsa.Network:
         n = self._cut(day, self._horizon + self._lookahead)
-        if self._positions is not None:
+        if self._held is not None:
             lower_ceilings(n, self._ceilings.loc[n.snapshots[self._ends(n)]])
         return n
 
     def window(self, day: int, n: pypsa.Network) -> Window | None:
-        """What a later market keeps to, in the network from `to_clear`."""
-        if (positions := self.positions_in(day, len(n.snapshots))) is None:
+        """What a later market keeps to, in the network from `to_clear` or `to_price`."""
+        if self._held is None:
             return None
-        return Window(positions, levels_at(n, positions, self._ends(n), self._later))
-
-    def positions_in(self, day: int, length: int) -> xr.Dataset | None:
-        if self._positions is None:
-            return None
-        return self._positions.isel(
-            snapshot=slice(day * self._horizon, day * self._horizon + length)
-        )
+        first = day * self._horizon
+        return self._held.window(slice(first, first + len(n.snapshots)), self._ends(n))
 
     def labels(self) -> Labels:
         """What the joined study takes from the network, and not from its days' files."""
-        days = None if self._positions is None else self._positions["operating_day"].values
-        return Labels(groups_of(self._n), days)
+        days = None if self._held is None else self._held.positions["operating_day"].values
+        return Labels(groups_of(self.network), days)
 
     def _ends(self, n: pypsa.Network) -> list[int]:
         """The last snapshots of a day, and of its look-ahead."""
@@ -136,7 +122,7 @@ class Days:
         if day + 1 == self.count:
             return
         for kind in UNITS:
-            static = self._n.c[kind].static
+            static = self.network.c[kind].static
             if "reserve_init" in static:  # A day without a requirement has no reserve to carry.
                 static["reserve_init"] = np.nan
             if cleared is None:
@@ -148,10 +134,10 @@ class Days:
                 _carry_units(static, kind, cleared)
         for kind in LEVELS if cleared is not None and "state_of_charge" in cleared else ():
             levels = of_kind(cleared, "state_of_charge", kind).iloc[-1]  # type: ignore[arg-type]
-            self._start_from(kind, levels, (day + 1) * self._horizon)
+            start_from(self.network, kind, levels, (day + 1) * self._horizon)
 
     def _cut(self, day: int, length: int) -> pypsa.Network:
-        n = internals.network_copy(self._n)
+        n = internals.network_copy(self.network)
         first = day * self._horizon
         n.set_snapshots(n.snapshots[first : first + length])
         # An order that pays to be accepted would else be so on every day, with or without MW.
@@ -160,29 +146,14 @@ class Days:
             n.c["Generator"].static.loc[elsewhere, "acceptance_cost"] = 0.0
         return n
 
-    def _start_from(self, kind: str, levels: pd.Series, t: int) -> None:
-        """PyPSA takes no standing loss from an initial level, so it is taken here."""
-        loss = attributes.dense(self._n, kind, "standing_loss", levels.index)[t]
-        kept = (1 - loss) ** self._n.snapshot_weightings.stores.iloc[t]
-        self._n.c[kind].static.loc[levels.index, LEVELS[kind][0]] = levels * kept
-
     def _open_cycles(self) -> None:
-        """After an earlier market, cyclic storage starts at that market's level."""
-        for kind, (initial, cyclic) in LEVELS.items():
-            static = self._n.c[kind].static
-            levels = static[initial][static[cyclic] & static.active]
-            if len(levels):
-                static[cyclic] = False
-                if self._positions is not None and "last_state_of_charge" in self._positions:
-                    before = of_kind(self._positions, "last_state_of_charge", kind).iloc[0]
-                    self._start_from(kind, before.reindex(levels.index).fillna(levels), 0)
-                    continue
-                _fix_last_level(self._n, kind, levels)
-                self._start_from(kind, levels, 0)
-                self.notices.append(
-                    f"{kind} {listed(levels.index)}: cyclic, so the study starts at {initial} "
-                    "and must end there."
-                )
+        for kind, levels in open_cycles(self.network).items():
+            _fix_last_level(self.network, kind, levels)
+            start_from(self.network, kind, levels, 0)
+            self.notices.append(
+                f"{kind} {listed(levels.index)}: cyclic, so the study starts at {LEVELS[kind][1]} "
+                "and must end there."
+            )
 
 
 def _was_on(static: pd.DataFrame) -> pd.Series:
@@ -243,26 +214,19 @@ def _orders_across_days(n: pypsa.Network, horizon: int) -> pd.Index:
 
 
 def _refuse_what_spans_days(n: pypsa.Network, horizon: int) -> None:
-    generators = attributes.active(n, "Generator")
     limits = n.c["GlobalConstraint"].static
     spanning = {
         "GlobalConstraint": limits.index[limits.type.isin(OPERATIONAL_LIMITS)],
         "the order": _orders_across_days(n, horizon),
-        "e_sum_min or e_sum_max of": generators.index[
-            np.isfinite(generators[["e_sum_min", "e_sum_max"]]).any(axis=1)
-        ],
+        **fates.refused(n, "days"),
     }
-    for kind in UNITS:
-        static = attributes.active(n, kind)
-        spanning[f"maintenance of {kind}"] = static.index[static.maintainable]
-        spanning[f"modular commitment of {kind}"] = static.index[
-            static.committable & (static.p_nom_mod > 0)
-        ]
-        spanning[f"delay of {kind}"] = static.index[
-            (static.filter(regex=r"^delay\d*$") > 0).any(axis=1)
-        ]
-    if found := [f"{what} {listed(names)}" for what, names in spanning.items() if len(names)]:
-        raise InputError(
-            f"These cannot be carried from one day to the next: {'; '.join(found)}. "
-            "Remove them, or price the whole horizon at once."
-        )
+    if not (found := [f"{what} {listed(names)}" for what, names in spanning.items() if len(names)]):
+        return
+    advice = "Remove them, or price the whole horizon at once."
+    if len(found) == 1 and len(spanning["the order"]):
+        day = max(round(24 / n.snapshot_weightings.objective.iloc[0]), 1)
+        if _orders_across_days(n, day).empty:
+            advice = f"A day has {day} snapshots here, so give horizon={day} (--horizon {day})."
+    raise InputError(
+        f"These cannot be carried from one day to the next: {'; '.join(found)}. {advice}"
+    )

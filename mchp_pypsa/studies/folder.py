@@ -44,17 +44,19 @@ class Folder:
         if manifest.is_file():
             saved = upgraded_identity(saved_identity(path), identity)
             if changed := [key for key, value in identity.items() if saved.get(key) != value]:
-                raise InputError(
-                    f"{path}: holds a study of other inputs or options. What changed: "
-                    f"{listed(changed)}. Use a new folder."
-                )
+                raise self.of_another_study(listed(changed))
             self._numbers = {name: k for k, name in enumerate(saved["scenarios"])}
             return
         if path.is_file() or any(not each.name.startswith(".mchp-") for each in path.glob("*")):
             raise InputError(f"{path}: holds other files. Name a new or empty folder.")
-        path.mkdir(parents=True, exist_ok=True)
         with files.replacing(manifest) as scratch:
             scratch.write_text(json.dumps(identity, indent=1), "utf-8")
+
+    def of_another_study(self, changed: str) -> InputError:
+        return InputError(
+            f"{self.path}: holds a study of other inputs or options. What changed: {changed}. Use "
+            "a new folder."
+        )
 
     def file(self, scenario: str, day: int, kind: str) -> Path:
         """Numbered, since a scenario's name may be any text."""
@@ -74,7 +76,6 @@ class Folder:
 
     def save(self, scenario: str, day: int, kind: str, fingerprint: str, data: xr.Dataset) -> None:
         path = self.file(scenario, day, kind)
-        path.parent.mkdir(exist_ok=True)
         if kind == CLEARED:  # prices of an earlier dispatch no longer hold
             self.discard(scenario, day)
         with files.replacing(path) as scratch:

@@ -16,7 +16,9 @@ from mchp_pypsa.errors import InfeasibleError, SolverError
 from mchp_pypsa.formulation.network.fingerprint import fingerprint
 from mchp_pypsa.plugin import registry
 from mchp_pypsa.runtime.progress import SEPARATOR, Stage, note, report, stage
-from mchp_pypsa.settlement.variables import STAGES
+from mchp_pypsa.settlement.upgrade import must_be_cleared_again
+from mchp_pypsa.settlement.variables import INPUTS, MARKET, STAGES
+from mchp_pypsa.studies import identity
 from mchp_pypsa.studies.days import Days
 from mchp_pypsa.studies.folder import CLEARED, PRICED, Folder
 from mchp_pypsa.studies.tasks import Job
@@ -62,15 +64,24 @@ class Runner:
     def _start(self, chain: _Chain) -> None:
         n = chain.days.to_clear(chain.day)
         inputs = fingerprint(n)
+        window = chain.days.window(chain.day, n)
+        saved = None
         if self._folder.has(chain.name, chain.day, CLEARED, inputs):
-            self._price(chain, inputs, self._folder.load(chain.name, chain.day, CLEARED), None)
+            saved = self._folder.load(chain.name, chain.day, CLEARED)
+        # No table shows what a user's function adds, so that takes the market itself.
+        has_rows = self._job.request.extra_functionality is not None
+        if saved is None or must_be_cleared_again(saved, has_rows, bool(window and window.levels)):
+            self._submit(partial(self._cleared, chain, inputs), self._job.clear, n, window)
+        elif has_rows or saved.attrs.get(INPUTS) not in (None, identity.of_inputs(n, window)):
+            self._submit(partial(self._compared, chain, inputs, saved), self._job.market, n, window)
         else:
-            self._submit(
-                partial(self._cleared, chain, inputs),
-                self._job.clear,
-                n,
-                chain.days.window(chain.day, n),
-            )
+            self._price(chain, inputs, saved, None)
+
+    def _compared(self, chain: _Chain, inputs: str, saved: xr.Dataset, future: Future[Any]) -> None:
+        self._pool.check()
+        if future.result() != saved.attrs[MARKET]:
+            raise self._folder.of_another_study(f"the market of day {chain.day} in '{chain.name}'")
+        self._price(chain, inputs, saved, None)
 
     def _cleared(self, chain: _Chain, inputs: str, future: Future[Any]) -> None:
         if (outcome := self._outcome(chain.name, chain.day, future)) is None:
@@ -90,6 +101,7 @@ class Runner:
             self._done, self._resumed = self._done + 1, self._resumed + 1
         else:
             n = chain.days.to_price(day, cleared)
+            window = chain.days.window(day, n)
             then = partial(self._priced, name, day, inputs)
             self._submit(
                 then,
@@ -98,7 +110,7 @@ class Runner:
                 built,
                 cleared.attrs,
                 chain.days.rights_in(day),
-                chain.days.positions_in(day, len(n.snapshots)),
+                window and window.positions,
             )
         self._move_on(chain, cleared)
 

@@ -1,7 +1,6 @@
 """Scenarios: changes to a network, from Python or from a TOML file."""
 
 import os
-import re
 import tomllib
 from collections.abc import Callable, Iterator, Mapping
 from fnmatch import fnmatchcase
@@ -14,23 +13,23 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from mchp_pypsa import fates
+from mchp_pypsa.checks import usage
 from mchp_pypsa.errors import InputError, check_number, listed, unknown
+from mchp_pypsa.formulation.constraints.lost_load import CARRIER as LOST_LOAD
 from mchp_pypsa.formulation.network import attributes, terms
 from mchp_pypsa.formulation.network.participant_groups import priced_buses
 from mchp_pypsa.formulation.network.quiet import quiet_pypsa
 from mchp_pypsa.internals import network_copy
 from mchp_pypsa.tables import files
-from mchp_pypsa.zones.aggregation import ZONAL_SETTINGS, Zoning, zonal_network
+from mchp_pypsa.tables.records import MOST_DEPTH
+from mchp_pypsa.zones.aggregation import NTC, OPTIONS, ZONAL_SETTINGS, Zoning, zonal_network
 
 Change = Callable[[pypsa.Network], pypsa.Network]
+Cells = tuple[str, str, pd.Index]  # a kind of component, an attribute, and names
 
 BASE = "base"
 MOST = 10_000
-FUEL_COSTS = (
-    *("marginal_cost", "marginal_cost_quadratic"),
-    *("stand_by_cost", "fixed_cost"),  # no-load costs
-    *("start_up_cost", "acceptance_cost"),  # the second is an order's start-up cost
-)
 ENDS = ("min", "max")
 SETTINGS = ("load", "line_rating", "fuel_cost", "bid_share", "bid_price", "set", "scale")
 
@@ -50,7 +49,9 @@ def changes(
         scenarios = dict(scenarios(network_copy(n)))
     if not isinstance(scenarios, Mapping) or not scenarios:
         raise InputError("scenarios must be a TOML file, a function, or a mapping by name.")
-    return {str(name): _change(each, zoning or {}) for name, each in scenarios.items()}
+    found = {str(name): _change(each, zoning or {}) for name, each in scenarios.items()}
+    _refuse_idle_zoning(scenarios, zoning or {})
+    return found
 
 
 @quiet_pypsa()
@@ -84,6 +85,25 @@ def _change(scenario: Any, zoning: Mapping[str, Any]) -> Change:
     return change
 
 
+def _spelt(key: str) -> str:
+    """A setting in any letter case, though the names within it count by theirs."""
+    setting, dot, rest = key.partition(".")
+    return setting.lower() + dot + rest
+
+
+def _refuse_idle_zoning(scenarios: Mapping[Any, Any], zoning: Mapping[str, Any]) -> None:
+    """In a grid over couplings, a setting need only serve one of them."""
+    serves: dict[str, bool] = {}
+    for settings in (each for each in scenarios.values() if isinstance(each, Mapping)):
+        own = {key.lower(): value for key, value in settings.items() if _is_zonal(key)}
+        whole = {"zones": "", "coupling": NTC, **zoning, **own}
+        is_zonal = not isinstance(whole["zones"], str) or whole["zones"] != ""
+        used = ("coupling", *OPTIONS.get(str(whole["coupling"]), own)) if is_zonal else ()
+        serves |= {key: serves.get(key, False) or key in used for key in own.keys() - {"zones"}}
+    if idle := sorted(key for key in serves if not serves[key]):
+        raise InputError(f"The scenarios set {listed(idle)}, which their coupling does not use.")
+
+
 def _is_zonal(key: Any) -> bool:
     return str(key).lower() in ZONAL_SETTINGS
 
@@ -109,7 +129,13 @@ def _from_toml(path: Path) -> dict[str, dict[str, Any]]:
     for (name, settings), values in product(named.items(), product(*axes.values())):
         point = dict(zip(axes, values))
         parts = [name, *(f"{key}={value}" for key, value in point.items() if len(axes[key]) > 1)]
-        chosen = dict(_flat(settings)) | point
+        chosen = dict(_flat(settings))
+        if both := [key for key in chosen if _spelt(key) in map(_spelt, axes)]:
+            raise InputError(
+                f"{path}: {listed(both)} is set both by [grid] and by the scenario '{name}'. Keep "
+                "one of the two."
+            )
+        chosen |= point
         for key, value in chosen.items():  # A file is named from the folder of this one.
             if _is_zonal(key) and isinstance(value, str) and (path.parent / value).is_file():
                 chosen[key] = path.parent / value
@@ -117,10 +143,14 @@ def _from_toml(path: Path) -> dict[str, dict[str, Any]]:
     return found
 
 
-def _flat(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def _flat(table: Mapping[str, Any], prefix: str = "", depth: int = 1) -> Iterator[tuple[str, Any]]:
+    if depth > MOST_DEPTH:
+        raise InputError(
+            f"A scenario's settings nest deeper than the limit of {MOST_DEPTH} levels."
+        )
     for key, value in table.items():
         if isinstance(value, Mapping) and (prefix or not _is_zonal(key)):
-            yield from _flat(value, f"{prefix}{key}.")
+            yield from _flat(value, f"{prefix}{key}.", depth + 1)
         else:
             yield prefix + key, value
 
@@ -128,6 +158,7 @@ def _flat(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any
 def _apply(n: pypsa.Network, settings: dict[str, Any]) -> None:
     shares = []
     prices = None
+    touched: dict[str, list[Cells]] = {}
     for key, value in settings.items():
         setting, _, rest = key.partition(".")
         setting = setting.lower()
@@ -135,24 +166,60 @@ def _apply(n: pypsa.Network, settings: dict[str, Any]) -> None:
             raise unknown("setting", key, (*SETTINGS, *ZONAL_SETTINGS))
         if setting not in ("set", "bid_price"):
             check_number(key, value, "a number from 0 up", 0, 1 if setting == "bid_share" else 1e9)
-        if setting == "load":
-            _scale(n, "Load", "p_set", n.c["Load"].static.index, value)
-        elif setting == "line_rating":
-            for kind in ("Line", "Transformer"):  # not s_nom, on which a transformer's x depends
-                for rating in ("s_max_pu", "s_nom_emergency"):
-                    _scale(n, kind, rating, n.c[kind].static.index, value)
-        elif setting == "fuel_cost":
-            _scale_fuel(n, rest, value)
-        elif setting == "bid_share":
+        if setting == "bid_share":
             shares.append(value)
         elif setting == "bid_price":
             prices = value
+        elif setting == "set":
+            touched[key] = [_set(n, key, _named(n, key, rest), value)]
         else:
-            _edit(n, key, rest, value, scale=setting == "scale")
+            chosen = [_named(n, key, rest)] if setting == "scale" else _scaled_by(n, setting, rest)
+            if value != 1:
+                touched[key] = [_with_a_size(n, each) for each in chosen]
+            for each in chosen:
+                _scale(n, *each, value)
+    for key, cells in touched.items():  # now, since one setting may give another its effect
+        if not any(_bears_on_the_market(n, *each) for each in cells):
+            advice = ""
+            if key.lower() == "line_rating" and terms.DERIVED in n.meta:
+                advice = " It has no lines. Study the nodal network, with the option zones."
+            raise InputError(f"{key} changes nothing in this market.{advice}")
     if prices is not None and not shares:
         raise InputError("bid_price needs a bid_share.")
     for share in filter(None, shares):  # last, so that it is a share of the scaled load
         _let_load_bid(n, share, prices)
+
+
+def _scaled_by(n: pypsa.Network, setting: str, carrier: str) -> list[Cells]:
+    chosen = fates.attributes_with(n, "scenario", setting)
+    if setting == "fuel_cost":
+        burners = _burners(n, carrier)
+        return [(kind, attribute, burners) for kind, attribute in chosen]
+    return [(kind, attribute, n.c[kind].static.index) for kind, attribute in chosen]
+
+
+def _with_a_size(n: pypsa.Network, cells: Cells) -> Cells:
+    """Without the components whose values no factor changes."""
+    kind, attribute, names = cells
+    values = attributes.dense(n, kind, attribute, names)
+    if attribute == "s_max_pu":
+        values = attributes.ratings(n, kind, names)
+    curves = n.c[kind].piecewise.get(attribute, pd.DataFrame()).columns.get_level_values(0)
+    has_size = (np.isfinite(values) & (values != 0)).any(axis=0) | names.isin(curves)
+    return kind, attribute, names[has_size]
+
+
+def _bears_on_the_market(n: pypsa.Network, kind: str, attribute: str, names: pd.Index) -> bool:
+    static = n.c[kind].static
+    if kind not in usage.PRICED or attribute in ("active", "carrier", attributes.OWNER):
+        return len(names) > 0  # These may bring a component in, or regroup the result.
+    if attribute.endswith("_nom_set"):
+        is_extendable = static.loc[names, attribute.replace("_set", "_extendable")]
+        return bool(is_extendable.any()) and not n.is_solved
+    used = usage.used(n, kind, attribute)
+    if f"{attribute}_extendable" in static:  # whose solved capacity holds in place of this one
+        used = used & ~static[f"{attribute}_extendable"].to_numpy()
+    return bool(names.isin(static.index[used]).any())
 
 
 def _scale(n: pypsa.Network, kind: str, attribute: str, names: pd.Index, factor: float) -> None:
@@ -170,22 +237,18 @@ def _scale(n: pypsa.Network, kind: str, attribute: str, names: pd.Index, factor:
         )
 
 
-def _scale_fuel(n: pypsa.Network, carrier: str, factor: float) -> None:
+def _burners(n: pypsa.Network, carrier: str) -> pd.Index:
     static = n.c["Generator"].static
     least, most = (attributes.dense(n, "Generator", f"p_{end}_pu", static.index) for end in ENDS)
-    # One that can also buy, as an interconnector does, burns no fuel.
+    # One that can also buy, as an interconnector does, burns no fuel. Nor does a penalty.
     sells = np.array([least, most]) * static.sign.to_numpy()
-    producers = static[(sells >= 0).all(axis=(0, 1))]
+    producers = static[(sells >= 0).all(axis=(0, 1)) & (static.carrier != LOST_LOAD)]
     if carrier and carrier not in set(producers.carrier):
         raise unknown("carrier in fuel_cost", carrier, sorted(set(producers.carrier)))
-    names = producers.index[(producers.carrier == carrier) | (not carrier)]
-    given = map(str, {*static, *n.c["Generator"].dynamic})
-    tiers = [name for name in given if re.fullmatch(r"(start_up_cost|cost_step)_\d+", name)]
-    for attribute in (*FUEL_COSTS, *tiers):
-        _scale(n, "Generator", attribute, names, factor)
+    return producers.index[(producers.carrier == carrier) | (not carrier)]
 
 
-def _edit(n: pypsa.Network, key: str, target: str, value: Any, scale: bool) -> None:
+def _named(n: pypsa.Network, key: str, target: str) -> Cells:
     """`target` is Component.name.attribute, where the name may hold * and ?."""
     kind, _, rest = target.partition(".")
     pattern, _, attribute = rest.rpartition(".")
@@ -193,26 +256,36 @@ def _edit(n: pypsa.Network, key: str, target: str, value: Any, scale: bool) -> N
         raise unknown(f"component in {key}:", kind, sorted(n.all_components))
     component = n.c[kind]
     inputs = component.defaults.index[component.defaults.status != "Output"]
-    of_terms = kind == terms.TABLE and any(
-        terms.is_attribute(each, attribute) for each in terms.ATTRIBUTES
-    )
-    if attribute not in inputs and not attributes.is_ours(kind, attribute) and not of_terms:
+    if (
+        attribute not in inputs
+        and not attributes.is_ours(kind, attribute)
+        and not fates.fate_of(kind, attribute)
+    ):
         raise unknown(f"attribute in {key}:", attribute, inputs)
     index = component.static.index
     names = index[[name == pattern or fnmatchcase(name, pattern or "*") for name in index]]
     if names.empty:
         raise unknown(f"{kind} in {key}:", pattern, index)
-    if scale:
-        _scale(n, kind, attribute, names, value)
-        return
-    old = component.static.get(attribute, pd.Series(np.nan, index))
+    return kind, attribute, names
+
+
+def _set(n: pypsa.Network, key: str, cells: Cells, value: Any) -> Cells:
+    kind, attribute, names = cells
+    component = n.c[kind]
+    is_text = attribute in (*attributes.TEXTS, *terms.TEXTS, terms.ZONE)
+    old = component.static.get(
+        attribute, pd.Series("" if is_text else np.nan, component.static.index)
+    )
     if isinstance(value, list) or isinstance(value, str) == pd.api.types.is_numeric_dtype(old):
         raise InputError(f"{key} cannot be {value!r}.")
-    component.static[attribute] = old.astype(object).mask(index.isin(names), value).infer_objects()
+    component.static[attribute] = (
+        old.astype(object).mask(old.index.isin(names), value).infer_objects()
+    )
     for tables in (component.dynamic, component.piecewise):
         if attribute in tables:
             owners = tables[attribute].columns.get_level_values(0)
             tables[attribute] = tables[attribute].loc[:, ~owners.isin(names)]
+    return cells
 
 
 def _let_load_bid(n: pypsa.Network, share: float, prices: Any) -> None:
@@ -229,6 +302,10 @@ def _let_load_bid(n: pypsa.Network, share: float, prices: Any) -> None:
     loads = loads[bidding]
     taken = taken[:, bidding]
     names = loads.index + " bid"
+    if names.empty:
+        raise InputError("bid_share changes nothing in this market, which has no fixed load.")
+    if len(taken_names := names.intersection(n.c["Generator"].static.index)):
+        raise InputError(f"bid_share needs the name {listed(taken_names)} for a bid. Rename yours.")
     peak = taken.max(axis=0)
     owners = (
         {attributes.OWNER: loads[attributes.OWNER].to_numpy()} if attributes.OWNER in loads else {}

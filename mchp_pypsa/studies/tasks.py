@@ -13,14 +13,16 @@ import xarray as xr
 from mchp_pypsa.built_market import BuiltMarket
 from mchp_pypsa.errors import MarketWarning, PluginError
 from mchp_pypsa.later.columns import keep_to_positions
-from mchp_pypsa.later.storage import Window, at_nearest_levels
+from mchp_pypsa.later.storage import with_levels
+from mchp_pypsa.later.windows import Window, keeping_to
 from mchp_pypsa.market.ftr_portfolio import Portfolio
 from mchp_pypsa.pipeline import CUT_SHORT, EarlierClearing, Request, price_network
 from mchp_pypsa.runtime.clock import time_limited, watching_time
 from mchp_pypsa.runtime.progress import recording_stages
 from mchp_pypsa.runtime.threads import repeatable_sums, single_threaded
 from mchp_pypsa.settlement.uplift import dispatch_values
-from mchp_pypsa.settlement.variables import STAGES, TABLES, dataset, stage_times
+from mchp_pypsa.settlement.variables import INPUTS, MARKET, STAGES, TABLES, dataset, stage_times
+from mchp_pypsa.studies import identity
 
 FINDINGS = ("total_cost", "total_cost_lower_bound", "cheapest_cost", "clearing_lower_bound")
 
@@ -37,10 +39,12 @@ class Job:
         """The day's dispatch. Without a look-ahead, also its market, which pricing then reuses."""
         request = self.request
         stage_seconds: dict[str, float] = {}
+        markets: list[str] = []
 
         def cleared(network: pypsa.Network, notices: list[str]) -> tuple[BuiltMarket, list[str]]:
             """With the notices of clearing apart from those of building."""
             built = request.build(network)
+            markets.append(identity.of_market(built, window))
             before = len(built.notices)
             with built.naming_conflicts():
                 built.clear(request.clearing, request.mip_gap, request.solver, clock)
@@ -55,8 +59,9 @@ class Job:
             watching_time() as cut_short,
             recording_stages(stage_seconds),
         ):
-            levels = window.levels if window else {}
-            built, notices = at_nearest_levels(n, levels, request.build, cleared)
+            built, notices = (
+                keeping_to(window, n, request.build, cleared) if window else cleared(n, [])
+            )
             values = dispatch_values(built.auction)
         labels = built.auction.market.labels
         tables = dataset({name: values[name] for name in TABLES if name in values})
@@ -69,8 +74,15 @@ class Job:
         whole = len(n.snapshots) <= self.horizon  # else what clearing proved is not about the day
         tables.attrs.update(built.findings() if whole else {})
         tables.attrs["notices"] = "\n".join(notices + [CUT_SHORT] * cut_short.is_set())
+        tables.attrs |= {INPUTS: identity.of_inputs(n, window), MARKET: markets[0]}
         tables.attrs[STAGES] = stage_times(stage_seconds)
         return tables.isel(snapshot=slice(self.horizon)), built if whole else None
+
+    def market(self, n: pypsa.Network, window: Window | None) -> str:
+        """The digest of the market that `clear` would begin with."""
+        with self._running():
+            built = self.request.build(with_levels(n, window.levels) if window else n)
+        return identity.of_market(built, window)
 
     def price(
         self,

@@ -20,10 +20,26 @@ MOST_SNAPSHOTS = 200_000
 REQUIRED: Any = object()
 
 
+def is_too_deep(text: str) -> bool:
+    """Whether JSON nests beyond the limit. A string that is never closed runs to the end."""
+    if text.count("[") + text.count("{") <= MOST_DEPTH:
+        return False
+    brackets = re.sub(r'"(?:[^"\\]++|\\.)*+"?|[^][{}"]+', "", text, flags=re.DOTALL).encode()
+    steps = np.frombuffer(brackets.translate(bytes.maketrans(b"[{]}", b"\1\1\xff\xff")), np.int8)
+    # Depth changes by one at a time, so it passes the limit before 8 bits overflow.
+    return bool(steps.cumsum(dtype=np.int8).max(initial=0) > MOST_DEPTH)
+
+
+def json_cell(cell: str) -> Any:
+    """What a cell holds as JSON. Raises ValueError if it is none, or nests too deeply."""
+    if is_too_deep(cell):
+        raise ValueError(f"nested deeper than the limit of {MOST_DEPTH} levels")
+    return json.loads(cell)
+
+
 def load_json(path: Path, encoding: str | None = None) -> Any:
     text = files.read_text(path, encoding)
-    brackets = np.frombuffer(re.sub(r'"(?:[^"\\]|\\.)*+"|[^][{}"]+', "", text).encode(), np.uint8)
-    if np.where(np.isin(brackets, tuple(b"[{")), 1, -1).cumsum().max(initial=0) > MOST_DEPTH:
+    if is_too_deep(text):
         raise InputError(f"{path}: nested deeper than the limit of {MOST_DEPTH} levels.")
 
     def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -174,6 +190,11 @@ class Record:
     def children(self, name: str, default: Any = REQUIRED) -> Iterator[tuple[str, "Record"]]:
         for label, fields in self.raw_children(name, default):
             yield label, Record(fields, f"{self.where}, {name} '{label}'", self._family)
+
+    def member_count(self, *names: str) -> int:
+        """How many members these sections have, or all of them."""
+        sections = (self._fields.get(key(name)) for name in names or self._fields)
+        return sum(len(each) for each in sections if isinstance(each, dict | list))
 
     def unread(self) -> Iterator[Unread]:
         """Every field, here or below, that nothing has read."""

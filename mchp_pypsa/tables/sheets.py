@@ -17,8 +17,9 @@ import pandas as pd
 
 from mchp_pypsa.errors import InputError, listed
 from mchp_pypsa.market.arrays import Array
-from mchp_pypsa.tables import cells, files
+from mchp_pypsa.tables import cells, files, times
 from mchp_pypsa.tables.cells import Spelling, as_seen, key
+from mchp_pypsa.tables.times import Times
 
 SEPARATORS = ",;\t|"
 TEXT, WORKBOOK = (".csv", ".tsv", ".txt"), (".xlsx", ".xlsm")
@@ -63,6 +64,8 @@ class Sheet:
         self.header = [cells.text(cell) for cell, kept in zip(top, used) if kept]
         self.lines = [line for line, _ in body]
         self.notices: list[str] = []
+        self.offsets: dict[str, str] = {}  # from UTC, of the snapshots that `labels` has read
+        self.is_frame = False
         self._table = table[:, used]
 
     def __len__(self) -> int:
@@ -130,7 +133,27 @@ class Sheet:
 
     def moments(self, *columns: int | None) -> list[pd.DatetimeIndex]:
         """Several date columns, which share one order of day and month. NaT where empty."""
-        return [_as_written(each) for each in self._zoned(*columns)]
+        return [times.as_written(dates)[which] for which, dates in self._zoned(*columns)]
+
+    def on_clock(
+        self, market: Times, *columns: int | None, exact: int | None
+    ) -> list[pd.DatetimeIndex]:
+        """The same, on the clock of a market's snapshots. The column `exact` names one of those."""
+        found = []
+        for column, (which, dates) in zip(columns, self._zoned(*columns)):
+            written, utc = times.as_written(dates), times.in_utc(dates)
+            if not market.are_instants:
+                self.refuse(utc.notna()[which], column, f"'{{}}' {times.NO_OFFSET}")
+                found.append(written[which])
+                continue
+            # A program takes its times from the snapshots, and a person from the clock.
+            plain = written if self.is_frame else market.from_local(written)
+            unclear = written.isin(market.local[market.local.duplicated()])
+            unclear |= (column == exact) & (plain != written) & written.notna()
+            cause = "'{}' is ambiguous, since the clock changes. Give its offset from UTC"
+            self.refuse((unclear & utc.isna() & (not self.is_frame))[which], column, cause)
+            found.append(plain.where(utc.isna(), market.from_utc(utc))[which])
+        return found
 
     def whole_days(self, column: int | None) -> Array:
         """Whether each date is given without a time of day."""
@@ -139,29 +162,34 @@ class Sheet:
     def are_text(self, column: int | None) -> Array:
         return self._parsed(column, lambda cell: isinstance(cell, str), True).astype(bool)
 
-    def _zoned(self, *columns: int | None) -> list[Array]:
+    def _zoned(self, *columns: int | None) -> list[tuple[Array, list[pd.Timestamp]]]:
+        """For each column: by row, the number of its date among the distinct ones, and those."""
         every = self._table[:, [column for column in columns if column is not None]].ravel()
         first = cells.day_comes_first(list(set(every)), self._spelling.day_first)
 
-        def parse(cell: Any) -> Any:
-            return pd.NaT if cell == "" else cells.zoned_moment(cell, first)
+        def numbered(column: int | None) -> tuple[Array, list[pd.Timestamp]]:
+            dates = [pd.NaT]
 
-        return [self._parsed(column, parse, pd.NaT) for column in columns]
+            def number(cell: Any) -> int:
+                if cell == "":
+                    return 0
+                dates.append(cells.zoned_moment(cell, first))
+                return len(dates) - 1
 
-    def _times(self, column: int, rows: Array | slice, evenly: bool) -> pd.DatetimeIndex:
-        """As written, unless a clock change repeats a time, or hides their even spacing."""
-        zoned = self._zoned(column)[0][rows]
-        written = _as_written(zoned)
-        zones = [each.tzinfo for each in zoned]
-        if None in zones or len(set(zones)) < 2:
-            return written
-        first = min(zoned).tzinfo
-        steady = _as_written([each.tz_convert(first) for each in zoned])
-        steps = steady.unique().sort_values().diff()[1:].unique()
-        if steady.nunique() == written.nunique() and not (evenly and len(steps) == 1):
-            return written
-        self.notices.append(f"The clock changes. All times are given in {first}.")
-        return steady
+            return self._parsed(column, number, 0).astype(int), dates
+
+        return [numbered(column) for column in columns]
+
+    def _times(self, column: int, evenly: bool) -> pd.DatetimeIndex:
+        which, dates = self._zoned(column)[0]
+        try:
+            labels, self.offsets = times.as_snapshots(dates, evenly)
+        except ValueError as error:
+            raise InputError(f"{self.source}, column '{self.header[column]}': {error}.") from None
+        if times.LOCAL in self.offsets:
+            steady = self.offsets[times.OFFSET]
+            self.notices.append(f"The clock changes. All times are given in UTC{steady}.")
+        return labels[which]
 
     def labels(
         self, column: int, rows: Array | slice = slice(None), evenly: bool = False
@@ -171,7 +199,7 @@ class Sheet:
         if all(re.fullmatch(r"-?\d+([.,]0+)?", each) for each in texts):
             return pd.Index([int(re.split("[.,]", each)[0]) for each in texts])
         if any(cells.looks_like_date(cell) for cell in self._table[:, column]):
-            return self._times(column, rows, evenly)
+            return self._times(column, evenly)[rows]
         # Taken as names, these would lose the snapshots' length.
         serial = [bool(re.fullmatch(r"\d{5}[.,]\d+", each)) for each in self.texts(column)]
         cause = "'{}' is a spreadsheet's day number. Format the column as dates"
@@ -202,8 +230,10 @@ class Sheet:
 Opener = Callable[[Collection[str]], Sheet]  # reads a table, given headings that it may have
 
 
-def from_text(path: Path, known: Collection[str], spelling: Spelling) -> Sheet:
-    text = files.read_text(path, spelling.encoding)
+def from_text(
+    path: Path, known: Collection[str], spelling: Spelling, most_bytes: int | None = None
+) -> Sheet:
+    text = files.as_text(files.read_bytes(path, most_bytes, SEPARATORS), path, spelling.encoding)
     declared = re.match(r'"?sep=(.)"?\n', text, re.I)
     if declared:
         text = "\n" + text[declared.end() :]
@@ -222,14 +252,18 @@ def from_text(path: Path, known: Collection[str], spelling: Spelling) -> Sheet:
     return Sheet(str(path), rows(separator), known, spelling, separator)
 
 
-def from_workbook(path: Path, spelling: Spelling) -> dict[str, Opener]:
+def from_workbook(
+    path: Path, spelling: Spelling, most_bytes: int | None = None
+) -> dict[str, Opener]:
     """The sheets that hold anything, by name."""
     from openpyxl import load_workbook  # slow to import
 
+    # A workbook's XML takes about ten times the bytes of the same table as text.
+    most_bytes = 10 * most_bytes if most_bytes else files.MOST_BYTES
     try:
         with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > files.MOST_BYTES:
-                raise files.too_large(path)
+            if sum(member.file_size for member in archive.infolist()) > most_bytes:
+                raise files.too_large(path, most_bytes)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             books = [load_workbook(path, read_only=True, data_only=each) for each in (True, False)]
@@ -255,16 +289,20 @@ def from_frame(frame: pd.DataFrame, name: str, spelling: Spelling) -> Sheet:
     """Rows are numbered from 1, below the header."""
     frame = frame.reset_index(drop=frame.index.name is None)
     body = frame.astype(object).where(frame.notna(), "").to_numpy().tolist()
-    return Sheet(name, enumerate([list(map(str, frame.columns)), *body]), frame.columns, spelling)
+    sheet = Sheet(name, enumerate([list(map(str, frame.columns)), *body]), frame.columns, spelling)
+    sheet.is_frame = True
+    return sheet
 
 
-def single_table(path: Path, known: Collection[str], spelling: Spelling) -> Sheet:
+def single_table(
+    path: Path, known: Collection[str], spelling: Spelling, most_bytes: int | None = None
+) -> Sheet:
     """A CSV file, or the one sheet of a workbook that has the known headings."""
     if not path.is_file():
         raise InputError(f"{path}: no such file.")
     if files.kind_of(path) not in WORKBOOK:
-        return from_text(path, known, spelling)
-    return only_table(path, from_workbook(path, spelling), known)
+        return from_text(path, known, spelling, most_bytes)
+    return only_table(path, from_workbook(path, spelling, most_bytes), known)
 
 
 def only_table(path: Path, workbook: dict[str, Opener], known: Collection[str]) -> Sheet:
@@ -293,10 +331,6 @@ def respelt(names: Iterable[str], known: pd.Index) -> list[str]:
     names = list(names)
     other = {n: unique.get(as_seen(n).casefold(), n) for n in set(names).difference(known)}
     return [other.get(n, n) for n in names]
-
-
-def _as_written(moments: Iterable[pd.Timestamp]) -> pd.DatetimeIndex:
-    return pd.DatetimeIndex([each.tz_localize(None) for each in moments])
 
 
 def _sheet_rows(path: Path, values: Any, formulas: Any) -> list[Row]:

@@ -14,7 +14,7 @@ import pypsa
 from mchp_pypsa import internals
 from mchp_pypsa.checks import ensure_valid
 from mchp_pypsa.errors import InputError, check_number, listed, unknown, within_memory
-from mchp_pypsa.formulation.network import attributes, participant_groups, terms, zoning
+from mchp_pypsa.formulation.network import attributes, participant_groups, providers, terms, zoning
 from mchp_pypsa.formulation.network.attributes import PASSIVE
 from mchp_pypsa.formulation.network.fixed_capacities import fix_capacities
 from mchp_pypsa.formulation.network.horizon import without_period
@@ -24,15 +24,17 @@ from mchp_pypsa.readers.books.capacities import Border
 from mchp_pypsa.readers.draft import NOTICES, Draft
 from mchp_pypsa.runtime.progress import stage
 from mchp_pypsa.runtime.threads import repeatable_sums
+from mchp_pypsa.tables.times import Times
 from mchp_pypsa.zones.assignment import zone_by_bus
 from mchp_pypsa.zones.base_case import DISPATCHABLE
 from mchp_pypsa.zones.flow_based import Domain, DomainOptions
-from mchp_pypsa.zones.transfer_capacities import add_borders
+from mchp_pypsa.zones.links import transmission_links
+from mchp_pypsa.zones.transfer_capacities import Borders
 
 NTC, FLOW_BASED = "ntc", "flow_based"
 OPTIONS = {
     NTC: ("share", "capacities"),
-    FLOW_BASED: ("threshold", "min_ram", "shift_keys", "base_case"),
+    FLOW_BASED: ("threshold", "min_ram", "reliability_margin", "shift_keys", "base_case"),
 }
 ZONAL_SETTINGS = ("zones", "coupling", *OPTIONS[NTC], *OPTIONS[FLOW_BASED])
 MOST_POINTS = 1000  # of one zone on the map, which then fit a spreadsheet's cell
@@ -52,12 +54,13 @@ class Zoning:
     base_case: Any = None
     branch_outages: Sequence[str] | bool = False
     ignore: Sequence[str] = ()
+    reliability_margin: float = 0.0
 
     def __post_init__(self) -> None:
         if not isinstance(self.coupling, str) or self.coupling not in OPTIONS:
             raise unknown("coupling", self.coupling, OPTIONS)
         check_number("share", self.share, "a number from 0 up", 0, 1e9)
-        for name in ("threshold", "min_ram"):
+        for name in ("threshold", "min_ram", "reliability_margin"):
             check_number(name, getattr(self, name), "a share from 0 to 1", 0, 1)
 
     def idle(self) -> list[str]:
@@ -82,9 +85,11 @@ def zonal_network(nodal: pypsa.Network, options: Zoning) -> tuple[pypsa.Network,
         n = found.network
         notices += fix_capacities(n)[1]
         zone = zone_by_bus(n, options.zones)
+        places = providers.places(n)  # Only the nodal grid shows which Stores stand behind links.
         draft = Draft(Path("zones"), n.snapshots)
+        draft.times = Times(n.snapshots, n.meta)
         _couple(n, zone, options, draft)
-        _regroup_requirements(n, zone)
+        _regroup_requirements(n, zone, places)
         _merge_buses(n, zone, draft)
         for kind, names in draft.names().items():
             for name in n.c[kind].static.index.intersection(names):
@@ -93,28 +98,29 @@ def zonal_network(nodal: pypsa.Network, options: Zoning) -> tuple[pypsa.Network,
                 )
         draft.add_to(n)
         _forget_solution(n)
+        secure = options.branch_outages if options.coupling == FLOW_BASED else False
+        n.meta = {**n.meta, terms.DERIVED: {"coupling": options.coupling, "branch_outages": secure}}
         # Pricing will repeat the warnings that still hold. Those about the lines would be lost.
         repeated = ensure_valid(n, options.ignore).warnings
     notices += [each for each in found.warnings if each not in repeated] + draft.all_notices()
     if idle := options.idle():
         notices.append(f"The coupling '{options.coupling}' does not use {listed(idle)}.")
-    secure = options.branch_outages if options.coupling == FLOW_BASED else False
-    derived = {"coupling": options.coupling, "branch_outages": secure}
-    n.meta = {**n.meta, zoning.DERIVED: derived, NOTICES: [*n.meta.get(NOTICES, []), *notices]}
+    n.meta = {**n.meta, NOTICES: [*n.meta.get(NOTICES, []), *notices]}
     return n, notices
 
 
 def _couple(n: pypsa.Network, zone: pd.Series, options: Zoning, draft: Draft) -> None:
     """Put the coupling in the draft, and take from the network the grid that it replaces."""
     links = n.c["Link"].static
-    ends = _transmission_links(n, zone)
+    ends = transmission_links(n, zone)
     gone = ends.index[ends.bus0 == ends.bus1]
     if len(gone):
         draft.notices.append(f"The links {listed(gone)} lie within a zone, and are left out.")
     restated = []
     if options.coupling == NTC:
-        stated = add_borders(n, zone, options.share, options.capacities, options.ignore, draft)
-        gone = gone.union(_on_borders(ends, stated))
+        borders = Borders(n, zone, options.share, draft)
+        gone = gone.union(_on_borders(ends, borders.derive(options.capacities, options.ignore)))
+        restated = borders.restate_interfaces(links.index.difference(gone))
         links.loc[ends.index, "p_nom"] = (
             links.p_nom[ends.index] * options.share if options.share else 0.0
         )
@@ -136,14 +142,6 @@ def _couple(n: pypsa.Network, zone: pd.Series, options: Zoning, draft: Draft) ->
     n.remove("Link", gone)
     for kind in PASSIVE:
         n.remove(kind, n.c[kind].static.index)
-
-
-def _transmission_links(n: pypsa.Network, zone: pd.Series) -> pd.DataFrame:
-    """By link that joins two buses of the grid, and is no part of a participant: their zones."""
-    links = n.c["Link"].static
-    plain = (links.filter(regex=r"^bus([2-9]|\d\d)$").fillna("") == "").all(axis=1)
-    plain &= ~attributes.labelled("Link", links.index).isin(participant_groups.members(n).index)
-    return links.loc[plain, ["bus0", "bus1"]].apply(lambda buses: buses.map(zone)).dropna()
 
 
 def _on_borders(ends: pd.DataFrame, borders: list[Border]) -> pd.Index:
@@ -169,7 +167,7 @@ def _drop_limits_on(
         n.remove(terms.TABLE, rows.static.index[hit])
 
 
-def _regroup_requirements(n: pypsa.Network, zone: pd.Series) -> None:
+def _regroup_requirements(n: pypsa.Network, zone: pd.Series, places: pd.Series) -> None:
     """A reserve region keeps its providers, also where it is only part of a bidding zone."""
     rows, buses = terms.Rows(n, terms.REQUIREMENT, []), n.c["Bus"].static
     region = attributes.text(buses, terms.ZONE)
@@ -181,13 +179,7 @@ def _regroup_requirements(n: pypsa.Network, zone: pd.Series) -> None:
             continue
         inside = pd.Series(buses.index.isin(named) | np.isin(region, zones), buses.index)
         whole = inside.groupby(merged).transform("all")
-        for kind in attributes.TRADERS:
-            static = n.c[kind].static
-            components += [
-                *attributes.labelled(
-                    kind, static.index[static.bus.isin(buses.index[inside & ~whole])]
-                )
-            ]
+        components += list(places.index[places.isin(buses.index[inside & ~whole])].unique())
         cells = {
             "zones": "",
             "buses": terms.as_cell(merged[whole].unique()),

@@ -5,18 +5,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pypsa
 
 from mchp_pypsa.errors import InputError, listed, unknown
 from mchp_pypsa.formulation.network import attributes
-from mchp_pypsa.formulation.network.attributes import PASSIVE
 from mchp_pypsa.formulation.network.participant_groups import priced_buses
+from mchp_pypsa.formulation.network.providers import is_electric, stores_own_buses
 from mchp_pypsa.tables import cells, files, sheets
 from mchp_pypsa.tables.cells import Spelling
-
-ELECTRIC = ("AC", "DC")
 
 
 def zone_by_bus(n: pypsa.Network, zones: Any) -> pd.Series:
@@ -24,9 +21,16 @@ def zone_by_bus(n: pypsa.Network, zones: Any) -> pd.Series:
     buses = grid_buses(n)
     given = by_bus(n, zones, "zones", "zone").reindex(buses)
     zone = pd.Series(attributes.text(given.to_frame("zone"), "zone"), buses, dtype=object)
+    where = f" in '{zones}'" if isinstance(zones, str | os.PathLike) else ""
     if len(without := buses[zone.str.strip() == ""]):
-        where = f" in '{zones}'" if isinstance(zones, str | os.PathLike) else ""
         raise InputError(f"Bus {listed(without, 10)}: has no zone{where}.")
+    names = pd.Index(zone.unique())
+    alike = names[names.map(cells.as_seen).str.casefold().duplicated(keep=False)]
+    if not alike.isin(buses).all():  # Buses that are their own zones are known to differ.
+        raise InputError(
+            f"The zones {listed(alike)}{where} differ only in letter case or spaces. Spell them "
+            "alike, or give them other names."
+        )
     if len(taken := n.c["Bus"].static.index.difference(buses).intersection(zone)):
         raise InputError(f"The zone {listed(taken)} has the name of a bus outside the grid.")
     return zone
@@ -34,16 +38,9 @@ def zone_by_bus(n: pypsa.Network, zones: Any) -> pd.Series:
 
 def grid_buses(n: pypsa.Network) -> pd.Index:
     """All but those of other carriers, those inside a participant, and a Store's own."""
-    buses = n.c["Bus"].static.loc[priced_buses(n)]
-
-    def touched(*kinds: str) -> np.ndarray:
-        tables = (attributes.active(n, kind).filter(regex=r"^bus[01]?$") for kind in kinds)
-        return buses.index.isin([bus for table in tables for bus in table.to_numpy().ravel()])
-
-    on_lines = touched(*PASSIVE)
-    electric = buses.carrier.isin([*ELECTRIC, *buses.carrier[on_lines]]).to_numpy()
-    of_store = touched("Store") & ~on_lines & ~touched("Generator", "Load", "StorageUnit")
-    return buses.index[(electric | ~electric.any()) & ~of_store]
+    buses = priced_buses(n)
+    electric = is_electric(n)[buses].to_numpy()
+    return buses[(electric | ~electric.any()) & ~buses.isin(stores_own_buses(n))]
 
 
 def by_bus(n: pypsa.Network, given: Any, argument: str, column: str) -> pd.Series:
@@ -56,7 +53,9 @@ def by_bus(n: pypsa.Network, given: Any, argument: str, column: str) -> pd.Serie
     elif not isinstance(given, str | os.PathLike):
         raise InputError(f"{argument} must name a bus attribute or a file, or be a mapping by bus.")
     elif files.kind_of(Path(given)) in (*sheets.TEXT, *sheets.WORKBOOK):
-        sheet = sheets.single_table(Path(given), ("bus", "name", column), Spelling())
+        sheet = sheets.single_table(
+            Path(given), ("bus", "name", column), Spelling(), files.MOST_BYTES_BY_BUS
+        )
         read = sheet.names if column == "zone" else sheet.numbers
         names = sheets.respelt(sheet.names(sheet.need("bus", "name")), buses.index)
         values = pd.Series(read(sheet.need(column)), names)

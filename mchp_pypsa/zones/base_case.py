@@ -17,6 +17,7 @@ from mchp_pypsa.formulation.network.working_copy import fixed_demand
 from mchp_pypsa.market.align import aligned
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.settlement.result_files import read_result
+from mchp_pypsa.tables.times import Times
 from mchp_pypsa.zones.assignment import by_bus
 
 DISPATCHABLE, FLAT = "dispatchable", "flat"
@@ -118,7 +119,7 @@ def given_flows(base_case: Any, n: pypsa.Network, branches: pd.Index) -> Array:
             raise InputError(
                 "base_case has several scenarios. Choose one, with .sel(scenario=...)."
             )
-        table = flows.transpose("snapshot", "branch").to_pandas()
+        table, stated = flows.transpose("snapshot", "branch").to_pandas(), base_case.attrs
     elif isinstance(base_case, pypsa.Network) and base_case.is_solved:
         tables = (
             base_case.c[kind].dynamic["p0"].reindex(columns=base_case.c[kind].static.index)
@@ -126,8 +127,10 @@ def given_flows(base_case: Any, n: pypsa.Network, branches: pd.Index) -> Array:
         )
         # PyPSA saves no column for a flow that is always zero.
         labelled = [table.add_prefix(f"{kind}:") for kind, table in zip(PASSIVE, tables)]
-        table = pd.concat(labelled, axis=1).fillna(0.0)
+        table, stated = pd.concat(labelled, axis=1).fillna(0.0), base_case.meta
     else:
         raise InputError("base_case must be a result with flows, or a solved nodal network.")
+    market, what = Times(n.snapshots, n.meta), "base_case and the network"
+    table = table.set_axis(market.from_market(Times(table.index, stated), what))
     table = table.loc[:, table.columns.isin(branches)]
     return aligned(table, "The flows of base_case", snapshot=n.snapshots, branch=branches).T

@@ -4,7 +4,7 @@ For each critical branch, by itself or after an outage, and in both directions:
 
     Σ zonal PTDF · net position ≤ RAM
     zonal PTDF = Σ nodal PTDF · shift key              over the zone's buses
-    RAM = max(rating − F0, min_ram · rating)
+    RAM = max(rating − reliability_margin · rating − F0, min_ram · rating)
 
 F0 is the flow that the base case leaves once the shift keys have taken all positions to zero.
 """
@@ -20,9 +20,9 @@ import pypsa
 from mchp_pypsa.errors import InputError, listed
 from mchp_pypsa.formulation.constraints.contingencies import contingency_limits
 from mchp_pypsa.formulation.network import attributes, terms, zoning
-from mchp_pypsa.formulation.network.attributes import OUTAGE_OVERFLOW, PASSIVE
+from mchp_pypsa.formulation.network.attributes import OUTAGE_OVERFLOW
 from mchp_pypsa.formulation.network.participant_groups import priced_buses
-from mchp_pypsa.formulation.network.topology import DcPowerFlow, cycles, islands, passive_branches
+from mchp_pypsa.formulation.network.topology import DcPowerFlow, cycles, islands
 from mchp_pypsa.formulation.network.weighted_sums import weighted_sums
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.contingency_limits import ContingencyLimits
@@ -31,10 +31,13 @@ from mchp_pypsa.readers.draft import Draft
 from mchp_pypsa.runtime.progress import report
 from mchp_pypsa.solve.redundancy import Polytope
 from mchp_pypsa.zones import base_case
+from mchp_pypsa.zones.flow_limits import FlowLimits
 
+# A limit that may be passed at a price implies no other. But a model has room for only so many.
+MOST_SOFT_OUTAGES = 5000
 SOFT_OUTAGES = (
-    "Each limit after an outage has its branch's penalty for itself, and those that others imply "
-    "are left out. That matters only where an overflow is paid for, or sets a price."
+    "Of the limits after an outage that have a penalty, those that others imply are left out. That "
+    "matters only where an overflow is paid for, or sets a price."
 )
 
 
@@ -42,6 +45,7 @@ SOFT_OUTAGES = (
 class DomainOptions:
     threshold: float
     min_ram: float
+    reliability_margin: float
     shift_keys: Any
     base_case: Any
     branch_outages: Sequence[str] | bool
@@ -67,10 +71,13 @@ class Domain:
         self, n: pypsa.Network, zone: pd.Series, options: DomainOptions, draft: Draft
     ) -> None:
         self._n, self._options, self._draft = n, options, draft
-        self._branches = passive_branches(n)
+        self._limits = FlowLimits(n)
+        self._branches, self._shifts = self._limits.branches, self._limits.shifts
         self._buses = priced_buses(n)
         self._area = islands(self._branches, len(self._buses))
         self._zone = zone
+        by_bus = zone.reindex(self._buses).to_numpy()
+        self._is_tie = by_bus[self._branches.bus0] != by_bus[self._branches.bus1]
 
     def derive(self, kept_links: pd.Index) -> list[str]:
         """Returns the nodal interfaces that it has restated. They may also hold `kept_links`."""
@@ -88,15 +95,20 @@ class Domain:
         ptdf = grid.flows(keys)
         traded = np.flatnonzero(reference != np.arange(len(reference)))
         self._ptdf = ptdf[:, traded] - ptdf[:, reference[traded]]  # (branch, link)
-        self._shifts = self._phase_shifts()
+        if len(shifters := self._limits.shifters):
+            said = f"The domain holds at one angle the phase shifters {listed(shifters)}."
+            self._draft.notices.append(said)
         self._f0 = self._flows_at_zero_positions(grid, keys, ptdf)  # (branch, snapshot)
 
-        lower, upper = self._flow_limits()
-        ram = np.array([self._ram(upper, self._f0), self._ram(-lower, -self._f0)])
-        critical = self._is_critical(self._ptdf) & np.isfinite(ram).any(axis=(0, 2))
-        penalty = self._penalties("overflow_cost")
+        both_ways = np.array([self._f0, -self._f0])
+        firm, soft = (self._ram(each, both_ways) for each in self._limits.firm_and_soft())
+        ram, penalty = np.minimum(firm, soft), self._limits.penalties()
+        critical = self._is_critical(self._ptdf, self._is_tie) & np.isfinite(ram).any(axis=(0, 2))
         for k in np.flatnonzero(critical):
-            self._add(self._branches.index[k], self._ptdf[k], -ram[1, k], ram[0, k], penalty[k])
+            name, ptdf = self._branches.index[k], self._ptdf[k]
+            self._add(name, ptdf, -ram[1, k], ram[0, k], penalty[k], name if outages else "")
+            if np.isfinite(penalty[k]).any():  # No penalty lets it pass a limit on its angle.
+                self._add(f"{name} by its angle", ptdf, -firm[1, k], firm[0, k], np.array(np.inf))
         if outages is not None:
             self._add_outages(outages, critical, ram, penalty)
         return self._restate_interfaces(kept_links)
@@ -141,63 +153,35 @@ class Domain:
             flows = flows - grid.phase_shift_flows(shifted) @ self._shifts[shifted]
         return flows
 
-    def _by_branch(self, attribute: str) -> Array:
-        """By (branch, snapshot). NaN where unset."""
-        names = {kind: attributes.active(self._n, kind).index for kind in PASSIVE}
-        return np.hstack([attributes.dense(self._n, k, attribute, names[k]) for k in PASSIVE]).T
-
-    def _penalties(self, attribute: str) -> Array:
-        return np.fmin(self._by_branch(attribute), np.inf)
-
-    def _phase_shifts(self) -> Array:
-        """Radians by (branch, snapshot). The market cannot turn a phase shifter."""
-        shifts, least, most = (
-            np.nan_to_num(self._by_branch(f"phase_shift{end}")) for end in ("", "_min", "_max")
-        )
-        turns: Array = least < most
-        said = "The domain holds at one angle the phase shifters"
-        if turns.any():
-            self._draft.notices.append(
-                f"{said} {listed(self._branches.index[np.flatnonzero(turns.sum(axis=1))])}."
-            )
-        return np.radians(np.where(turns, shifts.clip(least, most), shifts))
-
-    def _flow_limits(self) -> tuple[Array, Array]:
-        """The least and most MW by (branch, snapshot), from ratings and limits on angles."""
-        n = self._n
-        rating = np.hstack(
-            [attributes.ratings(n, k, attributes.active(n, k).index) for k in PASSIVE]
-        ).T
-        widest = self._by_branch("v_ang_max")
-        widest[(self._branches.carrier != "AC").to_numpy()] = np.inf
-        angles = np.radians(
-            [
-                np.fmax(self._by_branch("v_ang_lower"), -widest),
-                np.fmin(self._by_branch("v_ang_upper"), widest),
-            ]
-        )
-        with np.errstate(divide="ignore", invalid="ignore"):
-            flows = (angles - self._shifts) / self._branches.x_pu_eff.to_numpy()[:, None]
-        lower, upper = np.sort(flows, axis=0)
-        return np.fmax(lower, -rating), np.fmin(upper, rating)
-
     def _ram(self, limit: Array, f0: Array) -> Array:
         """The remaining available margin. A limit that needs a flow to begin with has no floor."""
-        has_floor = (limit >= 0) & (limit < np.inf)
-        floor = np.where(has_floor, self._options.min_ram * np.where(has_floor, limit, 0), -np.inf)
-        return np.maximum(limit - f0, floor)
+        options, size = self._options, np.where(np.isfinite(limit), limit, 0.0)
+        left = limit - options.reliability_margin * abs(size) - f0
+        if not options.min_ram and self._zone.is_unique:  # F0 is then no forecast, but certain.
+            return left
+        return np.maximum(left, np.where(limit >= 0, options.min_ram * size, -np.inf))
 
-    def _is_critical(self, ptdf: Array) -> Array:
-        """By row. The reference zone's own PTDF is zero."""
+    def _is_critical(self, ptdf: Array, is_tie: Array) -> Array:
+        """By row. As in the Core region, the threshold is only for a branch within a zone."""
         between_zones = ptdf.max(axis=1, initial=0) - ptdf.min(axis=1, initial=0)
         enough = between_zones >= self._options.threshold - zoning.SMALLEST_PTDF
-        return enough & (abs(ptdf) > zoning.SMALLEST_PTDF).any(axis=1)
+        return (enough | is_tie) & (abs(ptdf) > zoning.SMALLEST_PTDF).any(axis=1)
 
     def _add(
-        self, name: str, ptdf: Array, lower: Array, upper: Array, penalty: Array, **others: float
+        self,
+        name: str,
+        ptdf: Array,
+        lower: Array,
+        upper: Array,
+        penalty: Array,
+        group: str = "",
+        links: dict[str, float] | None = None,
     ) -> None:
-        soft = {"penalty": penalty} if np.isfinite(penalty).any() else {}
-        weights = zoning.weights_on(self._links, ptdf) | others
+        """The limits of a `group` pay for one overflow, as those of a nodal market's branch do."""
+        soft: dict[str, Any] = {}
+        if np.isfinite(penalty).any():
+            soft = {"penalty": penalty, "overflow_group": group} if group else {"penalty": penalty}
+        weights = zoning.weights_on(self._links, ptdf) | (links or {})
         self._draft.add_sum_limit(terms.INTERFACE, name, weights, lower=lower, upper=upper, **soft)
 
     def _add_outages(
@@ -207,14 +191,18 @@ class Domain:
 
         `ram` is by (direction, branch, snapshot), without an outage.
         """
-        after_outage = np.where(np.isfinite(penalty), penalty, self._penalties(OUTAGE_OVERFLOW))
+        after_outage = np.where(
+            np.isfinite(penalty), penalty, self._limits.penalties(OUTAGE_OVERFLOW)
+        )
         is_soft = np.asarray(np.isfinite(after_outage).any(axis=1))
         found: list[_Limit] = []
         for soft in np.unique(is_soft[outages.monitored]):
-            # A limit that may be passed at a price implies no limit that must hold.
+            monitored = np.flatnonzero(is_soft[outages.monitored] == soft)
+            if soft and len(monitored) * len(outages.lost) <= MOST_SOFT_OUTAGES:
+                found += self._needed(outages, monitored, None)
+                continue
             implying = critical & (soft | np.isinf(penalty).all(axis=1))
             first, second = (self._polytope(implying, ram) for _ in range(2))
-            monitored = np.flatnonzero(is_soft[outages.monitored] == soft)
             needed = list(self._needed(outages, monitored, first))
             if needed:  # A limit that was kept early may be implied by later ones.
                 rows = np.array([each.side * each.ptdf for each in needed])
@@ -230,7 +218,8 @@ class Domain:
             cause = f"the loss of {names[lost]}" if lost >= 0 else "an outage elsewhere"
             back, forth = (sides[side].ram if side in sides else endless for side in (-1, 1))
             ptdf = next(iter(sides.values())).ptdf
-            self._add(f"{names[branch]} after {cause}", ptdf, -back, forth, after_outage[branch])
+            name = f"{names[branch]} after {cause}"
+            self._add(name, ptdf, -back, forth, after_outage[branch], names[branch])
 
     def _polytope(self, branches: Array, ram: Array) -> Polytope:
         polytope = Polytope(len(self._links), ram.shape[2])
@@ -239,7 +228,7 @@ class Domain:
         return polytope
 
     def _needed(
-        self, outages: ContingencyLimits, monitored: Array, polytope: Polytope
+        self, outages: ContingencyLimits, monitored: Array, polytope: Polytope | None
     ) -> Iterator[_Limit]:
         """The tightest branches come first, so that they rule most others out at once."""
         reach = abs(self._ptdf[outages.monitored[monitored]]).max(axis=1) + zoning.SMALLEST_PTDF
@@ -250,13 +239,14 @@ class Domain:
             applies = ~np.isnan(outages.lodf[k])
             lost, lodf = outages.lost[applies], outages.lodf[k, applies, None]
             ptdf = self._ptdf[branch] + lodf * self._ptdf[lost]
-            if not (critical := self._is_critical(ptdf)).any():
+            if not (critical := self._is_critical(ptdf, self._is_tie[branch])).any():
                 continue
             lost, ptdf = lost[critical], ptdf[critical]
             f0 = self._f0[branch] + lodf[critical] * self._f0[lost]
             for side in (1, -1):
                 ram = self._ram(outages.rating[:, k], side * f0)
-                for row in np.flatnonzero(polytope.keep_needed(side * ptdf, ram)):
+                kept = polytope.keep_needed(side * ptdf, ram) if polytope else np.ones(len(ram))
+                for row in np.flatnonzero(kept):
                     yield _Limit(branch, lost[row], side, ptdf[row].copy(), ram[row].copy())
 
     def _restate_interfaces(self, kept_links: pd.Index) -> list[str]:
@@ -272,6 +262,6 @@ class Domain:
             moves = bool(links or zoning.weights_on(self._links, ptdf))
             if on_lines.any() and moves and not weights[(at < 0) & ~is_kept].any():
                 lower, upper = -self._ram(-sums.lower[:, k], -f0), self._ram(sums.upper[:, k], f0)
-                self._add(name, ptdf, lower, upper, sums.penalty[:, k], **links)
+                self._add(name, ptdf, lower, upper, sums.penalty[:, k], sums.groups[k], links)
                 restated.append(name)
         return restated

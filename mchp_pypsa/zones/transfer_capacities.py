@@ -11,44 +11,95 @@ import pypsa
 
 from mchp_pypsa.errors import InputError, listed, unknown
 from mchp_pypsa.formulation.network import attributes, zoning
-from mchp_pypsa.formulation.network.attributes import PASSIVE
+from mchp_pypsa.formulation.network.participant_groups import priced_buses
+from mchp_pypsa.formulation.network.terms import INTERFACE
+from mchp_pypsa.formulation.network.weighted_sums import weighted_sums
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.readers.books.capacities import HEADINGS, Border, Capacities
 from mchp_pypsa.readers.draft import Draft
 from mchp_pypsa.tables import sheets
 from mchp_pypsa.tables.cells import Spelling
+from mchp_pypsa.zones.flow_limits import FlowLimits
 
 
-def add_borders(
-    n: pypsa.Network, zone: pd.Series, share: float, table: Any, ignore: Sequence[str], draft: Draft
-) -> list[Border]:
-    """Returns the borders whose capacities the table states."""
-    zones = pd.Index(zone.unique())
-    ratings: dict[Border, Array] = {}
-    for kind in PASSIVE:
-        static = attributes.active(n, kind)
-        ends = np.sort([zones.get_indexer(zone[static[end]]) for end in ("bus0", "bus1")], axis=0)
-        for (a, b), mw in zip(ends.T, attributes.ratings(n, kind, static.index).T):
-            if a != b:
-                ratings[zones[a], zones[b]] = ratings.get((zones[a], zones[b]), 0.0) + mw
+class Borders:
+    """Derives them into a draft, from a table of capacities or else from the lines that cross."""
 
-    stated = [] if table is None else _add_stated(_sheet(table), zones, ignore, draft)
-    rest = [border for border in ratings if border not in stated and border[::-1] not in stated]
-    for border in rest:
-        mw = share * ratings[border] if share else np.zeros(len(n.snapshots))
-        draft.add("Link", " to ".join(border), **zoning.border_link(border, mw, mw))
-    if stated and rest:
-        draft.notices.append(
-            f"The capacities leave out the border {listed(map(' to '.join, rest))}, which carries "
-            f"{share:.0%} of its ratings."
+    def __init__(self, n: pypsa.Network, zone: pd.Series, share: float, draft: Draft) -> None:
+        self._n, self._share, self._draft = n, share, draft
+        self._zones, self._limits = pd.Index(zone.unique()), FlowLimits(n)
+        number = self._zones.get_indexer(zone.reindex(priced_buses(n)))
+        start, end = (
+            number[self._limits.branches[each].to_numpy(int)] for each in ("bus0", "bus1")
         )
-    return stated
+        self._way = np.sign(
+            end - start
+        )  # by branch: with its border, against it, or 0 within a zone
+        self._crossing: dict[Border, list[int]] = {}  # the branches of each
+        for k in np.flatnonzero(self._way):
+            first, second = self._zones[sorted((start[k], end[k]))]
+            self._crossing.setdefault((first, second), []).append(int(k))
+
+    def derive(self, table: Any, ignore: Sequence[str]) -> list[Border]:
+        """Returns the borders whose capacities the table states."""
+        draft = self._draft
+        stated = [] if table is None else _add_stated(_sheet(table), self._zones, ignore, draft)
+        for border in (*stated, *(border[::-1] for border in stated)):
+            self._crossing.pop(border, None)
+        firm, soft = self._limits.firm_and_soft()
+        rated, penalty = np.minimum(firm, soft), self._limits.penalties()
+        for border, branches in self._crossing.items():
+            name, cheapest = " to ".join(border), penalty[branches].min(axis=0)
+            forth, back = self._across(rated, branches)
+            if np.isinf(cheapest).all():
+                draft.add("Link", name, **zoning.border_link(border, forth, back))
+                continue
+            # Trade beyond the capacity takes the branch whose overflow costs least.
+            draft.add("Link", name, **zoning.border_link(border, *self._across(firm, branches)))
+            weights = {f"Link:{name}": 1.0}
+            draft.add_sum_limit(
+                INTERFACE, name, weights, lower=-back, upper=forth, penalty=cheapest
+            )
+        if stated and self._crossing:
+            draft.notices.append(
+                f"The capacities leave out the border {listed(map(' to '.join, self._crossing))}, "
+                f"which carries {self._share:.0%} of its ratings."
+            )
+        return stated
+
+    def _across(self, mw: Array, branches: list[int]) -> Array:
+        """From the MW by (way, branch, snapshot), the border's share by (way, snapshot)."""
+        with_it = self._way[branches, None] > 0
+        total = np.where(with_it, mw[:, branches], mw[::-1, branches]).sum(axis=1)
+        return total * self._share if self._share else np.zeros(total.shape)
+
+    def restate_interfaces(self, kept_links: pd.Index) -> list[str]:
+        """Those that weigh all of a border's branches alike, and none within a zone."""
+        sums = weighted_sums(self._n, INTERFACE, [])
+        at = self._limits.branches.index.get_indexer(sums.components)
+        is_kept = sums.components.isin(attributes.labelled("Link", kept_links))
+        restated = []
+        for k, (name, weights) in enumerate(zip(sums.names, sums.weights.toarray())):
+            on_lines = np.bincount(at[at >= 0], weights[at >= 0], len(self._way))
+            rest, links = on_lines.copy(), dict(zip(sums.components[is_kept], weights[is_kept]))
+            for border, branches in self._crossing.items():
+                along = on_lines[branches] * self._way[branches]
+                if (along == along[0]).all():
+                    links[f"Link:{' to '.join(border)}"], rest[branches] = along[0], 0.0
+            if on_lines.any() and not rest.any() and not weights[(at < 0) & ~is_kept].any():
+                limits = {end: getattr(sums, end)[:, k] for end in ("lower", "upper")}
+                if np.isfinite(sums.penalty[:, k]).any():
+                    limits |= {"penalty": sums.penalty[:, k], "overflow_group": sums.groups[k]}
+                links = {label: weight for label, weight in links.items() if weight}
+                self._draft.add_sum_limit(INTERFACE, name, links, **limits)
+                restated.append(name)
+        return restated
 
 
 def _add_stated(
     sheet: sheets.Sheet, zones: pd.Index, ignore: Sequence[str], draft: Draft
 ) -> list[Border]:
-    table = Capacities(sheet, draft.snapshots, zones, ignore)
+    table = Capacities(sheet, draft, zones, ignore)
     for border in table.borders:
         for name in (name for name in border if name not in zones):
             cause = str(unknown("zone", name, zones)).rstrip(".")

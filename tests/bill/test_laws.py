@@ -6,8 +6,9 @@ from mixtures.money import money
 
 INFEASIBLE = (5, 21)
 SEEDS = [seed for seed in range(24) if seed not in INFEASIBLE]
-# A failed unit that holds only reserve, and a window that requires none.
-HARD = (285, 846)
+# Studies in which nobody offers reserve, a failed unit that holds only reserve, and a window that
+# requires none.
+HARD = (118, 351, 285, 846)
 
 
 @pytest.mark.parametrize("seed", mostly_slow([*SEEDS, *HARD], 4))

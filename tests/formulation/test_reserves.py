@@ -203,7 +203,7 @@ def test_a_bad_call_is_refused_and_changes_nothing(add, words):
         ("reserve_requirement:far", "zones", "fra", "zone 'fra'"),
         ("reserve_requirement:far", "penality", 5.0, "Did you mean 'penalty'"),
         ("reserve_requirement:far", "price", 5.0, "'price' is not one of its attributes"),
-        ("reserve_offer:regulation from Generator:fast", "component", "Load:load", "only gen"),
+        ("reserve_offer:regulation from Generator:fast", "component", "Load:load", "cannot offer"),
     ],
 )
 def test_a_bad_table_is_refused(row, column, value, words):

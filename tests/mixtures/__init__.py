@@ -10,6 +10,7 @@ From `tests`, with `PYTHONPATH=support:../benchmarks`:
   MILP of their own, and audits them or prices them as studies.
 - `python -m mixtures with_reserves 0 100` does the same with reserve products and interfaces.
 - `python -m mixtures money 0 100` tests the laws of the ledger on both kinds of market.
+- `python -m mixtures changes 0 100` tests the laws of zones, later markets, studies and files.
 """
 
 import copy

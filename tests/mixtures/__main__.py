@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import mixtures
+from mixtures.changes import changes
 from mixtures.meeting import meeting, with_reserves
 from mixtures.money import money
 
@@ -16,6 +17,7 @@ ONE_AT_A_TIME = {
     "meeting": meeting,
     "with_reserves": with_reserves,
     "money": money,
+    "changes": changes,
 }
 
 warnings.simplefilter("ignore")

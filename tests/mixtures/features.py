@@ -20,6 +20,7 @@ class Market:
         self.parts, self.options = {kind: {} for kind in kinds}, {}
         self.buses = [f"b{k}" for k in range(30 if self.large else self.rng.integers(1, 5))]
         self.carrier, self.inner = self.pick("AC", "AC", "DC", "power"), []
+        self.private = []  # those of the `inner` buses that are inside a participant
         self.reserve = self.rng.choice([0.0, 10, 25], self.count) * self.by(0.45)
         self.grid()
         self.loads()
@@ -31,6 +32,8 @@ class Market:
         if not self.independent and not self.convex and self.by(0.15):
             self.pumped_storage()
         self.schedules(np.random.default_rng([seed, 3]))
+        if np.random.default_rng([seed, 4]).random() < 0.12:
+            self.options["over_generation_cost"] = 6.0
 
     def schedules(self, rng):
         """What a later market holds. Drawn apart, so that a seed keeps the rest of its market."""
@@ -158,6 +161,7 @@ class Market:
 
     def pumped_storage(self):
         bus, self.inner = self.pick(*self.buses), ["lake"]
+        self.private.append("lake")
         lake = {
             "bus": "lake",
             "e_nom": 60.0,

@@ -15,7 +15,7 @@ from mixtures.reserves import ReserveMarket
 
 KINDS = ("none", "make_whole", "as_committed", "lost_opportunity")  # the least first
 CENT = 0.02
-PENALTIES = ("Generator:lost load at ", "Variable:")
+PENALTIES = ("Generator:lost load at ", "Generator:over-generation at ", "Variable:")
 
 
 def drawn(seed):
@@ -70,13 +70,20 @@ def _earlier(market, options):
     result = mchp.price(market.n, **options, **market.rights)
     rows = _general_laws(market, result)
     hours = result.weighting
-    spilled = [f"Generator:{k}" for k, each in _spills(market)]
-    spill = result.injection.sel(participant=spilled)
+    spill = result.injection.isel(participant=result.carrier.values == "over-generation")
     spill = (result.price.sel(bus=spill.participant_bus) * spill * hours).sum(
         ("snapshot", "participant")
     )
     operator = _sums(rows["none"], party="operator", item="energy")
-    _same(operator, (result.congestion_rent.sum(("snapshot", "branch")) + spill).to_series())
+    rent = result.congestion_rent
+    for name in {"rectifier", "inverter"} & set(market.parts["Link"]):
+        if (label := f"Link:{name}") in result.branch:  # Its rent counts the price of its room too.
+            link, flow = market.parts["Link"][name], result.flow.sel(branch=label, drop=True)
+            start, end = (result.price.sel(bus=link[each], drop=True) for each in ("bus0", "bus1"))
+            rent = rent.where(
+                rent.branch != label, (link["efficiency"] * end - start) * flow * hours
+            )
+    _same(operator, (rent.sum(("snapshot", "branch")) + spill).to_series())
     for name, load in market.parts["Load"].items():  # Law 2: it pays for what it took itself.
         taken = result.withdrawal.sel(payer=f"Load:{name}")
         may_be_shed = "value_of_lost_load" in (*load, *market.options)

@@ -24,6 +24,7 @@ class PlainMilp:
         self.exclusive, self.ratios = defaultdict(list), {}
         # For `more_rows`: by name, by (name, snapshot) for flows, and by identity for storage.
         self.outputs, self.spinning, self.statuses, self.flows, self.stored = {}, {}, {}, {}, {}
+        self.carried = {}  # by identity of a link: its inputs and statuses
 
     def least_cost(self):
         """Infinite if there is no dispatch."""
@@ -36,6 +37,8 @@ class PlainMilp:
         for kind, adding in (("Store", self.store), ("StorageUnit", self.battery)):
             for name, part in parts[kind].items():
                 self.outputs[name] = adding(part)
+        if "over_generation_cost" in self.market.options:
+            self.spills(self.market.options["over_generation_cost"])
         for members in self.exclusive.values():
             self.add(sum(members) <= 1)
         for t in self.steps:
@@ -73,6 +76,24 @@ class PlainMilp:
             if not np.isnan(penalty := self.at(load, "reserve_shortfall_cost", t)):
                 self.reserve[t] = self.reserve[t] + (short := self.variable())
                 self.charge(penalty, t, short)
+
+    def spills(self, cost):
+        """At each bus, up to what all that stands there could inject."""
+        market, most = self.market, defaultdict(float)
+        for part in (*market.parts["Generator"].values(), *market.parts["StorageUnit"].values()):
+            most[part["bus"]] += (
+                max(part.get("sign", 1), 0) * part["p_nom"] * np.max(part.get("p_max_pu", 1))
+            )
+        for store in market.parts["Store"].values():
+            most[store["bus"]] += store["e_nom"] / market.hours.min()
+        for load in market.parts["Load"].values():
+            most[load["bus"]] += max(-load["p_set"].min(), 0)
+        for link in market.parts["Link"].values():
+            most[link["bus1"]] += link["efficiency"] * link["p_nom"]
+        for bus in set(most) - set(market.private):
+            for t in self.steps:
+                self.inject(bus, t, -1 * (spilled := self.variable(0, most[bus])))
+                self.charge(cost, t, spilled)
 
     def generator(self, name, unit):
         size = [unit["p_nom"] * self.at(unit, "p_max_pu", t, 1) for t in self.steps]
@@ -163,7 +184,12 @@ class PlainMilp:
 
     def link(self, link):
         p = [self.variable(0, link["p_nom"]) for _ in self.steps]
-        for t, on in enumerate(self.commitment(link, p, None)):
+        statuses = (
+            self.commitment(link, p, None) if link.get("committable") else [self.one] * len(p)
+        )
+        self.carried[id(link)] = p, statuses
+        for t, on in enumerate(statuses):
+            self.charge(link.get("marginal_cost", 0), t, p[t])
             self.add(p[t] - link["p_nom"] * on <= 0)
             if not np.isnan(told := self.at(link, "status_set", t)):
                 self.add(on == told)

@@ -18,6 +18,7 @@ class ReserveMarket(Market):
         super().__init__(seed)
         self.products, self.offers, self.requirements = {}, {}, {}
         self.interfaces, self.output_limits = {}, {}
+        self.through_links = {}  # by holder: the bus at which it delivers
         self.zone = {bus: self.pick("east", "west") for bus in self.buses}
         self.more_attributes()
         for k in range(self.rng.integers(1, 5)):
@@ -28,6 +29,49 @@ class ReserveMarket(Market):
             self.interfaces["cut"] = self.sum_limit(self.parts["Line"], 40)
         if self.by(0.3):
             self.output_limits["cap"] = self.sum_limit(self.holders(), 90)
+        rng, self.rng = self.rng, np.random.default_rng([seed, 5])  # A seed keeps the rest.
+        if self.by(0.3):
+            self.turbine()
+        if not self.independent and self.by(0.2):
+            self.cells()
+        self.rng = rng
+
+    def turbine(self):
+        """A plant that is a Link."""
+        bus, switched = self.pick(*self.buses), not self.convex and self.by(0.6)
+        self.inner.append("oil")
+        self.generator("tanker", 200, self.series(2, 20), bus="oil")
+        link = {
+            "bus0": "oil",
+            "bus1": bus,
+            "p_nom": 50.0,
+            "efficiency": 0.4,
+            "committable": switched,
+        }
+        link |= {"p_min_pu": 0.5 * switched, "up_time_before": 0, "marginal_cost": self.pick(0, 1)}
+        self.parts["Link"]["gas turbine"] = link
+        self.offer_through_links("gas turbine", bus, switched)
+
+    def cells(self):
+        """A Store behind two links, which are its own or else the grid's."""
+        bus, own = self.pick(*self.buses), self.pick({}, {"participant": "accumulator"})
+        self.inner.append("direct current")
+        self.private += ["direct current"] if own else []
+        store = {"bus": "direct current", "e_nom": 30.0, "e_initial": self.whole(0, 30)}
+        self.parts["Store"]["cells"] = store | {"standing_loss": 0.0} | own
+        for name, ends, size, efficiency in (
+            ("rectifier", (bus, "direct current"), 5.0, 0.9),
+            ("inverter", ("direct current", bus), 10.0, 0.8),
+        ):
+            link = {"bus0": ends[0], "bus1": ends[1], "p_nom": size, "efficiency": efficiency}
+            self.parts["Link"][name] = link | {"committable": False, "p_min_pu": 0} | own
+        self.offer_through_links("cells", bus, False)
+
+    def offer_through_links(self, holder, bus, switched):
+        self.through_links[holder] = {"bus": bus}
+        for name, terms in self.products.items():
+            if switched or terms["held_while"] != "off":
+                self.offers[name, holder] = {"price": self.steady_or_series(0, 4)}
 
     def steady_or_series(self, low, high):
         return self.series(low, high) if self.by(0.4) else self.whole(low, high)
@@ -35,7 +79,7 @@ class ReserveMarket(Market):
     def holders(self):
         """By name: the components that may offer."""
         units = {k: unit for k, unit in self.parts["Generator"].items() if "order" not in unit}
-        return units | self.parts["StorageUnit"] | self.tanks
+        return units | self.parts["StorageUnit"] | self.tanks | self.through_links
 
     @property
     def tanks(self):
@@ -134,12 +178,32 @@ class ReserveMilp(PlainMilp):
                 self.unit_reserves(name, unit)
         for name, part in (market.parts["StorageUnit"] | market.tanks).items():
             self.storage_reserves(name, part)
+        if "gas turbine" in market.through_links:
+            self.link_reserves("gas turbine", market.parts["Link"]["gas turbine"])
+        if "cells" in market.through_links:
+            self.store_behind_links("cells", market.parts["Store"]["cells"])
         for t in self.steps:
             self.requirements(t)
             for limit in market.interfaces.values():
                 self.sum_limit(limit, t, {name: self.flows[name, t] for name in limit["weights"]})
             for limit in market.output_limits.values():
                 self.sum_limit(limit, t, {name: self.outputs[name][t] for name in limit["weights"]})
+
+    def link_reserves(self, name, link):
+        """As a generator of its output."""
+        inputs, self.statuses[name] = self.carried[id(link)]
+        self.outputs[name] = [link["efficiency"] * each for each in inputs]
+        self.spinning[name] = [self.zero() for _ in inputs]
+        self.unit_reserves(name, link | {"p_nom": link["efficiency"] * link["p_nom"]})
+
+    def store_behind_links(self, name, store):
+        """As a battery that gives 8 MW and takes 5, at the links' efficiencies."""
+        links = self.market.parts["Link"]
+        taken, given = (self.carried[id(links[each])][0] for each in ("rectifier", "inverter"))
+        self.outputs[name] = [0.8 * out - back for out, back in zip(given, taken)]
+        terms = {"efficiency_store": 0.9, "efficiency_dispatch": 0.8, "range": (-5, 8)}
+        self.stored[id(battery := store | terms)] = self.stored[id(store)]
+        self.storage_reserves(name, battery)
 
     def zero(self):
         return 0 * self.one
@@ -247,9 +311,10 @@ class ReserveMilp(PlainMilp):
             level = self.stored[id(part)][t]
             self.add(energy["up"] - part.get("efficiency_dispatch", 1) * level <= 0)
             self.add(energy["down"] * part.get("efficiency_store", 1) + level <= size)
-            if "p_nom" in part:
-                self.add(self.outputs[name][t] + power["up"] <= part["p_nom"])
-                self.add(self.outputs[name][t] - power["down"] >= -part["p_nom"])
+            if "p_nom" in part or "range" in part:
+                least, most = part.get("range") or (-part["p_nom"], part["p_nom"])
+                self.add(self.outputs[name][t] + power["up"] <= most)
+                self.add(self.outputs[name][t] - power["down"] >= least)
 
     def counts(self, terms, product, holder):
         bus = self.market.holders()[holder]["bus"]

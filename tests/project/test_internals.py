@@ -18,6 +18,7 @@ from mchp_pypsa.built_market import build_market
 from mchp_pypsa.formulation import pypsa_roles
 from mchp_pypsa.formulation.family import ModelOptions
 from mchp_pypsa.formulation.model import formulate
+from mchp_pypsa.formulation.network import attributes
 
 
 def ring():
@@ -110,13 +111,21 @@ def test_a_network_can_lose_its_one_period():
     assert not n.has_periods and n.snapshots.equals(times) and n.investment_period_weightings.empty
 
 
+def test_an_hdf5_file_is_made_in_memory(tmp_path):
+    n, path = one_bus(2, [3, 4]), tmp_path / "n.h5"
+    image = internals.as_hdf5(n, path)
+    assert path.stat().st_size == 0
+    path.write_bytes(image)
+    assert pypsa.Network(path).loads_t.p_set["load"].tolist() == [3, 4]
+
+
 def test_tables_are_added_as_by_add():
     ours, theirs = one_bus(2), one_bus(2, gas={"p_nom": 5.0, "p_max_pu": [0.5, 1]})
     internals.add_components(
         ours, "Generator", pd.DataFrame({"bus": "node", "p_nom": 5.0}, ["gas"])
     )
-    internals.add_series(ours, "Generator", "p_max_pu", pd.DataFrame({"gas": [0.5, 1]}))
-    internals.add_series(ours, "Generator", "our_own", pd.DataFrame({"gas": [1.0, 2]}))
+    attributes.set_series(ours, "Generator", "p_max_pu", pd.DataFrame({"gas": [0.5, 1]}))
+    attributes.set_series(ours, "Generator", "our_own", pd.DataFrame({"gas": [1.0, 2]}))
     pd.testing.assert_frame_equal(ours.generators, theirs.generators, check_like=True)
     assert ours.generators_t.p_max_pu.gas.tolist() == [0.5, 1]
     assert ours.generators_t["our_own"].gas.tolist() == [1, 2]

@@ -161,3 +161,34 @@ def test_known_dual_values(name, hull):
     result = mchp.price(known(name), HULL, clear=False)
     assert result.converged.item()
     assert result.dual_value.item() == pytest.approx(hull, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "taker",
+    [
+        {"generator/pump": {"generator_type": "virtual", "bus": "isle", "p_min": -5, "p_max": -5}},
+        {"storage/cells": BATTERY | {"bus": "isle", "end_state_of_charge": 1}},
+    ],
+    ids=["generator", "storage"],
+)
+def test_what_a_unit_must_take_may_be_shed_and_no_load_is_spared_for_it(changed, taker):
+    usual, result = (
+        mchp.price(mchp.read(changed(more)), "marginal") for more in ({}, {"bus/isle": {}} | taker)
+    )
+    assert result.total_cost.item() == pytest.approx(usual.total_cost.item() + 10 * 2000)
+    assert result.withdrawal.sel(payer="Load:town").values.tolist() == [50, 100]
+
+
+def test_a_case_without_times_is_a_dc_opf(tmp_path):
+    """Every unit is on. Coal's marginal cost is 10 + 0.2 p, up to the 90 MW of the line."""
+    case = json.loads(SAMPLE.read_text())
+    case["system"] = {"baseMVA": 100}
+    case["elements"] |= {"interface": {}, "load": {"town": {"bus": "east", "p_load": 120}}}
+    coal = case["elements"]["generator"]["coal"]
+    coal["p_cost"] |= {"cost_curve_type": "polynomial", "values": {"0": 7, "1": 10, "2": 0.1}}
+    (path := tmp_path / "opf.json").write_text(json.dumps(case))
+    with pytest.raises(mchp.InputError, match="the commitment in a case without time_keys"):
+        mchp.read(path)
+    result = mchp.price(mchp.read(path, ignore=["commitment"]), "marginal")
+    assert result.total_cost.item() == pytest.approx(7 + 900 + 810 + 30 * 50)
+    assert result.price.values.ravel() == pytest.approx([28, 50], abs=0.01)

@@ -129,7 +129,9 @@ def test_dates_saved_as_day_numbers_are_refused(tmp_path):
 
 
 def test_remarks_and_padding_change_nothing(tmp_path):
-    (path := tmp_path / "offers.csv").write_text("name,side,mw,price,Remarks\na\0,offer,1,3,new")
+    (path := tmp_path / "offers.csv").write_text(
+        "name,side,mw,price,Remarks\na\u200b,offer,1,3,new"
+    )
     assert mchp.read(path).generators.marginal_cost.to_dict() == {"a": 3}
 
 

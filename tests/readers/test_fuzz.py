@@ -6,7 +6,9 @@ import re
 import shutil
 
 import pytest
+from changed_networks import APART, valley
 from helpers import ROOT
+from test_omie import publish
 
 import mchp_pypsa as mchp
 from mchp_pypsa.checks import check
@@ -60,16 +62,25 @@ def spoilt_json(text, rng):
     return json.dumps(content)
 
 
-def try_seeds(source, seeds, scratch):
+def spoilt_bytes(data, rng):
+    at, junk = rng.randrange(len(data)), rng.choice([b"", b"\0", b"\xff", b"\r", b"9", b"-", b" "])
+    return data[:at] + junk + data[at + rng.choice([0, 1, 1, 30]) :]
+
+
+def try_seeds(source, seeds, scratch, read=mchp.read):
     refused = 0
+    read(source)  # Else every refusal could be for the same fault.
     for seed in seeds:
         rng, path = random.Random(seed), scratch / f"{seed}-{source.name}"
         (shutil.copytree if source.is_dir() else shutil.copy)(source, path)
         file = rng.choice(sorted(path.iterdir())) if source.is_dir() else path
         spoil = spoilt_json if file.suffix == ".json" and seed % 5 else spoilt
-        file.write_text(spoil(file.read_text("utf-8"), rng), "utf-8")
+        if seed % 7 == 6 or file.suffix == ".1":  # OMIE's columns go by position.
+            file.write_bytes(spoilt_bytes(file.read_bytes(), rng))
+        else:
+            file.write_text(spoil(file.read_text("utf-8"), rng), "utf-8")
         try:
-            check(mchp.read(path))
+            check(read(path))
         except mchp.InputError as error:
             # `read` wraps whatever a reader did not foresee, as its cause.
             assert error.__cause__ is None, f"seed {seed}"
@@ -81,3 +92,37 @@ def try_seeds(source, seeds, scratch):
 @pytest.mark.slow
 def test_a_spoilt_file_is_read_or_refused(name, tmp_path):
     assert 0 < try_seeds(SAMPLES[name], range(25), tmp_path) < 25
+
+
+TIMES = "2031-10-26T02:00+02:00", "2031-10-26T02:00+01:00"
+BOOK = {
+    "orders.csv": "name,side,mw,price,zone,time\nhydro,offer,300,15,up,\n"
+    + "".join(f"docks,bid,120,90,down,{time}\n" for time in TIMES),
+    "flow_based.csv": "name,ram,ptdf_up,ptdf_down,ptdf_in,ptdf_out,time\nforth,0,0,0,1,1,\n"
+    + "back,0,0,0,-1,-1,\ncable,35,0,0,0,1,\n"
+    + "".join(f"span,40,0.{k + 5},0,1,0,{time}\n" for k, time in enumerate(TIMES)),
+}
+ZONE_TABLES = {
+    "zones": "bus,zone\nhill,up\nport,down\n",
+    "capacities": "from,to,mw,snapshot\nup,down,30,0\nup,down,20,1\ndown,up,10,\n",
+    "shift_keys": "bus,weight\nhill,1\nport,2.5\n",
+}
+
+
+@pytest.mark.parametrize("name", ["omie", "flow-based", *ZONE_TABLES])
+@pytest.mark.slow
+def test_a_spoilt_table_of_an_exchange_is_read_or_refused(name, tmp_path, seeds=range(25)):
+    (source := tmp_path / "source").mkdir()
+    read = mchp.read
+    if name == "omie":
+        publish(source)
+    for file, text in BOOK.items() if name == "flow-based" else ():
+        (source / file).write_text(text)
+    if name in ZONE_TABLES:
+        (source := source / "table.csv").write_text(ZONE_TABLES[name])
+        coupling = "flow_based" if name == "shift_keys" else "ntc"
+
+        def read(path):
+            return mchp.zonal(valley(2), coupling=coupling, **{"zones": APART, name: path})
+
+    assert 0 < try_seeds(source, seeds, tmp_path, read) < len(seeds)

@@ -30,8 +30,9 @@ def publish(folder, day="20300107", hours=24, quarters=False):
         for k, (unit, side, cost, zone) in OFFERS.items()
     ]
     steps = [
-        f"{k:10}{0:5}{t + 1:3}{block:2}{1:2}{group:2}{price:17.3f}{mw:7.1f}{least:7.1f}{ratio:5.3f}"
-        for k, block, group, price, mw, least, ratio in STEPS
+        f"{k:10}{0:5}{t + 1:3}{block:2}{step:2}{group:2}"
+        f"{price:17.3f}{mw:7.1f}{least:7.1f}{ratio:5.3f}"
+        for step, (k, block, group, price, mw, least, ratio) in enumerate(STEPS, start=1)
         for t in range(25 * parts)
     ]
     periods = [
@@ -95,6 +96,7 @@ def test_files_that_an_editor_saved_again_are_read_alike(tmp_path):
         ("DET", lambda text: text[:1000], "DET_20300107.1, line 17: is truncated"),
         ("DET", lambda text: text[: 61 * 50], "offer '2' is not in DET_20300107.1, which may be"),
         ("CAB", lambda text: text[: 95 * 4], "offer '5' is not in CAB_20300107.1, which may be"),
+        ("DET", lambda text: text * 2, "line 226: the step '1' is repeated"),
         ("CAB", lambda text: "", "is empty"),
         ("CAB", lambda text: "x" * 169, "older layout"),
         ("CAB", lambda text: text.replace("VO", "XO"), "line 1: the side 'X' is neither V nor C"),
@@ -109,6 +111,13 @@ def test_a_missing_or_spoilt_file_gets_a_clear_error(name, spoil, message, tmp_p
     file.write_text(spoil(file.read_text("latin-1")), "latin-1") if spoil else file.unlink()
     with pytest.raises(mchp.InputError, match=message):
         mchp.read(tmp_path)
+
+
+def test_a_study_of_quarter_hours_is_told_its_horizon(tmp_path):
+    for day in ("20300107", "20300108"):
+        publish(tmp_path, day, quarters=True)
+    with pytest.raises(mchp.InputError, match=r"give horizon=96 \(--horizon 96\)"):
+        mchp.study(mchp.read(tmp_path), workers=0)
 
 
 def test_the_older_layout_is_named():

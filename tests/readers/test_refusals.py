@@ -153,7 +153,7 @@ def rts(folder, load, status, heat="Start Heat Hot MBTU", ramp=""):
 
 
 def test_rts_gmlcs_other_spellings_and_missing_outputs(tmp_path):
-    assert cost(rts(tmp_path, 40, "-5,5", heat="Start Heat Hot MMBTU")) == 40 * 20 + 200
+    assert cost(rts(tmp_path, 40, "-5,5", heat="Start Heat Hot MMBTU")) == 10 * 20 + 200 + 3000
     assert cost(rts(tmp_path, 90, "5,5", ramp=0.5)) == (10 + 30) * 20 + 50 * 100
     with pytest.raises(mchp.InputError, match="--ignore 'Start Haet Hot MBTU'"):
         mchp.read(rts(tmp_path, 40, "-5,5", heat="Start Haet Hot MBTU"))

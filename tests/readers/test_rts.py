@@ -33,7 +33,9 @@ def test_tables_with_only_what_they_need():
 
 
 def test_an_initial_state(tables):
-    assert cost(tables(initial_status="coal\n-3\n0")) == USUAL + 2 * 100 + 35
+    """Coal starts at its minimum, so 10 MW are shed in the first six hours."""
+    cold = tables(initial_status="coal\n-2.5\n0")
+    assert cost(cold, value_of_lost_load=500) == USUAL + 2 * 100 + 35 + 6 * 10 * (500 - 20)
 
 
 def test_a_battery(tables):
@@ -99,6 +101,31 @@ def test_reserves_are_read_on_request_and_else_named(tables):
     assert not result.reserve_held.sel(product="Spin", participant="Generator:gas").any()
 
 
+def test_prescients_reserves_are_egrets_services(tables):
+    """Coal alone provides them, between 10 and 100 MW. Load is shed at 500 to make room."""
+    header = "Reserve Product,Requirement (MW)\n"
+    settings = "Simulation_Parameters,DAY_AHEAD,REAL_TIME\nPeriod_Resolution,21600,21600\n"
+
+    def more(rows, bought="Spin_Up;Reg_Up;Reg_Down"):
+        listed = f"{settings}Reserve_Products,({bought}),(Spin_Up)"
+        n = mchp.read(tables(reserves=header + rows, simulation_objects=listed), reserves=True)
+        return mchp.price(n, "marginal", value_of_lost_load=500).total_cost.item() - USUAL
+
+    assert more("Spin_Up,15") == pytest.approx(2 * 6 * 5 * (500 - 40))
+    assert more("Spin_Up_Rwest,9\nReg_Up_Rwest,6") == pytest.approx(2 * 6 * 5 * (500 - 40))
+    assert more("Reg_Down,12") == pytest.approx(2 * 6 * 2 * 20)
+    assert more("Spin_Up,15", bought="Reg_Up") == pytest.approx(0)
+    with pytest.raises(mchp.InputError, match="'Spin_Up_R9' names the unknown area '9'"):
+        more("Spin_Up_R9,1")
+
+
+@pytest.mark.slow
+def test_prescients_five_buses_cost_what_egret_finds():
+    """Egret 0.6.2 gives 18,953.25, after rounding each point of a fuel curve."""
+    n = mchp.read(shared("data/wild/more/prescient"))
+    assert mchp.price(n, "marginal", mip_gap=0).total_cost == pytest.approx(18_953.25, abs=0.05)
+
+
 def test_real_time_has_its_own_series_and_else_holds_the_day_ahead(tables):
     pointers = (SAMPLE / "timeseries_pointers.csv").read_text()
     pointers += (
@@ -109,7 +136,7 @@ def test_real_time_has_its_own_series_and_else_holds_the_day_ahead(tables):
         timeseries_pointers=pointers,
         simulation_objects="Simulation_Parameters,DAY_AHEAD,REAL_TIME\nPeriod_Resolution,21600,10800",
         gusts="Year,Month,Day,Period,breeze\n" + "".join(f"{day},{k},{k}\n" for k in range(1, 9)),
-        initial_status="coal\n-3\n0",
+        initial_status="coal\n-18\n0",
     )
     n = mchp.read(folder, real_time=True)
     assert n.snapshot_weightings.objective.tolist() == [3] * 8

@@ -210,3 +210,25 @@ def test_an_interface_with_its_penalty(case):
     sections = {"Buses": buses, "Transmission lines": {"l": line}}
     sections["Interfaces"] = {"cut": limit | {"Flow limit penalty ($/MW)": 7}}
     assert cost(case([0], thermal(), **sections)) == 100 * 20 + 30 * 7
+
+
+def test_the_non_spinning_capacity_bounds_each_product_by_itself(case):
+    reserves = {name: reserve(10, "Non-spinning") for name in ("ten", "thirty")}
+
+    def with_capacity(mw):
+        fields = {"Reserve eligibility": list(reserves), "Non-spinning reserve capacity (MW)": mw}
+        return case([40], thermal(**fields), Reserves=reserves)
+
+    assert cost(with_capacity(12)) == 40 * 90
+    with pytest.raises(mchp.InputError, match="may come to more than the maximum output, of 'g'"):
+        mchp.read(with_capacity(70))
+
+
+def test_each_table_has_its_own_names(case):
+    sections = {
+        "Price-sensitive loads": {"g": {"Bus": "b", "Demand (MW)": 10, "Revenue ($/MW)": 50}},
+        "Virtual transactions": {
+            "g": {"Type": "INC", "Bus": "b", "Maximum quantity (MW)": 5, "Offer price ($/MW)": 1}
+        },
+    }
+    assert cost(case([40], thermal(), **sections)) == 45 * 20 + 5 * 1 - 10 * 50

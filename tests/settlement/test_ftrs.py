@@ -142,8 +142,9 @@ def test_terms_classes_and_hubs(day):
 def read(table, n):
     from mchp_pypsa.readers.ftrs import read_portfolio
     from mchp_pypsa.tables.cells import Spelling
+    from mchp_pypsa.tables.times import Times
 
-    found = read_portfolio(table, None, n.buses.index, n.snapshots, Spelling())
+    found = read_portfolio(table, None, n.buses.index, Times(n.snapshots), Spelling())
     return xr.Dataset(
         {
             name: (("t", "ftr")[-np.ndim(value) :], value)

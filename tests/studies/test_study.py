@@ -160,7 +160,7 @@ def test_a_days_market_can_travel_to_another_worker():
 
 def test_what_spans_days_is_refused():
     n = one_bus(2, [5, 5], hydro={"p_nom": 9, "e_sum_max": 12})
-    with pytest.raises(mchp.InputError, match="e_sum_max of 'hydro'"):
+    with pytest.raises(mchp.InputError, match="e_sum_max of Generator 'hydro'"):
         mchp.study(n, 1)
 
 

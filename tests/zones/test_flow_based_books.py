@@ -75,7 +75,7 @@ def test_the_european_rule_keeps_to_the_domain(tmp_path):
         (HEADER, "x,,,1,0,0\n", "not a number of MW"),
         (HEADER, "x,1,1,1,0,0\n", "no row for the snapshot '2'"),
         (HEADER, "x,1,3,1,0,0\n", "no order has the snapshot '3'"),
-        (HEADER, "x,1,,1,0,0\nx,2,2,1,0,0\n", "row 3: repeats 'x'"),
+        (HEADER, "x,1,,1,0,0\nx,2,2,1,0,0\n", "row 3, column 'name': repeats 'x'"),
         (HEADER, "x,1,,1,0,0\nTotal,1,,1,0,0\n", "looks like a sum"),
         (HEADER, "x,-1,,1,1,1\n", "no trade changes this flow"),
     ],

@@ -135,8 +135,8 @@ def test_a_flow_based_domain_by_hand():
     ("options", "limits", "exported"),
     [
         ({"min_ram": 0.95}, ["inner", "upper", "lower"], 95 * 12 / 7),
-        ({"threshold": 0.5}, ["upper"], 90 * 12 / 7),
-        ({"threshold": 0.6}, [], 360),
+        ({"threshold": 0.1}, ["inner", "upper", "lower"], 90 * 12 / 7),
+        ({"threshold": 0.6}, ["upper", "lower"], 90 * 12 / 7),
         ({"shift_keys": {"w1": 1}}, ["inner", "upper", "lower"], (100 + 20) * 3 / 2),
         ({"shift_keys": "flat", "min_ram": 0}, ["upper", "lower"], (100 - 40) * 2),
     ],
@@ -254,11 +254,12 @@ def test_buses_outside_the_grid_stay_apart_and_a_solution_is_forgotten():
 def test_what_a_zonal_market_cannot_honour_is_named():
     n = triangle()
     mchp.add_interface(n, "cut", ["upper", "lower"], upper=50)
+    mchp.add_interface(n, "part", ["upper"], upper=900)
     zonal = mchp.zonal(n, "zone", threshold=0.2)
     notices = mchp.price(
         zonal, MARGINAL, branch_outages=["upper"], transmission_losses=True
     ).notices
-    for words in ("'cut' are on the nodal grid", "use 'threshold'", "no lines to lose", "losses"):
+    for words in ("'part' are on the nodal grid", "use 'threshold'", "no lines to lose", "losses"):
         assert words in notices
     secure = mchp.zonal(n, "zone", "flow_based", branch_outages=["upper"])
     result = mchp.price(secure, MARGINAL, branch_outages=["upper"])

@@ -77,7 +77,9 @@ def _offers(
     limits = np.full((len(blocks), count, made.size), np.inf)
     if offering is not None and len(state):
         names = list(source.model.variables)
-        for offer, (name, k) in enumerate(zip(np.take(HELD, state), product)):
+        for offer, (name, k) in enumerate(
+            zip((f"Generator-{HELD[each]}" for each in state), product)
+        ):
             at = np.flatnonzero((variable == names.index(name)) & (market.position == k))
             block = market.owner[at]
             columns[block, market.snapshot[at], offer] = at - first_output[block]

@@ -12,6 +12,7 @@ from mchp_pypsa.formulation.compile.matrices import ModelArrays
 from mchp_pypsa.formulation.model import Formulation
 from mchp_pypsa.formulation.network import attributes, participant_groups
 from mchp_pypsa.formulation.network.attributes import CONTROLLABLE, PASSIVE, TRADERS
+from mchp_pypsa.formulation.network.providers import offering_links
 from mchp_pypsa.formulation.pypsa_roles import component_of
 from mchp_pypsa.formulation.roles import Measure, VariableRole
 from mchp_pypsa.market import units
@@ -141,9 +142,10 @@ def _assets(n: pypsa.Network, owned: pd.Index) -> tuple[list[str], list[str]]:
         [f"{kind}:{name}" for kind in kinds for name in attributes.active(n, kind).index]
         for kinds in (TRADERS, PASSIVE)
     )
+    offering = offering_links(n)
     for kind in CONTROLLABLE:
         names = attributes.active(n, kind).index
-        trades = attributes.labelled(kind, names).isin(owned)
+        trades = attributes.labelled(kind, names).isin([*owned, *offering])
         for attribute in _COSTS if len(names) else ():
             trades |= (attributes.dense(n, kind, attribute, names) != 0).any(axis=0)
         if len(names):

@@ -1,4 +1,4 @@
-"""What generators, bids and storage can hold of each reserve product.
+"""What generators, bids and links can hold of each reserve product.
 
 A product raises or lowers a generator's p: an up product raises a producer's, and lowers a bid's.
 With a_k[t] the MW of product k that it holds while on, each within its offer's limit:
@@ -15,12 +15,6 @@ The binary z[t] ≤ u[t] says that it regulates, and so keeps to the narrower ra
 If j is `cumulative`, its offer's limit holds for the whole pool. What a unit holds while off has
 the same rows with 1 − u[t] for u[t], and no limit from the ramp rate. These limits are nested
 (laminar), so that a greedy choice is the most profitable, on which the dynamic program relies.
-
-Storage holds reserve within its power limits, and must be able to sustain it from its level e[t]
-at the end of the snapshot:
-
-    Σ_up duration_k·a_k[t] / efficiency_dispatch ≤ e[t] − e_min
-    Σ_down duration_k·a_k[t]·efficiency_store ≤ e_max − e[t]
 """
 
 from functools import cached_property
@@ -30,7 +24,7 @@ import pandas as pd
 import pypsa
 
 from mchp_pypsa.formulation.linopy_rows import ABSENT, Table, Term, add_cost
-from mchp_pypsa.formulation.network import attributes
+from mchp_pypsa.formulation.network import attributes, providers
 from mchp_pypsa.formulation.network.reserve_terms import Reserves
 from mchp_pypsa.formulation.roles import RowRole, VariableRole
 from mchp_pypsa.market import units
@@ -38,20 +32,23 @@ from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import REGULATION_STATUS, RESERVE_HELD
 
 ON, OFF = range(2)
-HELD = ("Generator-reserve_on", "Generator-reserve_off")
-STORAGE = ("StorageUnit", "Store")
+HELD = ("reserve_on", "reserve_off")
 REGULATING = "Generator-regulation-status"
 VARIABLES = {
-    **dict.fromkeys(
-        HELD, VariableRole(table=RESERVE_HELD, axis="product", unit_column=units.PRODUCT)
-    ),
-    **{f"{kind}-reserve_on": VariableRole(table=RESERVE_HELD, axis="product") for kind in STORAGE},
+    **{
+        f"Generator-{name}": VariableRole(
+            table=RESERVE_HELD, axis="product", unit_column=units.PRODUCT
+        )
+        for name in HELD
+    },
+    **{f"Link-{name}": VariableRole(table=RESERVE_HELD, axis="product") for name in HELD},
     REGULATING: VariableRole(table=REGULATION_STATUS),
 }
 ROWS = {
     **{
-        f"Generator-reserve_{state}-{name}": RowRole(words, "MW", in_unit_dp=True)
-        for state in ("on", "off")
+        f"{kind}-{state}-{name}": RowRole(words, "MW", in_unit_dp=kind == "Generator")
+        for kind in ("Generator", "Link")
+        for state in HELD
         for name, words in (
             ("raising", "the room for reserves below the maximum output"),
             ("lowering", "the room for reserves above the minimum output"),
@@ -59,15 +56,8 @@ ROWS = {
             ("pool", "the reserve within the response time"),
         )
     },
-    **{f"{kind}-reserve-pool": RowRole("the reserve offer", "MW") for kind in STORAGE},
     f"{REGULATING}-on": RowRole("the status while regulating"),
     f"{REGULATING}-offer": RowRole("the regulating range", "MW"),
-    **{
-        f"{kind}-reserve_{name}-{way}": RowRole(f"the {name} for {way}ward reserves", unit)
-        for kind in STORAGE
-        for name, unit in (("power", "MW"), ("energy", "MWh"))
-        for way in ("up", "down")
-    },
 }
 
 
@@ -107,18 +97,23 @@ class Offering:
 class GeneratorOffering(Offering):
     """Where a table has a leading axis of two, that is for the states on and off."""
 
+    kind = "Generator"
+
     def __init__(self, n: pypsa.Network, reserves: Reserves) -> None:
-        super().__init__(n, reserves, "Generator")
-        products, static = self.products, n.c["Generator"].static.loc[self.names]
+        super().__init__(n, reserves, self.kind)
+        products, static = self.products, n.c[self.kind].static.loc[self.names]
+        self._sign, self._gain = self._output(n)
         self.committable = static.committable.to_numpy(bool)
-        self.p_min, self.p_max = attributes.output_range(n, self.names)
-        self.raises = (products.up[:, None] == (static.sign.to_numpy() > 0))[:, None]
+        self.p_min, self.p_max = self._gain * attributes.output_range(n, self.names, self.kind)
+        self.raises = (products.up[:, None] == (self._sign > 0))[:, None]
         # The most that all products of one side could come to, on and off.
         span = np.broadcast_to(self.p_max - self.p_min, self._shape)
         self.room = np.array([span, np.where(self.raises, self.p_max, -self.p_min)]).clip(min=0)
 
         minutes = 60 * n.snapshot_weightings.stores.to_numpy()[:, None]
-        up, down = (attributes.ramp_limit(n, self.names, side) for side in (1, -1))
+        up, down = (
+            self._gain * attributes.ramp_limit(n, self.names, side, self.kind) for side in (1, -1)
+        )
         timed = np.isfinite(products.response_time)
         share = np.where(timed, products.response_time, 1.0)[:, None, None] / minutes
         reach = np.where(timed[:, None, None], np.where(self.raises, up, down) * share, np.inf)
@@ -133,6 +128,11 @@ class GeneratorOffering(Offering):
         self.most = np.where(applies, np.minimum(self.mw, self.room), 0.0)
         for slower, faster in np.argwhere(products.nested):
             self.most[:, faster] = np.minimum(self.most[:, faster], self.pool[:, slower])
+
+    def _output(self, n: pypsa.Network) -> tuple[Array, Array]:
+        """Whether p gives power (1) or takes it (-1), and by snapshot how many MW a MW of p is."""
+        sign = np.sign(n.c[self.kind].static.sign[self.names].to_numpy())
+        return sign, np.ones(self._shape[1:])
 
     @cached_property
     def _regulation(self) -> tuple[Array, Array, Array, Array]:
@@ -156,23 +156,27 @@ class GeneratorOffering(Offering):
 
     def add_to(self, n: pypsa.Network) -> None:
         table = Table(n.model, self.names)
-        status = table.labels("Generator-status")
+        status = table.labels(f"{self.kind}-status")
         by_product = {}
         for state, name in enumerate(HELD):
-            by_product[state] = self._add_variables(n, name, state, self.most[state])
+            by_product[state] = self._add_variables(
+                n, f"{self.kind}-{name}", state, self.most[state]
+            )
             self._add_offer_limits(by_product[state], state, status)
         regulating = self._add_regulation(n, by_product[ON], status)
-        self._add_room_while_on(n, table, status, regulating)
+        self._add_room_while_on(table, status, regulating)
         for side, name in ((True, "raising"), (False, "lowering")):
             chosen = self.raises == side
             room = (self.p_max if side else -self.p_min).clip(min=0)
             crowded = np.where(chosen, self.most[OFF], 0.0).sum(axis=0) > room
             held: list[Term] = [*zip(chosen, self.held[OFF])]
-            self._add_within(table, f"{HELD[OFF]}-{name}", held, room, OFF, status, crowded)
+            self._add_within(
+                table, f"{self.kind}-{HELD[OFF]}-{name}", held, room, OFF, status, crowded
+            )
 
     def _add_offer_limits(self, table: Table, state: int, status: Array) -> None:
         """A row is left out where the room's row, or a pool's, is as tight."""
-        name, most, held = HELD[state], self.most[state], self.held[state]
+        name, most, held = f"{self.kind}-{HELD[state]}", self.most[state], self.held[state]
         nested = self.products.nested[:, :, None, None]  # (pool, product, 1, 1)
         pool = self.pool[state]
         is_shared = (nested & (most > 0)).sum(axis=1) > 1
@@ -215,11 +219,9 @@ class GeneratorOffering(Offering):
         by_product.add_rows(f"{REGULATING}-offer", within, "<=", 0, needs)
         return regulating
 
-    def _add_room_while_on(
-        self, n: pypsa.Network, table: Table, status: Array, regulating: Array
-    ) -> None:
+    def _add_room_while_on(self, table: Table, status: Array, regulating: Array) -> None:
         _, low, high, _ = self._regulation
-        sign = np.sign(n.c["Generator"].static.sign[self.names].to_numpy())
+        output = table.labels(f"{self.kind}-p")
         for side, name, end, narrower in (
             (1, "raising", self.p_max, high),
             (-1, "lowering", self.p_min, low),
@@ -227,53 +229,20 @@ class GeneratorOffering(Offering):
             chosen = self.raises == (side > 0)
             limited = np.isfinite(end)
             end, narrower = (np.where(limited, each, 0.0) for each in (end, narrower))
-            terms: list[Term] = [(side, table.labels("Generator-p")), *zip(chosen, self.held[ON])]
-            terms += [(sign == side, table.labels("Generator-reserve"))]
+            terms: list[Term] = [(side * self._gain, output), *zip(chosen, self.held[ON])]
+            terms += [(self._sign == side, table.labels(f"{self.kind}-reserve"))]
             terms += [(side * (end - narrower), regulating)]
             needed = (chosen & (self.most[ON] > 0)).any(axis=0) | (narrower != end)
-            name = f"{HELD[ON]}-{name}"
+            name = f"{self.kind}-{HELD[ON]}-{name}"
             self._add_within(table, name, terms, side * end, ON, status, needed & limited)
 
 
-class StorageOffering(Offering):
-    def add_to(self, n: pypsa.Network) -> None:
-        kind, products = self.kind, self.products
-        most = np.where(products.while_on[:, None, None], self.mw, 0.0)
-        by_product = self._add_variables(n, f"{kind}-reserve_on", ON, most)
-        pooled = (products.cumulative & products.while_on)[:, None, None] & self.is_offered
-        pool: list[Term] = [
-            (counts[:, None, None], held) for counts, held in zip(products.nested.T, self.held[ON])
-        ]
-        by_product.add_rows(f"{kind}-reserve-pool", pool, "<=", most, pooled & np.isfinite(most))
-        table, static = Table(n.model, self.names), n.c[kind].static.loc[self.names]
+class LinkOffering(GeneratorOffering):
+    """A plant holds reserve like a generator of its output, and an electrolyser like a bid."""
 
-        def given(attribute: str) -> Array:
-            return attributes.dense(n, kind, attribute, self.names)
+    kind = "Link"
 
-        def share(attribute: str, size: pd.Series) -> Array:
-            return given(attribute) * np.where(given(attribute) == 0, 0, size)
-
-        if kind == "Store":
-            level = table.labels("Store-e")
-            levels = {-1: share("e_max_pu", static.e_nom), 1: share("e_min_pu", static.e_nom)}
-            drawn: dict[int, Array | float] = {1: 1.0, -1: 1.0}
-        else:
-            level = table.labels("StorageUnit-state_of_charge")
-            size = (static.max_hours * static.p_nom).fillna(0).to_numpy()
-            levels = {-1: size, 1: 0 * given("efficiency_store")}
-            drawn = {1: 1 / given("efficiency_dispatch"), -1: given("efficiency_store")}
-        for side, way, limit in ((1, "up", "p_max_pu"), (-1, "down", "p_min_pu")):
-            chosen = products.up == (side > 0)
-            held = self.held[ON][chosen]
-            holds = (held != ABSENT).any(axis=0)
-            energy = [(time * drawn[side], a) for time, a in zip(products.duration[chosen], held)]
-            end = -side * levels[side]
-            name = f"{kind}-reserve_energy-{way}"
-            table.add_rows(name, [*energy, (-side, level)], "<=", end, holds & np.isfinite(end))
-            if kind == "StorageUnit":
-                power: list[Term] = [(1, each) for each in held]
-                power += [(side, table.labels("StorageUnit-p_dispatch"))]
-                power += [(-side, table.labels("StorageUnit-p_store"))]
-                end = side * share(limit, static.p_nom)
-                name = f"{kind}-reserve_power-{way}"
-                table.add_rows(name, power, "<=", end, holds & np.isfinite(end))
+    def _output(self, n: pypsa.Network) -> tuple[Array, Array]:
+        consumes = providers.consumes(n, self.names)
+        efficiency = attributes.dense(n, self.kind, "efficiency", self.names)
+        return np.where(consumes, -1, 1), np.where(consumes, 1.0, efficiency)

@@ -14,8 +14,9 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from mchp_pypsa.formulation.constraints import reserve_offers, reserve_ramps
-from mchp_pypsa.formulation.constraints.reserve_offers import GeneratorOffering, StorageOffering
+from mchp_pypsa.formulation.constraints import reserve_offers, reserve_ramps, reserve_storage
+from mchp_pypsa.formulation.constraints.reserve_offers import GeneratorOffering, LinkOffering
+from mchp_pypsa.formulation.constraints.reserve_storage import STORAGE, StorageOffering
 from mchp_pypsa.formulation.family import Build
 from mchp_pypsa.formulation.linopy_rows import ABSENT, Table, add_cost, weighted_terms
 from mchp_pypsa.formulation.network.reserve_terms import Requirements, Reserves, reserves_of
@@ -44,7 +45,9 @@ class OfferedReserves:
         self.reserves = reserves
         self.generators: GeneratorOffering | None = None
         self.ramps: reserve_ramps.SharedRamps | None = None
-        if any(label.startswith("Generator:") for label in reserves.offers.component):
+        kinds = {label.partition(":")[0] for label in reserves.offers.component}
+        self._links = LinkOffering(n, reserves) if "Link" in kinds else None
+        if "Generator" in kinds:
             self.generators = GeneratorOffering(n, reserves)
             if reserve_ramps.uses_ramp(self.generators).any():
                 self.ramps = reserve_ramps.SharedRamps(n, self.generators)
@@ -52,8 +55,8 @@ class OfferedReserves:
     def add_to(self, n: pypsa.Network) -> Array:
         """Returns the variables' labels by (snapshot, state, offer), for the states on and off."""
         held = np.full((len(n.snapshots), 2, len(self.reserves.offers.rows)), ABSENT)
-        storage = (StorageOffering(n, self.reserves, kind) for kind in reserve_offers.STORAGE)
-        for each in (self.generators, *storage):
+        storage = (StorageOffering(n, self.reserves, kind) for kind in STORAGE)
+        for each in (self.generators, self._links, *storage):
             if each is not None and len(each.names):
                 each.add_to(n)
                 held[:, :, each.chosen] = each.by_offer()
@@ -70,9 +73,9 @@ def reserve_product_rows(build: Build) -> Iterator[OfferedReserves]:
     if not len(reserves.requirements.names):
         yield offered
         return
-    roles.variables.update(reserve_offers.VARIABLES)
+    roles.variables.update(reserve_offers.VARIABLES | reserve_storage.VARIABLES)
     roles.variables[VARIABLE] = VariableRole(penalty=SHORTFALL, axis=AXIS)
-    roles.rows.update(reserve_offers.ROWS | reserve_ramps.ROWS)
+    roles.rows.update(reserve_offers.ROWS | reserve_ramps.ROWS | reserve_storage.ROWS)
     roles.rows[ROW] = RowRole("the reserves", "MW", named_after=AXIS, priced_as=REQUIREMENT)
     yield offered
     _add_requirements(n, reserves.requirements, offered.add_to(n))

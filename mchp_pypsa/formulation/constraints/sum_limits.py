@@ -17,7 +17,7 @@ from scipy import sparse
 
 from mchp_pypsa.formulation.constraints.soft_ratings import OVERFLOW
 from mchp_pypsa.formulation.family import Build
-from mchp_pypsa.formulation.linopy_rows import Table, Term, add_cost, weighted_terms
+from mchp_pypsa.formulation.linopy_rows import ABSENT, Table, Term, add_cost, weighted_terms
 from mchp_pypsa.formulation.network import terms
 from mchp_pypsa.formulation.network.weighted_sums import WeightedSums, weighted_sums
 from mchp_pypsa.formulation.roles import RowRole, VariableRole
@@ -71,10 +71,13 @@ def _add_limits(n: pypsa.Network, kind: str, sums: WeightedSums, factor: Array |
     table = Table(n.model, sums.names, kind)
     soft = np.isfinite(sums.penalty) & (np.isfinite(sums.lower) | np.isfinite(sums.upper))
     hours = n.snapshot_weightings.objective.to_numpy()[:, None]
-    excess, cost = table.add_variables(
-        f"{kind}-excess", soft, np.where(soft, sums.penalty, 0.0) * hours
+    penalty = np.full(soft.shape, np.inf)
+    np.minimum.at(penalty.T, sums.leader, np.where(soft, sums.penalty, np.inf).T)
+    shared, cost = table.add_variables(
+        f"{kind}-excess", np.isfinite(penalty), np.nan_to_num(penalty, posinf=0.0) * hours
     )
     add_cost(n.model, [cost])
+    excess = np.where(soft, shared[:, sums.leader], ABSENT)
     total = _total(n, sums)
     for end, level, sign, side in (("lower", sums.lower, ">=", 1), ("upper", sums.upper, "<=", -1)):
         row = [(factor * weight, labels) for weight, labels in (*total, (side, excess))]

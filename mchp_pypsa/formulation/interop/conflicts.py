@@ -132,7 +132,7 @@ def _side_by_side(n: pypsa.Network, parts: list[Part], trials: list[Trial]) -> p
                     static[column] = np.where(words == "", "", prefixes + words)
         internals.add_components(work, kind, static.infer_objects())
         for attribute, table in series.items():
-            internals.add_series(work, kind, attribute, table)
+            attributes.set_series(work, kind, attribute, table)
     return work
 
 

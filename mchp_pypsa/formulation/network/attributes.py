@@ -81,19 +81,20 @@ def labelled(kind: str, names: pd.Index) -> pd.Index:
 class Components:
     """The components of some kinds, found by label, or by name where that is unique."""
 
-    def __init__(self, n: pypsa.Network, kinds: Sequence[str]) -> None:
-        self._facts: dict[str, tuple[bool, str]] = {}  # by label: whether active, and its bus
+    def __init__(self, n: pypsa.Network, kinds: Sequence[str], last: Sequence[str] = ()) -> None:
+        """One of the `last` kinds goes by its name only where no other does."""
+        self._active: dict[str, bool] = {}  # by label
         self._by_name: dict[str, list[str]] = {}
-        self._what = " or ".join(kinds)
-        for kind in kinds:
+        self._what = " or ".join((*kinds, *last))
+        for kind in (*kinds, *last):
             static = n.c[kind].static
-            buses = static["bus" if "bus" in static else "bus0"]
-            for name, *facts in zip(static.index, static["active"], buses):
-                self._facts[f"{kind}:{name}"] = bool(facts[0]), facts[1]
-                self._by_name.setdefault(name, []).append(f"{kind}:{name}")
+            for name, is_active in zip(static.index, static["active"]):
+                self._active[f"{kind}:{name}"] = bool(is_active)
+                if kind not in last or name not in self._by_name:
+                    self._by_name.setdefault(name, []).append(f"{kind}:{name}")
 
     def find(self, name: str) -> str | None:
-        labels = [name] if name in self._facts else self._by_name.get(name, [])
+        labels = [name] if name in self._active else self._by_name.get(name, [])
         return labels[0] if len(labels) == 1 else None
 
     def label(self, name: str) -> str:
@@ -102,13 +103,10 @@ class Components:
             return label
         if name in self._by_name:
             raise InputError(f"'{name}' could be {' or '.join(self._by_name[name])}.")
-        raise unknown(self._what, name, self._facts if ":" in name else self._by_name)
+        raise unknown(self._what, name, self._active if ":" in name else self._by_name)
 
     def is_active(self, label: str) -> bool:
-        return self._facts[label][0]
-
-    def bus(self, label: str) -> str:
-        return self._facts[label][1]
+        return self._active[label]
 
 
 def dense(n: pypsa.Network, component: str, attribute: str, names: pd.Index) -> Array:
@@ -218,17 +216,17 @@ def ratings(n: pypsa.Network, kind: str, names: pd.Index) -> Array:
     return share * np.where(share == 0, 0, n.c[kind].static.s_nom[names])
 
 
-def output_range(n: pypsa.Network, names: pd.Index) -> tuple[Array, Array]:
-    capacity = n.c["Generator"].static.p_nom[names].to_numpy()
-    p_min, p_max = (dense(n, "Generator", name, names) for name in ("p_min_pu", "p_max_pu"))
+def output_range(n: pypsa.Network, names: pd.Index, kind: str = "Generator") -> tuple[Array, Array]:
+    capacity = n.c[kind].static.p_nom[names].to_numpy()
+    p_min, p_max = (dense(n, kind, name, names) for name in ("p_min_pu", "p_max_pu"))
     # A share of zero stays zero where the capacity is infinite.
     return p_min * np.where(p_min == 0, 0, capacity), p_max * np.where(p_max == 0, 0, capacity)
 
 
-def ramp_limit(n: pypsa.Network, names: pd.Index, side: int) -> Array:
-    """MW by (snapshot, generator), up (1) or down (-1). Infinite where there is no limit."""
-    share = dense(n, "Generator", "ramp_limit_up" if side > 0 else "ramp_limit_down", names)
-    capacity = n.c["Generator"].static.p_nom[names].to_numpy()
+def ramp_limit(n: pypsa.Network, names: pd.Index, side: int, kind: str = "Generator") -> Array:
+    """MW by (snapshot, name), up (1) or down (-1). Infinite where there is no limit."""
+    share = dense(n, kind, "ramp_limit_up" if side > 0 else "ramp_limit_down", names)
+    capacity = n.c[kind].static.p_nom[names].to_numpy()
     return np.fmin(share * np.where(share == 0, 0, capacity), np.inf)
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pypsa
 
 from mchp_pypsa.errors import InputError, listed, unknown
-from mchp_pypsa.formulation.network import attributes, terms
+from mchp_pypsa.formulation.network import attributes, providers, terms
 from mchp_pypsa.formulation.network.terms import Rows
 from mchp_pypsa.market.arrays import Array
 
@@ -40,7 +40,7 @@ class Offers:
 
     rows: Array  # their names among the global constraints
     component: Array  # labels, such as `Generator:gas`
-    bus: Array
+    bus: Array  # at which it is delivered
     product: Array  # numbers
     mw: Array
     price: Array
@@ -76,12 +76,14 @@ class Reserves:
 
 def reserves_of(n: pypsa.Network, problems: list[str]) -> Reserves:
     products = _products(Rows(n, terms.PRODUCT, problems))
-    offers = _offers(Rows(n, terms.OFFER, problems), products)
+    offered = Rows(n, terms.OFFER, problems)
+    places = providers.places(n) if len(offered) else pd.Series([], dtype=object)
+    offers = _offers(offered, products, places)
     rows = Rows(n, terms.REQUIREMENT, problems)
     mw = rows.series("mw")
     rows.refuse(~(mw >= 0) | np.isinf(mw), "mw must be a finite number from 0 up")
     includes = _inclusions(rows)
-    counts_at, counts = _what_counts(rows, products, offers)
+    counts_at, counts = _what_counts(rows, products, offers, places)
     counts_at = np.einsum("rs,spb->rpb", includes, counts_at)
     counts = includes @ counts
     wanted = counts.sum(axis=0) > 0
@@ -113,9 +115,9 @@ def _products(rows: Rows) -> Products:
     )
 
 
-def _offers(rows: Rows, products: Products) -> Offers:
+def _offers(rows: Rows, products: Products, places: pd.Series) -> Offers:
     product = _numbers(rows, "product", rows.text("product"), products.names)
-    known = attributes.Components(rows.n, attributes.TRADERS if len(rows) else ())
+    known = providers.providers(rows.n) if len(rows) else attributes.Components(rows.n, ())
     # The checks judge an offer whose component the network does not have.
     component = np.array([known.find(name) or "" for name in rows.text("component")], object)
     repeated = pd.MultiIndex.from_arrays([component, product]).duplicated()
@@ -131,7 +133,7 @@ def _offers(rows: Rows, products: Products) -> Offers:
     cost = tables["fixed_cost"]
     rows.refuse((cost < 0) | np.isinf(cost), "fixed_cost must be a finite number from 0 up")
     rows.refuse(~(tables["p_max"] - tables["p_min"] >= 0), "p_min is above p_max")
-    buses = np.array([known.bus(label) if label else "" for label in component], object)
+    buses = places[~places.index.duplicated()].reindex(component, fill_value="").to_numpy(object)
     offers = Offers(rows.static.index.to_numpy(object), component, buses, product, **tables)
     active = np.array([bool(label) and known.is_active(label) for label in component], bool)
     return offers[active & (product >= 0) & ~repeated]
@@ -168,7 +170,9 @@ def _inclusions(rows: Rows) -> Array:
     return includes
 
 
-def _what_counts(rows: Rows, products: Products, offers: Offers) -> tuple[Array, Array]:
+def _what_counts(
+    rows: Rows, products: Products, offers: Offers, places: pd.Series
+) -> tuple[Array, Array]:
     """As `counts_at` and `counts` of `Requirements`, without what each includes."""
     buses = rows.n.c["Bus"].static
     counted = _named(rows, "products", "product", products.names)
@@ -180,11 +184,12 @@ def _what_counts(rows: Rows, products: Products, offers: Offers) -> tuple[Array,
     everywhere = ~at_bus.any(axis=1) & np.array([not each for each in members], bool)
     at_bus[everywhere] = True
 
-    inside = at_bus[:, buses.index.get_indexer(offers.bus)]
-    known = attributes.Components(rows.n, attributes.TRADERS if any(members) else ())
+    inside = np.zeros((len(rows), len(offers.rows)), bool)
+    known = providers.providers(rows.n) if any(members) else attributes.Components(rows.n, ())
     for row, names in enumerate(members):
+        there = places.index[places.isin(buses.index[at_bus[row]])]
         try:
-            inside[row] |= pd.Index(offers.component).isin([known.label(name) for name in names])
+            inside[row] = pd.Index(offers.component).isin([*there, *map(known.label, names)])
         except InputError as error:
             rows.refuse_row(row, str(error))
     return counted[:, :, None] & at_bus[:, None], counted[:, offers.product] & inside

@@ -20,6 +20,7 @@ import pypsa
 from mchp_pypsa.errors import listed
 from mchp_pypsa.formulation.network import attributes
 from mchp_pypsa.market.arrays import Array
+from mchp_pypsa.tables.records import json_cell
 
 TABLE = "GlobalConstraint"
 PRODUCT, OFFER, REQUIREMENT = "reserve_product", "reserve_offer", "reserve_requirement"
@@ -33,22 +34,27 @@ ATTRIBUTES = {
     ),
     OFFER: ("component", "product", "mw", "price", "p_min", "p_max", "fixed_cost"),
     REQUIREMENT: ("mw", "products", "zones", "buses", "components", "includes", "penalty", "width"),
-    INTERFACE: _SUM,
+    INTERFACE: (*_SUM, "overflow_group"),
     OUTPUT_LIMIT: _SUM,
 }
 TEXTS = (
     *("direction", "held_while", "ramp_group", "component", "product"),
-    *("products", "zones", "buses", "components", "includes", "weights"),
+    *("products", "zones", "buses", "components", "includes", "weights", "overflow_group"),
 )
 LATER_STEP = re.compile(r"(penalty|width)_([2-9]|[1-9]\d+)")  # of a requirement's demand curve
 HELD, REGULATING = "held", "regulating"  # the series in which a solved network keeps its reserves
 ZONE = "zone"  # the buses' attribute that a requirement's `zones` refer to
+DERIVED = "zonal"  # the key in `n.meta` of a network that was derived from a nodal one
 
 
 def is_attribute(kind: str, attribute: str) -> bool:
     return attribute in ATTRIBUTES[kind] or bool(
         kind == REQUIREMENT and LATER_STEP.fullmatch(attribute)
     )
+
+
+def is_of_any_type(attribute: str) -> bool:
+    return any(is_attribute(kind, attribute) for kind in ATTRIBUTES)
 
 
 def is_term(n: pypsa.Network) -> Array:
@@ -144,9 +150,9 @@ class Rows:
 
     def _decoded(self, row: int, attribute: str, cell: str, shape: type, example: str) -> Any:
         try:
-            if isinstance(value := json.loads(cell), shape):
+            if isinstance(value := json_cell(cell), shape):
                 return value
-        except (ValueError, RecursionError):
+        except ValueError:
             pass
         self.refuse_row(row, f"{attribute} must be JSON such as {example}")
         return shape()

@@ -27,6 +27,14 @@ class WeightedSums:
     lower: Array
     upper: Array
     penalty: Array
+    groups: Array  # by sum. Those of one group share an excess, at the least of their penalties.
+
+    @property
+    def leader(self) -> Array:
+        """By sum: the first of its group."""
+        number = np.arange(len(self.names))
+        first = pd.Series(number).groupby(self.groups).transform("first").to_numpy(int)
+        return np.where(self.groups == "", number, first)
 
 
 def weighted_sums(n: pypsa.Network, kind: str, problems: list[str]) -> WeightedSums:
@@ -62,4 +70,5 @@ def weighted_sums(n: pypsa.Network, kind: str, problems: list[str]) -> WeightedS
         np.where(free, -np.inf, lower),
         np.where(free, np.inf, upper),
         np.where(free, np.inf, penalty),
+        rows.text("overflow_group"),
     )

@@ -6,7 +6,6 @@ zone's net position, so the positions add up to zero. Each critical branch is th
 those Links, whose weights are the zone-to-zone PTDFs.
 """
 
-import json
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,9 +13,10 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from mchp_pypsa.formulation.network.terms import DERIVED
 from mchp_pypsa.market.arrays import Array
+from mchp_pypsa.tables.records import json_cell
 
-DERIVED = "zonal"  # the key in `n.meta` of a network that was derived from a nodal one
 POINTS = "points"  # a zone's attribute: where its buses were, as JSON
 POSITION = "position of "  # begins the name of a Link that carries a net position
 SMALLEST_PTDF = 1e-10  # below which it is rounding
@@ -51,8 +51,8 @@ def zone_points(n: pypsa.Network) -> pd.DataFrame:
     rows = []
     for zone, cell in n.c["Bus"].static.get(POINTS, pd.Series()).items():
         try:
-            rows += [(zone, float(x), float(y)) for x, y in json.loads(cell)]
-        except (TypeError, ValueError):
+            rows += [(zone, float(x), float(y)) for x, y in json_cell(cell)]
+        except (AttributeError, TypeError, ValueError, OverflowError):
             continue
     return pd.DataFrame(rows, columns=["zone", "x", "y"])
 

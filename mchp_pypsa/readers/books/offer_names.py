@@ -31,6 +31,7 @@ class _Name:
         self._count = len(draft.snapshots)
         self._name = columns["name"][rows[0]]
         timed, always = rows[columns["t"][rows] >= 0], rows[columns["t"][rows] < 0]
+        draft.expect(len(always))  # each is a step
         self._rows = np.r_[timed, np.repeat(always, self._count)]
         self._t = np.r_[columns["t"][timed], np.tile(np.arange(self._count), len(always))]
         self._side = self._one("side", None)

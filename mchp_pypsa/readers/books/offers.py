@@ -9,6 +9,7 @@ from mchp_pypsa.errors import InputError, if_meant, listed, unknown
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.tables import sheets
 from mchp_pypsa.tables.cells import key
+from mchp_pypsa.tables.times import Times
 
 OF_BOOKS = ("zone", "order", "min_ratio", "fixed_cost", "parent", "exclusive_group")
 COLUMNS = {
@@ -64,11 +65,14 @@ def positions(snapshots: pd.Index, labels: pd.Series) -> Array:
     return np.array([*(number.get(label, -1) for label in distinct), -1])[which]
 
 
-def snapshot_numbers(sheet: sheets.Sheet, snapshots: pd.Index) -> Array:
+def snapshot_numbers(sheet: sheets.Sheet, market: Times) -> Array:
     """By row of a table beside the orders: its snapshot's position, or -1 if it holds in all."""
     column = sheet.find("snapshot", *COLUMNS["snapshot"])
-    labels = snapshot_labels(sheet, column)
-    t = positions(snapshots, labels)
+    if isinstance(market.snapshots, pd.DatetimeIndex):
+        labels = pd.Series(sheet.on_clock(market, column, exact=column)[0])
+    else:
+        labels = snapshot_labels(sheet, column)
+    t = positions(market.snapshots, labels)
     sheet.refuse((t < 0) & labels.notna().to_numpy(), column, "no order has the snapshot '{}'")
     return t
 

@@ -16,6 +16,7 @@ from mchp_pypsa.readers.pypsa_tables import csv_files
 from mchp_pypsa.tables import sheets
 from mchp_pypsa.tables.cells import Spelling, as_seen, key
 from mchp_pypsa.tables.sheets import Opener, Sheet
+from mchp_pypsa.tables.times import Times
 
 BUS = "market"  # of a table without zones
 CAPACITIES, DOMAIN = "capacities", "flow_based"
@@ -69,6 +70,8 @@ def _network(
     ordered = pd.Index(timed.unique().tolist() if len(timed) else [0])
     snapshots = ordered if pd.api.types.is_string_dtype(ordered) else ordered.sort_values()
     draft = Draft(path, snapshots, _hours(sheet, snapshots))
+    draft.times = Times(snapshots, sheet.offsets)
+    draft.expect(rows.name.nunique())
     rows["t"] = offers.positions(snapshots, rows.snapshot)
     rows["zone"] = rows.zone.replace("", BUS)
     zones = pd.Index(rows.zone.unique())
@@ -113,12 +116,13 @@ def _couple(
     draft: Draft, couplings: dict[str, Sheet], zones: pd.Index, ignore: Sequence[str]
 ) -> set[str]:
     """Join the zones by a flow-based domain, by capacities, or by both. Returns those joined."""
-    area = []
-    if DOMAIN in couplings:
-        area = flow_based.add_domain(draft, couplings[DOMAIN], zones, ignore)
+    domain = (
+        flow_based.Domain(couplings[DOMAIN], draft, zones, ignore) if DOMAIN in couplings else None
+    )
+    area = domain.zones if domain else []
     named = list(area)
     if sheet := couplings.get(CAPACITIES):
-        table = capacities.Capacities(sheet, draft.snapshots, zones.union(area), ignore)
+        table = capacities.Capacities(sheet, draft, zones.union(area), ignore)
         named += [zone for border in table.borders for zone in border]
         for zone in (each for each in named[len(area) :] if each not in zones):
             if named.count(zone) == 1:
@@ -127,7 +131,9 @@ def _couple(
         for border in table.borders:
             table.add_link(draft, border)
         draft.notices += sheet.notices
+    hubs = domain.add_to(draft, traders={*zones, *named[len(area) :]}) if domain else []
     for zone in dict.fromkeys(each for each in named if each not in zones):
         draft.add("Bus", zone)
-        draft.remark("Power only passes through, since there are no orders", zone)
+        if zone not in hubs:
+            draft.remark("Power only passes through, since there are no orders", zone)
     return set(named)

@@ -10,15 +10,16 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from mchp_pypsa.formulation.constraints.lost_load import SPILLED
+from mchp_pypsa.formulation.constraints.lost_load import CARRIER, OFFER, SPILL_OFFER, SPILLED
 from mchp_pypsa.formulation.network import terms
 from mchp_pypsa.market.arrays import Array
-from mchp_pypsa.readers.draft import Draft
+from mchp_pypsa.readers.draft import Draft, check_size
 from mchp_pypsa.readers.egret import grid, reserves
 from mchp_pypsa.readers.egret.elements import MISMATCH, Elements
-from mchp_pypsa.readers.egret.storage import add_storage
+from mchp_pypsa.readers.egret.storage import add_storage, must_charge
 from mchp_pypsa.readers.egret.thermal import ThermalUnit
-from mchp_pypsa.tables.records import MOST_SNAPSHOTS, Record
+from mchp_pypsa.tables.records import MOST_SNAPSHOTS, REQUIRED, Record
+from mchp_pypsa.tables.times import Times, as_snapshots
 
 # By type of element: what plays no part in a unit commitment on a DC grid, and solved values.
 IDLE = {
@@ -44,11 +45,15 @@ IDLE = {
 
 def network(path: Path, case: Record, ignore: Sequence[str]) -> pypsa.Network:
     system = case.child("system")
-    minutes = system.number("time_period_length_minutes")
+    minutes = system.number("time_period_length_minutes", 60)
     if not 0 < minutes < np.inf:
         raise system.error("time_period_length_minutes", "must be above zero")
-    draft = Draft(path, _snapshots(system), minutes / 60, ignore)
-    elements = Elements(case, draft, system)
+    sections = case.child("elements")
+    check_size(path, sections.member_count(), system.member_count("time_keys"))
+    market = _snapshots(system)
+    draft = Draft(path, market.snapshots, minutes / 60, ignore)
+    draft.times = market
+    elements = Elements(sections, draft, system)
     _Reader(elements).read()
     system.skip(*IDLE["system"])
     for kind in ("bus", "load", "generator"):
@@ -58,8 +63,10 @@ def network(path: Path, case: Record, ignore: Sequence[str]) -> pypsa.Network:
     return draft.network()
 
 
-def _snapshots(system: Record) -> pd.Index:
+def _snapshots(system: Record) -> Times:
     """Times or whole numbers where all the keys are such, and else the keys as they are."""
+    if system.raw("time_keys", None) is None:
+        return Times(pd.RangeIndex(1))
     if not isinstance(system.raw("time_keys"), list):
         raise system.error("time_keys", "must be a list")
     keys = pd.Index(system.names("time_keys"), dtype=object)
@@ -67,18 +74,23 @@ def _snapshots(system: Record) -> pd.Index:
         raise system.error("time_keys", f"must be from 1 to {MOST_SNAPSHOTS:,} distinct names")
     with suppress(ValueError, OverflowError):
         if keys.str.isdecimal().all():
-            return keys.astype(int)
-        return pd.to_datetime(keys, format="ISO8601").tz_localize(None)
-    return keys
+            return Times(keys.astype(int))
+        pd.to_datetime(keys, format="ISO8601", utc=True)  # Else they are no times.
+        if not keys.str.contains(r":\d\d(?:\.\d+)? ?(?:Z|[-+][\d:]+)$").any():
+            return Times(pd.to_datetime(keys, format="ISO8601"))
+        return Times(*as_snapshots([pd.Timestamp(each) for each in keys], evenly=True))
+    return Times(keys)
 
 
 class _Reader:
     def __init__(self, elements: Elements) -> None:
         self._elements, self._draft = elements, elements.draft
-        self._mismatch = elements.penalty(MISMATCH)
+        self._mismatch = elements.penalty(MISMATCH) if elements.has_times else np.inf
         self._holds_reserve = elements.system.has("reserve_requirement")
         # By bus: the most that can be injected there, which bounds its over-generation.
         self._injected: dict[str, Array] = defaultdict(lambda: np.zeros(elements.count))
+        # By bus: the most that generators and storage may be forced to take, which can be shed.
+        self._withdrawn: dict[str, Array] = defaultdict(lambda: np.zeros(elements.count))
         # By type and name of element: its output, as weights on the components' outputs.
         self._outputs: dict[tuple[str, str], dict[str, float]] = {}
 
@@ -91,14 +103,15 @@ class _Reader:
             if unit := self._generator(name, generator):
                 thermal[name] = unit
         for name, storage in elements.of("storage").items():
-            rating, self._outputs["storage", name] = add_storage(elements, name, storage)
-            self._injected[elements.bus(storage)] += rating
+            self._outputs["storage", name] = add_storage(elements, name, storage)
+            self._injected[elements.bus(storage)] += storage.number("max_discharge_rate", 0.0)
+            if must_charge(storage):
+                self._withdrawn[elements.bus(storage)] += storage.number("max_charge_rate", 0.0)
         self._loads()
-        for bus, most in self._injected.items():
-            if most.any():
-                spill = {"sign": -1, "marginal_cost": self._mismatch, "carrier": SPILLED}
-                draft.add_flexible(f"{SPILLED} at {bus}", 0 * most, most, bus=bus, **spill)
-        reserves.add_products(elements, thermal)
+        if np.isfinite(self._mismatch):
+            self._mismatches(self._injected, SPILL_OFFER, sign=-1, carrier=SPILLED)
+            self._mismatches(self._withdrawn, f"{OFFER}the units of ", sign=1, carrier=CARRIER)
+        reserves.add_services(elements, thermal)
         grid.add_grid(elements)
         for name, limit in elements.of("security_constraint").items():
             self._output_limit(name, limit)
@@ -106,11 +119,24 @@ class _Reader:
             draft.refuse("the limits of fuel supplies", "fuel_supply", name)
             supply.skip_all()
 
+    def _mismatches(self, bounds: dict[str, Array], prefix: str, **terms: Any) -> None:
+        for bus, most in bounds.items():
+            if most.any():
+                offer = {"bus": bus, "marginal_cost": self._mismatch, **terms}
+                self._draft.add_flexible(prefix + bus, 0 * most, most, **offer)
+
     def _generator(self, name: str, record: Record) -> ThermalUnit | None:
         elements, draft = self._elements, self._draft
-        kind = record.text("generator_type").lower()
+        kind = record.text("generator_type", REQUIRED if elements.has_times else "thermal").lower()
         place = {"bus": elements.bus(record), "carrier": record.text("fuel", kind)}
         self._outputs["generator", name] = {f"Generator:{name}": 1.0}
+        if not elements.has_times:
+            unit = ThermalUnit(elements, name, record)
+            draft.add_flexible(name, unit.p_min, unit.p_max, **place, **unit.always_on())
+            if record.has("initial_status"):
+                draft.refuse("the commitment in a case without time_keys", "commitment", name)
+            record.skip_all()  # A DC OPF has no commitment, ramps or reserves.
+            return None
         if kind == "thermal":
             unit = ThermalUnit(elements, name, record)
             holds = {"spinning_reserve": True} if self._holds_reserve else {}
@@ -123,6 +149,8 @@ class _Reader:
         least, most, cost = (elements.series(record, f, 0.0) for f in ("p_min", "p_max", "p_cost"))
         draft.add_flexible(name, least, most, marginal_cost=cost, **place)
         self._injected[place["bus"]] += most.clip(min=0)
+        if ((most < 0) | (cost > self._mismatch)).any():  # Else taking less is cheaper.
+            self._withdrawn[place["bus"]] += (-least).clip(min=0)
         return None
 
     def _loads(self) -> None:

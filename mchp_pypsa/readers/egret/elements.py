@@ -25,10 +25,11 @@ DIVISORS = {
 
 
 class Elements:
-    def __init__(self, case: Record, draft: Draft, system: Record) -> None:
+    def __init__(self, sections: Record, draft: Draft, system: Record) -> None:
         self.draft, self.system = draft, system
         self.count = len(draft.snapshots)
-        self._elements = case.child("elements")
+        self._elements = sections
+        self.has_times = system.has("time_keys")  # Else it is a case for Egret's DC OPF.
         self._read: dict[str, dict[str, Record]] = {}
         self.out_of_service: set[tuple[str, str]] = set()  # types and names
 
@@ -49,21 +50,27 @@ class Elements:
                 element.skip_all()
                 self.out_of_service.add((kind, name))
 
+    def varies(self, record: Record, field: str) -> bool:
+        if not isinstance(value := record.raw(field, None), dict):
+            return False
+        inner = Record(value, f"{record.where}, {field}")
+        return key(inner.text("data_type", "")) == key("time_series")
+
     def each(self, record: Record, field: str, default: Any = REQUIRED) -> list[Any]:
         """The field's value in each snapshot, whatever its type."""
-        value = record.raw(field, default)
-        if not isinstance(value, dict):
-            return [value] * self.count
-        inner = Record(value, f"{record.where}, {field}")
-        if key(inner.text("data_type", "")) != key("time_series"):
-            return [value] * self.count
-        if not isinstance(values := inner.raw("values"), list) or len(values) != self.count:
+        if not self.varies(record, field):
+            return [record.raw(field, default)] * self.count
+        values = Record(record.raw(field), f"{record.where}, {field}").raw("values")
+        if not isinstance(values, list) or len(values) != self.count:
             raise record.error(field, f"must have one value for each of the {self.count} time_keys")
         return values
 
     def series(self, record: Record, field: str, default: Any = REQUIRED) -> Array:
         """A default, which may be a series, also stands in where the file has null."""
-        values = self.each(record, field, REQUIRED if default is REQUIRED else None)
+        if not self.varies(record, field):
+            value = record.number(field) if record.has(field) else record.raw(field, default)
+            return np.broadcast_to(np.asarray(value, float), self.count)
+        values = self.each(record, field)
         missing = np.array([value is None for value in values])
         if default is REQUIRED and missing.any():
             raise record.error(field, "has a missing or NaN value")
@@ -73,8 +80,11 @@ class Elements:
 
     def flags(self, record: Record, field: str) -> Array:
         """1 or 0 by snapshot, and NaN where nothing is said."""
-        return Record({field: self.each(record, field, None)}, record.where).flags(
-            field, self.count
+        values = (
+            self.each(record, field) if self.varies(record, field) else [record.raw(field, None)]
+        )
+        return np.broadcast_to(
+            Record({field: values}, record.where).flags(field, len(values)), self.count
         )
 
     def bus(self, record: Record, field: str = "bus", name: str | None = None) -> str:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mchp_pypsa.formulation.network import terms
+from mchp_pypsa.readers.draft import Draft
 from mchp_pypsa.readers.egret.elements import Elements
 from mchp_pypsa.readers.egret.thermal import ThermalUnit
 from mchp_pypsa.tables.records import Record
@@ -52,29 +53,22 @@ PRODUCTS: dict[str, tuple[Service, str, float, dict[str, Any]]] = {
 }
 
 
-def add_products(elements: Elements, units: dict[str, ThermalUnit]) -> None:
+def add_services(elements: Elements, units: dict[str, ThermalUnit]) -> None:
     system = elements.system
     regions = {
         (kind, name): each for kind in ("area", "zone") for name, each in elements.of(kind).items()
     }
     services = [s for s in SERVICES if any(_has(each, s) for each in (system, *regions.values()))]
     system.skip(*(service.penalty for service in SERVICES))
-    wanted = _add_requirements(elements, system, services, "", {})
+    wanted = _read_requirements(elements, system, services, "", {})
     for (kind, name), region in regions.items():
         own = [service for service in services if _has(region, service)]
         place = _place(elements, units, kind, name)
-        wanted |= _add_requirements(elements, region, own, f" in {kind} {name}", place)
+        wanted |= _read_requirements(elements, region, own, f" in {kind} {name}", place)
     for bus in elements.of("bus").values():
         bus.skip("area", "zone")
 
-    shares_ramp = system.flag("reserve_ramping_constraints", False)
-    for product in (product for product in PRODUCTS if product in wanted):
-        service, _, minutes, other = PRODUCTS[product]
-        if shares_ramp and "held_while" not in other:
-            other = other | {"ramp_share": 60 * elements.draft.hours / minutes}
-            other["ramp_averaged"] = float(service is not FLEXIBLE)
-        stated = {"direction": "up", "response_time": minutes} | other
-        elements.draft.add_term(terms.PRODUCT, product, **stated)
+    add_products(elements.draft, wanted, system.flag("reserve_ramping_constraints", False))
     for name, unit in units.items():
         for product, offer in _offers(elements, unit, REGULATION in services).items():
             if product in wanted:
@@ -85,32 +79,53 @@ def _has(record: Record, service: Service) -> bool:
     return any(record.has(f"{name}_requirement") for name in service.requirements)
 
 
-def _add_requirements(
+def _read_requirements(
     elements: Elements, record: Record, services: list[Service], where: str, place: dict[str, str]
+) -> set[str]:
+    stated = {
+        name: {
+            "mw": elements.series(record, f"{name}_requirement"),
+            "penalty": elements.penalty(service.penalty),
+            **place,
+        }
+        for service in SERVICES
+        for name in service.requirements
+        if record.raw(f"{name}_requirement", None) is not None
+    }
+    return add_requirements(elements.draft, stated, services, where)
+
+
+def add_requirements(
+    draft: Draft, stated: dict[str, dict[str, Any]], services: list[Service], where: str
 ) -> set[str]:
     """Those of the system, an area or a zone. Returns the products that count toward them."""
     wanted: set[str] = set()
     faster: list[str] = []  # the latest requirement of the cascade, if there has been one
-    for service in SERVICES:
-        for name in service.requirements:
-            if record.raw(f"{name}_requirement", None) is None:
-                continue
-            counted = CASCADE[: CASCADE.index(name) + 1] if name in CASCADE else (name,)
-            products = [
-                product
-                for product, (its_service, requirement, *_) in PRODUCTS.items()
-                if its_service in services and requirement in counted
-            ]
-            wanted.update(products)
-            stated = {
-                "mw": elements.series(record, f"{name}_requirement"),
-                "products": terms.as_cell(products),
-                "includes": terms.as_cell(faster if name in CASCADE else []),
-                "penalty": elements.penalty(service.penalty),
-            }
-            elements.draft.add_term(terms.REQUIREMENT, name + where, **stated | place)
-            faster = [name + where] if name in CASCADE else faster
+    for name in (name for service in SERVICES for name in service.requirements if name in stated):
+        counted = CASCADE[: CASCADE.index(name) + 1] if name in CASCADE else (name,)
+        products = [
+            product
+            for product, (service, requirement, *_) in PRODUCTS.items()
+            if service in services and requirement in counted
+        ]
+        wanted.update(products)
+        nesting = {
+            "products": terms.as_cell(products),
+            "includes": terms.as_cell(faster if name in CASCADE else []),
+        }
+        draft.add_term(terms.REQUIREMENT, name + where, **nesting | stated[name])
+        faster = [name + where] if name in CASCADE else faster
     return wanted
+
+
+def add_products(draft: Draft, wanted: set[str], shares_ramp: bool = False) -> None:
+    for product in (product for product in PRODUCTS if product in wanted):
+        service, _, minutes, other = PRODUCTS[product]
+        if shares_ramp and "held_while" not in other:
+            other = other | {"ramp_share": 60 * draft.hours / minutes}
+            other["ramp_averaged"] = float(service is not FLEXIBLE)
+        stated = {"direction": "up", "response_time": minutes} | other
+        draft.add_term(terms.PRODUCT, product, **stated)
 
 
 def _place(

@@ -12,8 +12,8 @@ ENDS = {"charge": "input", "discharge": "output"}  # as the ramps' fields call t
 MISSPELT = "discharge_efficienty"  # the only spelling that Egret 0.6 reads
 
 
-def add_storage(elements: Elements, name: str, record: Record) -> tuple[float, dict[str, float]]:
-    """Returns its greatest output, and its net output as weights on its links' inputs."""
+def add_storage(elements: Elements, name: str, record: Record) -> dict[str, float]:
+    """Returns its net output as weights on its links' inputs."""
     draft, steady = elements.draft, np.ones(elements.count)
     size = record.number("energy_capacity")
     initial = record.number("initial_state_of_charge", 0.5)
@@ -49,7 +49,15 @@ def add_storage(elements: Elements, name: str, record: Record) -> tuple[float, d
             **_ramps(record, way, most_rate - least_rate, draft.hours),
         )
         weights[f"Link:{name} {way}"] = efficiency if way == "discharge" else -1.0
-    return most_rate, weights
+    return weights
+
+
+def must_charge(record: Record) -> bool:
+    """Whether resting would leave it too empty, or its ramp may keep it from resting."""
+    initial = record.number("initial_state_of_charge", 0.5)
+    least = max(record.number(f"{each}_state_of_charge", 0.0) for each in ("minimum", "end"))
+    leaks = record.number("retention_rate_60min", 1.0) < 1
+    return leaks or least > initial or record.number("initial_charge_rate", 0.0) > 0
 
 
 def _ramps(record: Record, way: str, span: float, hours: float) -> dict[str, Any]:

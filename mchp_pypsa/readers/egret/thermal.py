@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mchp_pypsa.market.arrays import Array
-from mchp_pypsa.readers.draft import start_costs, varying_cost_curve
+from mchp_pypsa.readers.draft import Draft, cost_curve, start_costs, varying_cost_curve
 from mchp_pypsa.readers.egret.elements import Elements
 from mchp_pypsa.tables.records import Record
 
@@ -16,17 +16,39 @@ DUAL_FUEL = (
 )
 
 
+def minimum_times(draft: Draft, name: str, before: float, up: float, down: float) -> dict[str, int]:
+    """PyPSA's, in snapshots, for a unit that has been on for `before` hours, or off if negative."""
+
+    def snapshots(hours: float) -> int:
+        return int(np.ceil(min(hours, 1e6) / draft.hours - 1e-9))
+
+    least = up if before > 0 else down
+    # Egret rounds what is left of the minimum time up, and a time off to the nearest.
+    left = snapshots(max(least - abs(before), 0))
+    nearest = round(min(abs(before), 1e6) / draft.hours)
+    spell = snapshots(least) - left if left else max(nearest, snapshots(least))
+    if spell < 1 and left:  # PyPSA cannot say that a spell has only just begun.
+        draft.remark("Taken as one snapshot: an initial_status that is shorter", name)
+    spell = max(spell, 1)
+    return {
+        "min_up_time": snapshots(up),
+        "min_down_time": snapshots(down),
+        "up_time_before": spell * (before > 0),
+        "down_time_before": spell * (before < 0),
+    }
+
+
 class ThermalUnit:
     def __init__(self, elements: Elements, name: str, record: Record) -> None:
         self._elements, self.name, self.record = elements, name, record
         self._hours = elements.draft.hours
         self.p_min, self.p_max = (elements.series(record, end) for end in ("p_min", "p_max"))
-        if not (np.isfinite(self.p_max) & (self.p_min >= 0) & (self.p_min <= self.p_max)).all():
-            raise record.error("p_min", "must lie from 0 to p_max, which must be finite")
         self._size = float(self.p_max.max()) or 1.0
 
     def attributes(self) -> dict[str, Any]:
         """Those of a PyPSA generator."""
+        if not (np.isfinite(self.p_max) & (self.p_min >= 0) & (self.p_min <= self.p_max)).all():
+            raise self.record.error("p_min", "must lie from 0 to p_max, which must be finite")
         self._refuse_what_is_left_out()
         fixed = self._elements.flags(self.record, "fixed_commitment")
         return {
@@ -41,6 +63,19 @@ class ThermalUnit:
             **({} if np.isnan(fixed).all() else {"status_set": fixed}),
         }
 
+    def always_on(self) -> dict[str, Any]:
+        """Its costs in a case without times. Egret's DC OPF takes a quadratic cost as it is."""
+        if not self.record.has("p_cost"):
+            return {}
+        curve = Record(self.record.raw("p_cost"), f"{self.record.where}, p_cost")
+        if curve.text("cost_curve_type", "piecewise").lower() == "polynomial":
+            names = {"0": "fixed_cost", "1": "marginal_cost", "2": "marginal_cost_quadratic"}
+            return {names[power]: factor for power, factor in _polynomial(curve).items()}
+        least, most = self.p_min[0], self.p_max[0]
+        points = self._points("p_cost", self.record.raw("p_cost"), least, most)
+        costs, constant = cost_curve(*points, max(abs(least), abs(most)), least)
+        return costs | {"fixed_cost": constant}
+
     def _refuse_what_is_left_out(self) -> None:
         draft, unit = self._elements.draft, self.record
         for field in ("startup_curve", "shutdown_curve"):
@@ -52,32 +87,14 @@ class ThermalUnit:
             draft.remark("Left out, as Egret reads 'fixed_commitment' only: 'must_run'", self.name)
         unit.skip("future_status", "fuel_supply", *DUAL_FUEL)
 
-    def _snapshots(self, hours: float) -> int:
-        return int(np.ceil(min(hours, 1e6) / self._hours - 1e-9))
-
     def _times(self) -> dict[str, Any]:
         unit = self.record
         before = unit.number("initial_status")
         if not before:
             raise unit.error("initial_status", "cannot be zero")
         up, down = (unit.number(f"min_{way}_time") for way in ("up", "down"))
-        least = up if before > 0 else down
-        # Egret rounds what is left of the minimum time up, and a time off to the nearest.
-        left = self._snapshots(max(least - abs(before), 0))
-        whole = self._snapshots(least)
-        nearest = round(min(abs(before), 1e6) / self._hours)
-        spell = whole - left if left else max(nearest, whole)
-        if spell < 1 and left:  # PyPSA cannot say that a spell has only just begun.
-            what = "Taken as one snapshot: an initial_status that is shorter"
-            self._elements.draft.remark(what, self.name)
-        spell = max(spell, 1)
-        return {
-            "min_up_time": self._snapshots(up),
-            "min_down_time": self._snapshots(down),
-            "up_time_before": spell * (before > 0),
-            "down_time_before": spell * (before < 0),
-            "p_init": unit.number("initial_p_output", 0.0 if before < 0 else np.nan) * (before > 0),
-        }
+        output = unit.number("initial_p_output", 0.0 if before < 0 else np.nan) * (before > 0)
+        return minimum_times(self._elements.draft, self.name, before, up, down) | {"p_init": output}
 
     def _ramps(self) -> dict[str, Any]:
         """The limits on a start and a stop are per hour too, as far as they pass the minimum."""
@@ -106,7 +123,11 @@ class ThermalUnit:
         no_load = elements.series(unit, "non_fuel_no_load_cost", 0.0)
         known: dict[tuple[int, float, float], tuple[Array, Array]] = {}
         points = []
-        for t, curve in enumerate(elements.each(unit, field, None)):
+        curves = elements.each(unit, field, None)
+        steady = not any(np.ptp(each) for each in (self.p_min, self.p_max, prices, no_load))
+        for t, curve in enumerate(
+            curves[:1] if steady and not elements.varies(unit, field) else curves
+        ):
             ends = self.p_min[t], self.p_max[t]
             if (id(curve), *ends) not in known:
                 known[id(curve), *ends] = self._points(field, curve, *ends)
@@ -122,9 +143,7 @@ class ThermalUnit:
         curve = Record(given, f"{self.record.where}, {field}")
         kind = curve.text(curve.one_of("cost_curve_type", "fuel_curve_type"), "piecewise").lower()
         if kind == "polynomial":
-            factors = curve.named_numbers("values")
-            if not set(factors) <= {"0", "1", "2"} or factors.get("2", 0) < 0:
-                raise curve.error("values", "must be a convex polynomial, of the powers 0 to 2")
+            factors = _polynomial(curve)
             pieces = QUADRATIC_PIECES if factors.get("2") else 1
             mw = np.unique(np.linspace(least, most, pieces + 1))
             return mw, sum((factor * mw ** int(power) for power, factor in factors.items()), 0 * mw)
@@ -163,3 +182,11 @@ class ThermalUnit:
         costs = tiers[:, 1] * prices[0] + unit.number("non_fuel_startup_cost", 0.0)
         coldest = np.r_[np.diff(lags) != 0, True]  # of the tiers that begin in one snapshot
         return start_costs(lags[coldest], costs[coldest])
+
+
+def _polynomial(curve: Record) -> dict[str, float]:
+    """Its factors, by power."""
+    factors = curve.named_numbers("values")
+    if not set(factors) <= {"0", "1", "2"} or factors.get("2", 0) < 0:
+        raise curve.error("values", "must be a convex polynomial, of the powers 0 to 2")
+    return factors

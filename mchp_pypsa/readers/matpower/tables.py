@@ -53,7 +53,7 @@ class CaseFile:
         self._workspace = Workspace()
         self._labels: dict[str, Array] = {}
         self._versions: dict[str, str] = {}  # by the name that was assigned one
-        struct = self._evaluate(files.read_text(path, errors="replace"))
+        struct = self._evaluate(files.read_text(path, "latin_1"))
         given = self._labels | self._workspace.values
         self.fields = {
             name.removeprefix(struct).lower(): value

@@ -11,8 +11,9 @@ from mchp_pypsa.errors import InputError
 from mchp_pypsa.formulation.network.zoning import border_link
 from mchp_pypsa.readers.books.offer_names import add_names
 from mchp_pypsa.readers.draft import Draft
-from mchp_pypsa.readers.omie.day import FLOWS, FRANCE, PORTUGAL, SPAIN, ZONES, Day
+from mchp_pypsa.readers.omie.day import FLOWS, FRANCE, PORTUGAL, SPAIN, TIME_ZONE, ZONES, Day
 from mchp_pypsa.readers.omie.published import files_by_day
+from mchp_pypsa.tables import times
 
 AS_PUBLISHED = (
     "Trade with France is taken as published, since the files lack the rest of Europe's orders."
@@ -28,6 +29,8 @@ def read(path: Path, *, start: date | None = None, end: date | None = None) -> p
     step = timedelta(hours=days[0].hours)
     snapshots = pd.date_range(days[0].date, periods=sum(counts), freq=step)
     draft = Draft(path, snapshots, days[0].hours)
+    clock = snapshots[:1].tz_localize(TIME_ZONE)[0] + (snapshots - snapshots[0])
+    draft.times = times.Times(snapshots, times.as_snapshots(clock, evenly=True)[1])
     firsts = np.cumsum([0, *counts])
     rows = pd.concat(
         [day.orders(first, len(days) > 1) for day, first in zip(days, firsts)], ignore_index=True

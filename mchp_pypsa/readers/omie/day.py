@@ -8,10 +8,11 @@ import pandas as pd
 
 from mchp_pypsa.errors import InputError
 from mchp_pypsa.readers.books import offers
-from mchp_pypsa.readers.omie.published import BORDERS, HEADERS, STEPS, FixedWidth, encoding_of
+from mchp_pypsa.readers.omie.published import BORDERS, ENCODING, HEADERS, STEPS, FixedWidth
 from mchp_pypsa.tables import sheets
 from mchp_pypsa.tables.cells import Spelling
 
+TIME_ZONE = "Europe/Madrid"
 SIDES = {"V": "offer", "C": "bid"}
 SPAIN, PORTUGAL, FRANCE = 1, 2, 3
 ZONES = {SPAIN: "Spain", PORTUGAL: "Portugal", FRANCE: "France", 4: "Andorra", 5: "Morocco"}
@@ -40,6 +41,8 @@ class Day:
         for file, other in ((headers, steps), (steps, headers)):
             cause = f"is not in {other.path.name}, which may be truncated"
             file.refuse(~file.table.offer.isin(other.table.offer), "offer", cause)
+        repeats = stepped.duplicated(["offer", "period", "block", "step"])
+        steps.refuse(repeats, "step", "is repeated in its offer, period and block")
         steps.refuse(stepped.min_ratio > 1, "min_ratio", "is above 1")
         # An offer that stands for every day has periods for the longest one.
         steps.refuse(
@@ -56,7 +59,7 @@ class Day:
 
     def _read_borders(self, path: Path) -> None:
         headings = ("Periodo", "Frontera", *FLOWS.values())
-        sheet = sheets.from_text(path, headings, Spelling(encoding_of(path), ","))
+        sheet = sheets.from_text(path, headings, Spelling(ENCODING, ","))
         when, where = sheet.need("Periodo", "Hora"), sheet.need("Frontera")
         table = pd.DataFrame(
             {name: sheet.numbers(sheet.need(heading)) for name, heading in FLOWS.items()}
@@ -75,7 +78,7 @@ class Day:
         sheet.refuse(table.t.isna().to_numpy(), when, "'{}' is not a period such as 1 or H1Q1")
         sheet.refuse(table.duplicated(["border", "t"]).to_numpy(), when, "'{}' is repeated")
 
-        midnights = pd.DatetimeIndex([self.date, self.date + timedelta(1)], tz="Europe/Madrid")
+        midnights = pd.DatetimeIndex([self.date, self.date + timedelta(1)], tz=TIME_ZONE)
         length = round((midnights[1] - midnights[0]) / timedelta(hours=1))
         self.hours = 0.25 if periods[0].notna().any() or table.t.max() >= 25 else 1.0
         self.periods = round(length / self.hours)

@@ -13,7 +13,9 @@ from mchp_pypsa.tables import files
 
 HEADERS, STEPS, BORDERS = "CAB", "DET", "capacidad_inter_pbc"
 FILE = re.compile(rf"({HEADERS}|{STEPS}|{BORDERS})_(\d{{8}})\.(\d+)(\.gz)?", re.I)
+MOST_BYTES = 64 * 2**20  # of one file. A day's steps in quarter-hours take about 15 MB.
 ARCHIVE = re.compile(rf"({HEADERS}|{STEPS})_\d{{6}}\.zip", re.I)
+ENCODING = "latin_1"  # OMIE's own, though an editor may have saved a file again as Unicode
 
 
 class Layout(NamedTuple):
@@ -39,6 +41,7 @@ LAYOUTS = {
         57,
         {
             **{"offer": (0, 10), "period": (15, 18), "block": (18, 20), "group": (22, 24)},
+            "step": (20, 22),
             **{"price": (24, 41), "mw": (41, 48), "min_mw": (48, 55), "min_ratio": (55, 60)},
         },
     ),
@@ -88,17 +91,8 @@ def files_by_day(path: Path, start: date | None, end: date | None) -> dict[date,
     return {day: found[day] for day in days}
 
 
-def encoding_of(path: Path) -> str:
-    """OMIE's own is Latin-1, but an editor may have saved the file again."""
-    try:
-        files.read_text(path)
-    except InputError:
-        return "latin-1"
-    return "utf-8"
-
-
 def _lines(path: Path) -> list[tuple[int, str]]:
-    text = files.read_text(path, encoding_of(path))
+    text = files.as_text(files.read_bytes(path, MOST_BYTES), path, ENCODING, "Download it again.")
     lines = enumerate(text.split("\n"), start=1)
     return [(number, line.rstrip()) for number, line in lines if line.strip(" *")]
 

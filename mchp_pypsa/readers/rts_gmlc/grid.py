@@ -50,8 +50,11 @@ def read(
     for link in tables.rows("dc_branch.csv", "UID", "From Bus", "To Bus", optional=True):
         ends = {"bus0": link.text("From Bus"), "bus1": link.text("To Bus")}
         draft.add("Link", link.text("UID"), p_nom=link["MW Load"], p_min_pu=-1.0, **ends)
-    add_units(draft, tables)
-    (add_reserves if reserves else leave_out_reserves)(draft, tables)
+    thermal = add_units(draft, tables)
+    if reserves:
+        add_reserves(draft, tables, thermal)
+    else:
+        leave_out_reserves(draft, tables)
     if tables.held:
         draft.notices.append(
             f"There are no real-time series for {listed(tables.held)}, so their day-ahead values "
@@ -95,8 +98,11 @@ def _add_branch(draft: Draft, branch: Row, volts: dict[str, float]) -> None:
     ends = {"bus0": branch.text("From Bus"), "bus1": branch.text("To Bus")}
     rating = branch.get("Cont Rating", np.inf) or np.inf
     base = rating if rating < np.inf else BASE_MVA
-    emergency = branch.get("LTE Rating", 0) or branch.get("STE Rating", 0) or rating
-    limits = {"s_nom": base, "s_max_pu": rating / base, "s_nom_emergency": emergency, **ends}
+    emergency = branch.get("STE Rating")  # which Egret's parser takes for the limit after an outage
+    if np.isnan(emergency):
+        emergency = branch.get("LTE Rating", 0) or rating
+    limits = {"s_nom": base, "s_max_pu": rating / base, **ends}
+    limits["s_nom_emergency"] = emergency or np.inf
     per_unit = {"r": branch.get("R", 0) * base / BASE_MVA, "x": branch["X"] * base / BASE_MVA}
     if tap := branch.get("Tr Ratio", 0):
         draft.add("Transformer", name, tap_ratio=tap, **per_unit, **limits)

@@ -155,6 +155,13 @@ class Tables:
         named = name in sheet.header  # as names such as 1_11 and 11_1 make one heading
         return sheet.numbers(sheet.header.index(name) if named else sheet.need(name, *columns))[at]
 
+    def own_series(self, parameter: str) -> list[str]:
+        """The objects that have a series for this very market, and none that stands in for it."""
+        pointers = [
+            each for each in self._files if not self.real_time or each in self._is_real_time
+        ]
+        return [name for its_parameter, name in pointers if its_parameter == key(parameter)]
+
     def pass_over(self, parameter: str, name: str) -> None:
         self._unused.pop((key(parameter), as_seen(name)), None)
 

@@ -8,6 +8,7 @@ import numpy as np
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.readers import storage
 from mchp_pypsa.readers.draft import Draft, cost_curve, start_costs
+from mchp_pypsa.readers.egret.thermal import minimum_times
 from mchp_pypsa.readers.rts_gmlc.tables import Row, Tables
 from mchp_pypsa.tables.cells import as_seen, key
 
@@ -15,7 +16,8 @@ RENEWABLE = ("wind", "hydro", "ror", "pv", "rtpv")
 STORING = ("storage", "csp")
 
 
-def add_units(draft: Draft, tables: Tables) -> None:
+def add_units(draft: Draft, tables: Tables) -> list[Row]:
+    """Returns the rows of the thermal units."""
     units = tables.rows("gen.csv", "GEN UID", "Bus ID", "PMax MW")
     stores = tables.rows("storage.csv", "GEN UID", "Storage", optional=True)
     # RTS-GMLC's rows are its generators' reservoirs. Prescient's have no position, and stand alone.
@@ -23,9 +25,11 @@ def add_units(draft: Draft, tables: Tables) -> None:
         as_seen(r.text("GEN UID")): r for r in stores if key(r.text("position", True)) == "head"
     }
     before = _initial_states(draft, tables)
+    thermal = []
     for unit in units:
         name = as_seen(unit.text("GEN UID"))
-        _add_generator(draft, tables, unit, heads.get(name), before.get(name))
+        if _add_generator(draft, tables, unit, heads.get(name), before.get(name)):
+            thermal.append(unit)
     buses = {as_seen(unit.text("GEN UID")): unit.text("Bus ID") for unit in units}
     for store in stores:
         if (bus := buses.get(as_seen(store.text("GEN UID")))) is None:
@@ -33,11 +37,13 @@ def add_units(draft: Draft, tables: Tables) -> None:
             draft.refuse(what, "storage", store.text("Storage"))
         elif not store.text("position", optional=True):
             _add_battery(draft, store, bus)
+    return thermal
 
 
 def _add_generator(
     draft: Draft, tables: Tables, unit: Row, head: Row | None, before: tuple[float, float] | None
-) -> None:
+) -> bool:
+    """Returns whether it is a thermal unit."""
     name, kind = unit.text("GEN UID"), unit.text("Unit Type")
     place = {"bus": unit.text("Bus ID"), "carrier": kind}
     available, must_take = tables.series("PMax MW", name), tables.series("PMin MW", name)
@@ -46,7 +52,7 @@ def _add_generator(
     least = np.minimum(unit.get("PMin MW", 0), most) if must_take is None else must_take
     burns = unit.get("Fuel Price $/MMBTU", 1) and not np.isnan(unit.get("Output_pct_0"))
     if available is None and not most.any():
-        return  # a synchronous condenser has no active power
+        return False  # a synchronous condenser has no active power
     if available is None and head is not None:
         _add_reservoir(draft, tables, unit, head, place)
     elif available is None and key(kind) in STORING:
@@ -58,40 +64,43 @@ def _add_generator(
     else:
         if must_take is None:
             least = unit.get("PMin MW", 0) * steady
-        thermal = _thermal(draft, unit, least, most, before, tables.with_reserves)
-        draft.add("Generator", name, **place, **thermal)
+        draft.add("Generator", name, **place, **_thermal(draft, tables, unit, least, most, before))
+        return True
+    return False
 
 
 def _thermal(
     draft: Draft,
+    tables: Tables,
     unit: Row,
     least: Array,
     most: Array,
     before: tuple[float, float] | None,
-    with_reserves: bool,
 ) -> dict[str, Any]:
-    capacity = unit["PMax MW"] or 1.0
-    min_up, min_down = (
-        int(np.ceil(unit.get(f"Min {way} Time Hr", 0) / draft.hours)) for way in ("Up", "Down")
-    )
+    """As Egret's parser has it, a unit starts and stops at its minimum output."""
+    name, capacity = unit.text("GEN UID"), unit["PMax MW"] or 1.0
+    min_up, min_down = (unit.get(f"Min {way} Time Hr", 0) for way in ("Up", "Down"))
     if before is None:
-        draft.remark("Taken as on and free to stop: the initial state", unit.text("GEN UID"))
-    status, output = before or (max(min_up, 1), np.nan)
-    if before is not None and status > 0 and np.isnan(output):
-        output = least[0]  # as Egret's parser has it
-    rate = 60 * draft.hours * unit.get("Ramp Rate MW/Min", np.inf) / capacity
-    ramp = min(rate, 1.0)
-    switching = max(ramp, least.max() / capacity)
+        draft.remark("Taken as on and free to stop: the initial state", name)
+    hours, output = before or (max(min_up, draft.hours), np.nan)
+    # Real time takes up a day-ahead dispatch, which the tables do not give, in its first minutes.
+    if np.isnan(output) and (before or not tables.real_time):
+        output = least[0]
+    times = minimum_times(draft, name, hours, min_up, min_down)
+    ramp = 60 * draft.hours * unit.get("Ramp Rate MW/Min", np.inf) / capacity
+    if not tables.with_reserves:  # for which a rate beyond its capacity still counts
+        ramp = min(ramp, 1.0)
     return {
         **{"p_nom": capacity, "p_min_pu": least / capacity, "p_max_pu": most / capacity},
         **{"committable": True, "shut_down_cost": unit.get("Non Fuel Shutdown Cost $", 0)},
         **_fuel_costs(draft, unit, max(capacity, most.max()) / capacity),
-        **_start_costs(unit, min_down, draft.hours),
-        **{"min_up_time": min_up, "min_down_time": min_down, "p_init": output},
-        **{"up_time_before": int(max(status, 0)), "down_time_before": int(max(-status, 0))},
-        # A rate beyond the unit's capacity still says how much reserve it can deliver in time.
-        **dict.fromkeys(("ramp_limit_up", "ramp_limit_down"), rate if with_reserves else ramp),
-        **dict.fromkeys(("ramp_limit_start_up", "ramp_limit_shut_down"), switching),
+        **_start_costs(unit, times["min_down_time"], draft.hours),
+        **times,
+        "p_init": output if hours > 0 else 0.0,
+        **dict.fromkeys(("ramp_limit_up", "ramp_limit_down"), ramp),
+        "ramp_limit_start_up": least / capacity,
+        "ramp_limit_shut_down": np.r_[least[0], least[:-1]] / capacity,  # from the snapshot before
+        "ramp_floors": False,
     }
 
 
@@ -135,7 +144,7 @@ def _start_costs(unit: Row, min_down: int, hours: float) -> dict[str, float]:
 
 
 def _initial_states(draft: Draft, tables: Tables) -> dict[str, tuple[float, float]]:
-    """From Prescient's file: the periods on (or off, if negative), and the output, by unit."""
+    """From Prescient's file: the hours on (or off, if negative), and the output, by unit."""
     names = [unit.text("GEN UID") for unit in tables.rows("gen.csv", "GEN UID")]
     sheet = tables.sheet("initial_status.csv", *names)
     if sheet is None or not len(sheet):
@@ -143,9 +152,9 @@ def _initial_states(draft: Draft, tables: Tables) -> dict[str, tuple[float, floa
     states = {}
     for column, name in enumerate(sheet.header):
         status, output = np.r_[sheet.numbers(column), np.nan][:2]
-        if status % 1 or not 0 < abs(status) < 1e9:
-            raise sheet.error(0, column, "must be a whole number of periods, and not zero")
-        states[as_seen(name)] = status * (tables.day_ahead_step / tables.step), output
+        if not 0 < abs(status) < 1e9:
+            raise sheet.error(0, column, "must be a number of hours, and not zero")
+        states[as_seen(name)] = status, output
     strangers = sorted(states.keys() - map(as_seen, names))
     draft.leave_out("initial states without a row in gen.csv", *strangers)
     return states

@@ -34,6 +34,7 @@ def network(path: Path, case: Record, ignore: Sequence[str]) -> pypsa.Network:
     if not re.match(r"v?0[.,][1-5](?!\d)", version := parameters.text("Version", "0.2")):
         draft.refuse("what versions after 0.5 have changed in the format", "Version", version)
         draft.check_refusals()  # now, since the rest may not be readable
+    draft.expect(case.member_count())
     _Reader(case, parameters, draft).read()
     draft.account_for(case)
     return draft.network()
@@ -76,6 +77,9 @@ class _Reader:
                 self.reserves.add_offers(name, unit)
             )
             draft.add("Generator", name, bus=bus, carrier=kind, **thermal)
+            if self.reserves.held_while_off.get(name, 0.0) > thermal["p_nom"]:
+                what = "non-spinning reserves that may come to more than the maximum output"
+                draft.refuse(what, "Non-spinning reserve capacity (MW)", name)
         elif kind == "profiled":
             least = unit.series("Minimum power (MW)", count, 0.0)
             most = unit.series("Maximum power (MW)", count)
@@ -93,6 +97,8 @@ class _Reader:
         most = record.series(size, self.count)
         cost = sign * record.series(price, self.count) * self.per_hour
         terms = {"sign": sign, "marginal_cost": cost, "carrier": carrier}
+        if self.draft.label_of(name, "Generator"):  # Each of the file's tables has its own names.
+            name = f"{name} {'bid' if carrier == 'demand' else carrier}"
         self.draft.add_flexible(name, 0 * most, most, bus=self.grid.bus(record), **terms)
 
     def _virtual(self, name: str, record: Record) -> None:

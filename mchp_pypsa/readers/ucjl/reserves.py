@@ -4,6 +4,7 @@ One spinning product is our plain spinning reserve. Any more become reserve prod
 requirement of its name, toward which the products that have it as a `Parent` count too.
 """
 
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,10 +22,10 @@ from mchp_pypsa.tables.sheets import respelt
 OLD_RESERVE = "Spinning (MW)"  # the one product of version 0.2
 OLD_SHORTFALL = "Reserve shortfall penalty ($/MW)"  # later versions have one for each product
 SPINNING, NON_SPINNING = "spinning", "nonspinning"
-# A unit's spinning reserves all count against its ramp, and the others against one capacity.
+# A unit's spinning reserves all count against its ramp. Its capacity for the others bounds each.
 TERMS: dict[str, dict[str, Any]] = {
     SPINNING: {"ramp_share": 1.0},
-    NON_SPINNING: {"held_while": "off", "cumulative": 1.0},
+    NON_SPINNING: {"held_while": "off"},
 }
 
 
@@ -43,6 +44,9 @@ class Reserves:
         self._plain: str | None = None  # the name of the product that is our spinning reserve
         self._products: list[str] = []
         self.on_first_load: dict[str, Any] = {}  # the attributes that state that plain reserve
+        self.held_while_off: dict[str, float] = defaultdict(
+            float
+        )  # by unit: the most MW, of all products
 
         given = case.raw("Reserves", {})
         parameters.skip(OLD_SHORTFALL)
@@ -120,4 +124,5 @@ class Reserves:
         for product in (product for product in self._products if product in named):
             limit = {"mw": capacity} if self._stated[product].kind == NON_SPINNING else {}
             self._draft.add_offer(product, f"Generator:{name}", **limit)
+            self.held_while_off[name] += limit.get("mw", 0.0)
         return self._plain in named

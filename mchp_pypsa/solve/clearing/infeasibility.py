@@ -60,6 +60,10 @@ def diagnosis(subproblems: Subproblems, solver: str = "highs") -> InfeasibleErro
     unserved = ((short > tol.SOLVER) & (market.demand > 0))[: market.balances].any()
     if unserved and not (market.is_penalty & market.is_volume).any():
         message += "\nTo price scarcity instead, give value_of_lost_load (--value-of-lost-load)."
+    if (short < -tol.SOLVER)[: market.balances].any():
+        message += (
+            "\nTo price the excess instead, give over_generation_cost (--over-generation-cost)."
+        )
     return InfeasibleError(message)
 
 
