@@ -167,6 +167,10 @@ def _check_links(n: pypsa.Network, reserves: Reserves, found: Findings) -> None:
     special |= (attributes.dense(n, "Link", "efficiency", links.index) <= 0).any(axis=0)
     cause = "its Link needs a plain efficiency above zero, and no delay, p_nom_mod or maintenance"
     refuse(special, special, cause)
+    electric, carrier = providers.is_electric(n), n.c["Bus"].static.carrier
+    unclear = ~links.bus0.map(electric) & ~links.bus1.map(electric)
+    unclear &= links.bus0.map(carrier) != links.bus1.map(carrier)
+    refuse(unclear, False, "neither end of its Link is electric. Give that bus the carrier AC")
     on_lines, of_stores = providers.buses_with(n, *PASSIVE), providers.stores_own_buses(n)
     cause = "its Link joins two buses of the grid, and so has no power to add to the system"
     refuse(links.bus0.isin(on_lines) & links.bus1.isin(on_lines), False, cause)

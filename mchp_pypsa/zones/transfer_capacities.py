@@ -32,9 +32,8 @@ class Borders:
         start, end = (
             number[self._limits.branches[each].to_numpy(int)] for each in ("bus0", "bus1")
         )
-        self._way = np.sign(
-            end - start
-        )  # by branch: with its border, against it, or 0 within a zone
+        # By branch: with its border, against it, or 0 within a zone.
+        self._way = np.sign(end - start)
         self._crossing: dict[Border, list[int]] = {}  # the branches of each
         for k in np.flatnonzero(self._way):
             first, second = self._zones[sorted((start[k], end[k]))]

@@ -11,6 +11,7 @@ from mchp_pypsa.formulation.network import attributes, terms
 
 INFEASIBLE = (5, 10, 12, 21)
 SEEDS = [seed for seed in range(30) if seed not in INFEASIBLE]
+SEEDS += [175]  # It restates an interface that has no penalty.
 
 
 @pytest.mark.parametrize("seed", mostly_slow(SEEDS, 5))

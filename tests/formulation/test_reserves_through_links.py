@@ -86,6 +86,13 @@ def test_a_store_holds_what_its_links_can_carry(own):
     assert cost(with_reserve(cells(**own), "battery", 30, duration=20)) == energy + 26 * 9
 
 
+def test_a_store_beside_the_load_is_behind_no_link_whatever_the_carriers():
+    n = plant(p_max_pu=0)
+    n.buses.loc["island", "carrier"] = "electricity"
+    n.add("Store", "tank", bus="island", e_nom=100, e_initial=50, e_set=50)
+    assert cost(with_reserve(n, "tank", 30)) == 60 * 20 + 10 * 100
+
+
 def test_what_cannot_hold_reserve_is_named():
     with pytest.raises(mchp.InputError, match="'Load:hotels' cannot offer reserve"):
         with_reserve(plant(), "hotels", 1)
@@ -93,6 +100,9 @@ def test_what_cannot_hold_reserve_is_named():
         mchp.price(with_reserve(cells(), "out", 1), MARGINAL)
     with pytest.raises(mchp.InputError, match="a product with a ramp_share cannot use"):
         mchp.price(with_reserve(plant(ramp_limit_up=0.5), "turbine", 1, ramp_share=1), MARGINAL)
+    (n := plant()).buses.loc["island", "carrier"] = "electricity"
+    with pytest.raises(mchp.InputError, match="neither end of its Link is electric"):
+        mchp.price(with_reserve(n, "turbine", 1), MARGINAL)
     n = plant(spinning_reserve=True)
     n.loads["reserve_requirement"], n.generators["spinning_reserve"] = 5.0, True
     with pytest.raises(mchp.InputError, match="Link 'turbine': spinning_reserve is for generators"):

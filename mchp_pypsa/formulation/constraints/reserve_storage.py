@@ -89,9 +89,8 @@ class StorageOffering(Offering):
             reach = (gain * np.array(attributes.output_range(n, names, "Link"))).max(axis=0)
             switched = n.c["Link"].static.committable[names].to_numpy()
             room[:, at] += np.where(switched, 0.0, reach)
-            per_mw = np.where(
-                leaves, 1 / efficiency, efficiency
-            )  # taken from or put into the store
+            # Taken from or put into the store.
+            per_mw = np.where(leaves, 1 / efficiency, efficiency)
             drawn[:, at] = np.maximum(drawn[:, at], np.where(reach > 0, per_mw, 0.0))
             for factor, variable in ((gain, "p"), (np.where(switched, -reach, 0.0), "status")):
                 term = np.zeros(table.shape), np.full(table.shape, ABSENT)

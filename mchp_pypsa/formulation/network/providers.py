@@ -46,7 +46,8 @@ def store_links(n: pypsa.Network) -> pd.DataFrame:
     """
     buses, links = n.c["Bus"].static, attributes.active(n, "Link")
     is_zone = (attributes.text(buses, terms.ZONE) == buses.index) & (terms.DERIVED in n.meta)
-    has_load = buses.index.isin(buses_with(n, "Load")) & is_electric(n).to_numpy()
+    electric = is_electric(n)
+    has_load = buses.index.isin(buses_with(n, "Load")) & (electric | ~electric.any()).to_numpy()
     is_grid = is_zone | has_load | buses.index.isin(buses_with(n, *PASSIVE))
     stores = attributes.active(n, "Store").bus.rename_axis("store").reset_index()
     ends = pd.DataFrame(
@@ -60,7 +61,7 @@ def store_links(n: pypsa.Network) -> pd.DataFrame:
     behind = stores[~stores.bus.isin(buses.index[is_grid])].astype(object)
     table = behind.merge(ends.astype({"bus": object}), on="bus")
     # Beside a fuel cell, a link to another store of hydrogen delivers no power.
-    to_power = is_electric(n)[table.outer].to_numpy()
+    to_power = electric[table.outer].to_numpy()
     return table[to_power | ~table.store.isin(table.store[to_power])]
 
 

@@ -44,9 +44,8 @@ class Reserves:
         self._plain: str | None = None  # the name of the product that is our spinning reserve
         self._products: list[str] = []
         self.on_first_load: dict[str, Any] = {}  # the attributes that state that plain reserve
-        self.held_while_off: dict[str, float] = defaultdict(
-            float
-        )  # by unit: the most MW, of all products
+        # By unit: the most MW, of all products.
+        self.held_while_off: dict[str, float] = defaultdict(float)
 
         given = case.raw("Reserves", {})
         parameters.skip(OLD_SHORTFALL)
