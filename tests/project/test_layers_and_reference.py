@@ -15,7 +15,8 @@ import mchp_pypsa as mchp
 CALLS = {name: each for name, each in reference.public().items() if inspect.isfunction(each)}
 
 
-def test_imports_point_one_way():
+def test_imports_point_one_way(monkeypatch):
+    monkeypatch.setattr("logging.config.dictConfig", lambda _: None)  # It would mute later tests.
     assert lint_imports(str(ROOT / "pyproject.toml"), no_cache=True) == 0
 
 

@@ -104,7 +104,7 @@ BOOK = {
 }
 ZONE_TABLES = {
     "zones": "bus,zone\nhill,up\nport,down\n",
-    "capacities": "from,to,mw,snapshot\nup,down,30,0\nup,down,20,1\ndown,up,10,\n",
+    "capacities": "from,to,mw,snapshot,note\nup,down,30,0,as a rule\nup,down,20,1,line at work\n",
     "shift_keys": "bus,weight\nhill,1\nport,2.5\n",
 }
 
