@@ -1,6 +1,8 @@
 """Saving a network in one of PyPSA's own formats."""
 
+from io import BytesIO
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import pypsa
 
@@ -32,12 +34,13 @@ def write_network(n: pypsa.Network, path: Path) -> None:
             component.static[name] = text(component.static, name)
     if path.suffix.lower() == ".xlsx":
         _check_characters(n, path)
-    exporters = {".nc": n.export_to_netcdf, ".xlsx": n.export_to_excel}
-    exporters[".h5"] = lambda file: file.write_bytes(as_hdf5(n, file))
+    exporters = {
+        ".nc": n.export_to_netcdf,
+        ".h5": lambda file: file.write_bytes(as_hdf5(n, file)),
+        ".xlsx": lambda file: file.write_bytes(_as_workbook(n)),
+    }
     with files.replacing(path) as scratch:
         exporters.get(path.suffix.lower(), n.export_to_csv_folder)(scratch)
-        if path.suffix.lower() == ".xlsx":
-            _formulas_to_text(scratch)
 
 
 def _check_characters(n: pypsa.Network, path: Path) -> None:
@@ -52,12 +55,14 @@ def _check_characters(n: pypsa.Network, path: Path) -> None:
                 )
 
 
-def _formulas_to_text(path: Path) -> None:
-    """pandas writes a name that begins with = as a formula."""
+def _as_workbook(n: pypsa.Network) -> bytes:
     from openpyxl import load_workbook  # slow to import
 
-    book = load_workbook(path)
+    with TemporaryDirectory(prefix="mchp-") as folder:
+        n.export_to_excel(first := Path(folder, "network.xlsx"))
+        book = load_workbook(first)
     for cell in (cell for sheet in book for row in sheet.iter_rows() for cell in row):
-        if cell.data_type == "f":
+        if cell.data_type == "f":  # pandas writes a name that begins with = as a formula
             cell.data_type = "s"
-    book.save(path)
+    book.save(archive := BytesIO())
+    return archive.getvalue()

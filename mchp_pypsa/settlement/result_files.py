@@ -2,6 +2,8 @@
 
 import json
 import re
+from contextlib import suppress
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -132,11 +134,18 @@ def _write_workbook(tables: dict[str, pd.DataFrame], path: Path) -> None:
         return text
 
     book = Workbook(write_only=True)
-    for name, table in tables.items():
-        for part, first in enumerate(range(0, max(len(table), 1), SHEET_ROWS), start=1):
-            sheet = book.create_sheet(name if part == 1 else f"{name}_{part}")
-            sheet.freeze_panes = "A2"
-            sheet.append(list(table.columns))
-            for row in table.iloc[first : first + SHEET_ROWS].itertuples(index=False):
-                sheet.append([cell(value) for value in row])
-    book.save(path)
+    try:
+        for name, table in tables.items():
+            for part, first in enumerate(range(0, max(len(table), 1), SHEET_ROWS), start=1):
+                sheet = book.create_sheet(name if part == 1 else f"{name}_{part}")
+                sheet.freeze_panes = "A2"
+                sheet.append(list(table.columns))
+                for row in table.iloc[first : first + SHEET_ROWS].itertuples(index=False):
+                    sheet.append([cell(value) for value in row])
+        book.save(archive := BytesIO())
+    except OSError:
+        for sheet in book.worksheets:  # Else each prints a traceback once it is collected.
+            with suppress(Exception):
+                sheet.close()
+        raise
+    path.write_bytes(archive.getbuffer())

@@ -98,14 +98,15 @@ def test_text_comes_back_as_it_was_written(encoding, tmp_path):
 
 @contextmanager
 def full_disk(room):
-    """No file may grow beyond so many bytes."""
+    """No file may grow beyond so many bytes. Python would cache cut bytecode meanwhile."""
     before = (
         resource.getrlimit(resource.RLIMIT_FSIZE),
         signal.signal(signal.SIGXFSZ, signal.SIG_IGN),
     )
     resource.setrlimit(resource.RLIMIT_FSIZE, (room, before[0][1]))
     try:
-        yield
+        with mock.patch("sys.dont_write_bytecode", True):
+            yield
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, before[0])
         signal.signal(signal.SIGXFSZ, before[1])
@@ -123,6 +124,7 @@ def test_a_full_disk_names_the_file_and_leaves_nothing(name, tmp_path):
 
 
 def test_a_study_on_a_full_disk_resumes_once_there_is_room(tmp_path):
+    studied(valley(2))  # so that numba has written its cache
     with pytest.raises(mchp.InputError, match=r"0000.*nc: cannot be written"), full_disk(20_000):
         studied(valley(2), out=tmp_path)
     assert not list(tmp_path.rglob(".mchp-*"))
