@@ -44,9 +44,10 @@ def test_a_zone_table_is_refused_by_its_size(name, tmp_path):
 
 @pytest.mark.parametrize("limit", ["MOST_ROWS", "MOST_CELLS"])
 def test_rows_and_cells_are_counted_before_they_are_read(limit, tmp_path, monkeypatch):
-    monkeypatch.setattr(files, limit, 100)
-    monkeypatch.setattr(sheets, "Sheet", None)
     (path := tmp_path / "offers.csv").write_text("name,side,mw,price\n" + "a,offer,1,1\n" * 101)
+    assert mchp.read(path).generators.p_nom.sum() == 101
+    monkeypatch.setattr(files, limit, 100)
+    monkeypatch.setattr(sheets.Sheet, "__init__", mock.Mock(side_effect=AssertionError))
     with pytest.raises(mchp.InputError, match="too large"):
         mchp.read(path)
 
