@@ -4,6 +4,7 @@ from io import BytesIO
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import pandas as pd
 import pypsa
 
 from mchp_pypsa.errors import InputError
@@ -32,6 +33,7 @@ def write_network(n: pypsa.Network, path: Path) -> None:
         numbers = component.static.select_dtypes("number").columns
         for name in component.static.columns.intersection(TEXTS).difference(numbers):
             component.static[name] = text(component.static, name)
+        _keep_default_series(component)
     if path.suffix.lower() == ".xlsx":
         _check_characters(n, path)
     exporters = {
@@ -41,6 +43,16 @@ def write_network(n: pypsa.Network, path: Path) -> None:
     }
     with files.replacing(path) as scratch:
         exporters.get(path.suffix.lower(), n.export_to_csv_folder)(scratch)
+
+
+def _keep_default_series(component: pypsa.Components) -> None:
+    """PyPSA saves no series that is the default throughout, so the static value would hold."""
+    for name, series in component.dynamic.items():
+        if name in component.static and name in component.defaults.index and not series.empty:
+            default = component.defaults.default[name]
+            is_default = series.isna() if pd.isna(default) else series == default
+            unsaved = component.static.index.isin(series.columns[is_default.all()])
+            component.static[name] = component.static[name].mask(unsaved, default)
 
 
 def _check_characters(n: pypsa.Network, path: Path) -> None:

@@ -91,6 +91,16 @@ def test_one_investment_period_in_a_file(name, tmp_path):
     assert cost(tmp_path / name) == solved_by_pypsa(n, multi_investment_periods=True).objective / 3
 
 
+@pytest.mark.parametrize("name", mostly_slow(["case.nc", "folder", "case.h5", "case.xlsx"]))
+def test_a_saved_series_at_the_default_still_overrules_the_static_value(name, tmp_path):
+    n = one_bus(2, 40)
+    n.add("Generator", "wind", bus=n.buses.index[0], p_nom=50, p_max_pu=0.2, p_set=5.0)
+    n.add("Generator", "gas", bus=n.buses.index[0], p_nom=50, marginal_cost=10)
+    n.generators_t.p_max_pu["wind"], n.generators_t.p_set["wind"] = 1.0, np.nan
+    write_network(n, tmp_path / name)
+    assert cost(tmp_path / name) == cost(n) == 0
+
+
 def test_one_investment_period_as_a_study():
     (n := town([30, 80])).set_investment_periods([2030])
     assert mchp.study(n, 1, rules=MARGINAL, workers=0).total_cost.values.tolist() == [600, 3700]
