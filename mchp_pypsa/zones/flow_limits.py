@@ -34,7 +34,9 @@ class FlowLimits:
     def from_angles(self) -> tuple[Array, Array]:
         """The least and most MW that the limits on angles allow, at any penalty."""
         widest = self._by_branch("v_ang_max")
-        widest[(self.branches.carrier != "AC").to_numpy()] = np.inf
+        # PyPSA goes by a line's own carrier here, and limits every transformer.
+        carriers = attributes.active(self._n, "Line").carrier
+        widest[np.flatnonzero(carriers != "AC")] = np.inf
         angles = np.radians(
             [
                 np.fmax(self._by_branch("v_ang_lower"), -widest),

@@ -12,6 +12,7 @@ from mchp_pypsa.formulation.network import attributes, terms
 INFEASIBLE = (5, 10, 12, 21)
 SEEDS = [seed for seed in range(30) if seed not in INFEASIBLE]
 SEEDS += [175]  # It restates an interface that has no penalty.
+SEEDS += [405]  # A transformer's angle binds where the carrier is not AC.
 
 
 @pytest.mark.parametrize("seed", mostly_slow(SEEDS, 5))

@@ -29,6 +29,14 @@ def test_an_overflow_is_paid_for_up_to_the_limit_on_the_angle(coupling):
     assert cost(mchp.zonal(n, APART, **coupling)) == importing(90) + 7 * 50
 
 
+@COUPLINGS
+def test_a_limit_on_an_angle_goes_by_the_carrier_of_the_line_as_in_pypsa(coupling):
+    n = valley(s_nom=200, v_ang_max=np.degrees(90 * 0.001), r=0.001)
+    for buses, line, mw in (("AC", "ACSR", 120), ("power", "AC", 90)):
+        n.buses["carrier"], n.lines["carrier"] = buses, line
+        assert cost(n) == cost(mchp.zonal(n, APART, **coupling)) == importing(mw)
+
+
 def test_a_branch_pays_once_for_its_overflow_after_any_outage():
     n = valley(s_nom=100, overflow_cost=2.0, contingency=True)
     n.add("Line", ["old", "new"], bus0="hill", bus1="port", x=0.001, s_nom=[10, 100])

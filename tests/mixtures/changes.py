@@ -191,6 +191,7 @@ def _later(n, options, rng):
         _unset(n, ["StorageUnit", "Store"], "standing_loss", "marginal_cost_storage")
         _unset(n, [TERMS], "p_min", "p_max", "fixed_cost")
         _unset(n, ["StorageUnit", "Store"], "state_of_charge_set", "e_set")
+        _unset(n, ["Store"], "e_min_pu", "e_max_pu")  # which would have to be reached sooner
         rows = n.c[TERMS].static
         n.remove(
             TERMS, rows.index[[c.startswith("Stor") for c in attributes.text(rows, "component")]]
