@@ -15,7 +15,7 @@ import pypsa
 
 from mchp_pypsa.checks import usage
 from mchp_pypsa.formulation.network import terms
-from mchp_pypsa.formulation.network.attributes import CONTROLLABLE, PASSIVE, TRADERS
+from mchp_pypsa.formulation.network.attributes import CONTROLLABLE, PASSIVE, STORAGE, TRADERS, UNITS
 
 KEPT = "kept"  # A day keeps its own part of a series.
 CARRIED = "carried"  # set from the day before, or from the earlier market
@@ -30,7 +30,6 @@ class Fate(NamedTuple):
     days: str = KEPT
 
 
-UNITS, STORAGE = ("Generator", *CONTROLLABLE), ("StorageUnit", "Store")
 PARTS = (*TRADERS, *CONTROLLABLE, "Load")
 FUEL, ON_THE_GRID = Fate(scenario="fuel_cost"), Fate(zones=RESTATED)
 

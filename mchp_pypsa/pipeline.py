@@ -44,7 +44,7 @@ from mchp_pypsa.settlement.variables import STAGES, stage_times, with_inventory
 from mchp_pypsa.solve.backend.external_solver import MilpSolver, without_credentials
 from mchp_pypsa.solve.clearing.gap import GapTarget
 from mchp_pypsa.tables.cells import Spelling
-from mchp_pypsa.tables.times import OFFSET, Times
+from mchp_pypsa.tables.times import Times
 
 BUILT_IN = ("marginal", "convex_hull", "modified_convex_hull")
 CLEARING_SHARE = 0.6  # of the time limit, so that the rules are left some
@@ -235,8 +235,7 @@ def _result(
         "network": str(n.name),
         "fingerprint": request.fingerprint or fingerprint(n),
         "options": _recorded(request, origin, settlement),
-        OFFSET: "",
-        **Times(built.network.snapshots, n.meta).stated,
+        **Times(built.network.snapshots, n.meta).recorded,
     }
     with stage("result"):
         result = settlement.result(about, cut_short.is_set(), request.solver.words.package)

@@ -35,7 +35,7 @@ from mchp_pypsa.studies.join import join
 from mchp_pypsa.studies.runner import Runner
 from mchp_pypsa.studies.tasks import Job
 from mchp_pypsa.studies.workers import open_workers
-from mchp_pypsa.tables.times import OFFSET, Times
+from mchp_pypsa.tables.times import Times
 from mchp_pypsa.zones.aggregation import ZONAL_SETTINGS
 
 
@@ -204,8 +204,7 @@ def study(
         "network": str(n.name),
         "options": json.dumps(manifest, default=str),
         "notices": notices,
-        OFFSET: "",
-        **Times(n.snapshots, n.meta).stated,
+        **Times(n.snapshots, n.meta).recorded,
     }
     return xr.open_dataset(
         join(folder, labels, n.snapshots, horizon, runner.failures, about, request)

@@ -8,7 +8,6 @@ from mchp_pypsa.checks import usage
 from mchp_pypsa.checks.findings import Findings
 from mchp_pypsa.formulation.constraints.unit_limits import unit_limits
 from mchp_pypsa.formulation.network import attributes
-from mchp_pypsa.formulation.network.attributes import CONTROLLABLE
 
 NEEDS_COMMITMENT = (
     *("start_up_cost", "shut_down_cost", "stand_by_cost", "min_up_time", "min_down_time"),
@@ -17,7 +16,7 @@ NEEDS_COMMITMENT = (
 
 
 def check(n: pypsa.Network, found: Findings) -> None:
-    for component in ("Generator", *CONTROLLABLE):
+    for component in attributes.UNITS:
         static = attributes.active(n, component)
         if len(static):
             _check_unit(n, component, static, found)

@@ -9,13 +9,12 @@ from mchp_pypsa.checks.findings import Findings
 from mchp_pypsa.errors import listed
 from mchp_pypsa.formulation.constraints.block_orders import orders_of
 from mchp_pypsa.formulation.network import attributes, participant_groups
-from mchp_pypsa.formulation.network.attributes import CONTROLLABLE
 
 
 def check(n: pypsa.Network, found: Findings) -> None:
     before = len(found.errors)
     _check_orders(n, found)
-    for kind in ("Generator", *CONTROLLABLE):
+    for kind in attributes.UNITS:
         static = attributes.active(n, kind)
         excluded = attributes.text(static, "exclusive_group") != ""
         can = (static.committable & (static.p_nom_mod == 0)) | (

@@ -52,7 +52,7 @@ class Holding:
         self.notices = [AT_COST] if options.deviations == "cost" else []
         self._statuses = {}
         if options.recommit != "all":
-            for kind in ("Generator", *CONTROLLABLE):
+            for kind in attributes.UNITS:
                 earlier = of_kind(positions, "status", kind).set_axis(n.snapshots)
                 self._statuses[kind] = _hold_statuses(n, kind, earlier, options, self.notices)
         if options.recommit == "none" and len(orders := orders_of(n).names):

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -43,11 +43,16 @@ def check_size(path: Path, components: int, snapshots: int) -> None:
 
 class Draft:
     def __init__(
-        self, path: Path, snapshots: pd.Index, hours: float = 1.0, ignore: Sequence[str] = ()
+        self,
+        path: Path,
+        snapshots: pd.Index,
+        hours: float = 1.0,
+        ignore: Sequence[str] = (),
+        offsets: Mapping[str, Any] | None = None,
     ) -> None:
-        """`ignore` names what the user lets the network go without."""
+        """`ignore` names what the user lets the network go without. `offsets` are from UTC."""
         self.path, self.snapshots, self.hours = path, snapshots, hours
-        self.times = Times(snapshots)  # which a reader replaces, if it knows their offsets from UTC
+        self.times = Times(snapshots, offsets)
         self._ignored = {key(name) for name in ignore}
         self._refusals: dict[tuple[str, str], list[str]] = defaultdict(list)
         self.notices: list[str] = []
@@ -93,9 +98,16 @@ class Draft:
         self.add_term(terms.OFFER, name, product=product, component=component, **attributes)
 
     def add_sum_limit(
-        self, kind: str, name: str, weights: dict[str, float], **limits: Array
+        self, kind: str, name: str, weights: dict[str, float], group: str = "", **limits: Any
     ) -> None:
-        """An interface or a limit on outputs, unless neither `lower` nor `upper` ever limits."""
+        """An interface or a limit on outputs, unless neither `lower` nor `upper` ever limits.
+
+        The limits of a `group` pay for one overflow, as those of a nodal market's branch do.
+        """
+        if not np.isfinite(limits.get("penalty", np.inf)).any():
+            limits.pop("penalty", None)
+        elif group:
+            limits["overflow_group"] = group
         if np.isfinite([limits["lower"], limits["upper"]]).any():
             self.add_term(kind, name, weights=terms.as_cell(weights) or "{}", **limits)
 

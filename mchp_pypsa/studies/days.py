@@ -15,7 +15,7 @@ from mchp_pypsa.errors import InputError, listed
 from mchp_pypsa.formulation.constraints.block_orders import Orders, orders_of
 from mchp_pypsa.formulation.interop.solved_network import hold, of_kind
 from mchp_pypsa.formulation.network import attributes
-from mchp_pypsa.formulation.network.attributes import CONTROLLABLE
+from mchp_pypsa.formulation.network.attributes import UNITS
 from mchp_pypsa.formulation.network.fixed_capacities import OPERATIONAL_LIMITS, pin_capacities
 from mchp_pypsa.formulation.network.participant_groups import members
 from mchp_pypsa.formulation.network.quiet import quiet_pypsa
@@ -27,8 +27,6 @@ from mchp_pypsa.later.windows import Window
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.ftr_portfolio import Portfolio
 from mchp_pypsa.settlement.parties import groups_of
-
-UNITS = ("Generator", *CONTROLLABLE)
 
 # Finds an earlier market's positions in a network's snapshots, with notices.
 Placing = Callable[[pypsa.Network], tuple[xr.Dataset, list[str]]]

@@ -49,6 +49,11 @@ def as_seen(name: object) -> str:
     return " ".join(unicodedata.normalize("NFC", str(name)).translate(_UNSEEN).split())
 
 
+def look_alike(names: pd.Index) -> pd.Index:
+    """Those that differ from another only in letter case or spaces."""
+    return names[names.map(as_seen).str.casefold().duplicated(keep=False)]
+
+
 def near_miss(heading: str, wanted: Iterable[str]) -> str | None:
     """The wanted heading that this one is likely to be, misspelt. Their digits must agree."""
     digits = re.findall(r"\d+", heading)

@@ -49,7 +49,7 @@ def read_bytes(path: Path, most: int | None = None, separators: str = "") -> byt
                 raise too_large(path, most)
             stream = gzip.GzipFile(fileobj=file) if zipped else file
             counts = dict.fromkeys(f"\n\r{separators}" if separators else "", 0)
-            while piece := stream.read(2**22):
+            while (zipped or separators) and (piece := stream.read(2**22)):
                 counts = {mark: count + piece.count(ord(mark)) for mark, count in counts.items()}
                 rows = max(counts.get("\n", 0), counts.get("\r", 0))
                 cells = rows + max(map(counts.__getitem__, separators), default=0)

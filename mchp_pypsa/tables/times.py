@@ -36,6 +36,11 @@ class Times:
             local = self.stated.get(LOCAL, self.stated[OFFSET])
             self.local = self._utc + _offsets(local, snapshots)
 
+    @property
+    def recorded(self) -> dict[str, str]:
+        """For a result's `attrs`. An empty offset says that the snapshots have none."""
+        return {OFFSET: "", **self.stated}
+
     def from_utc(self, moments: pd.DatetimeIndex) -> pd.DatetimeIndex:
         """On the snapshots' clock."""
         return self._shifted(moments, self._utc)

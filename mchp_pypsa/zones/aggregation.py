@@ -24,7 +24,6 @@ from mchp_pypsa.readers.books.capacities import Border
 from mchp_pypsa.readers.draft import NOTICES, Draft
 from mchp_pypsa.runtime.progress import stage
 from mchp_pypsa.runtime.threads import repeatable_sums
-from mchp_pypsa.tables.times import Times
 from mchp_pypsa.zones.assignment import zone_by_bus
 from mchp_pypsa.zones.base_case import DISPATCHABLE
 from mchp_pypsa.zones.flow_based import Domain, DomainOptions
@@ -86,8 +85,7 @@ def zonal_network(nodal: pypsa.Network, options: Zoning) -> tuple[pypsa.Network,
         notices += fix_capacities(n)[1]
         zone = zone_by_bus(n, options.zones)
         places = providers.places(n)  # Only the nodal grid shows which Stores stand behind links.
-        draft = Draft(Path("zones"), n.snapshots)
-        draft.times = Times(n.snapshots, n.meta)
+        draft = Draft(Path("zones"), n.snapshots, offsets=n.meta)
         _couple(n, zone, options, draft)
         _regroup_requirements(n, zone, places)
         _merge_buses(n, zone, draft)

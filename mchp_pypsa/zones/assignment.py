@@ -11,7 +11,7 @@ import pypsa
 from mchp_pypsa.errors import InputError, listed, unknown
 from mchp_pypsa.formulation.network import attributes
 from mchp_pypsa.formulation.network.participant_groups import priced_buses
-from mchp_pypsa.formulation.network.providers import is_electric, stores_own_buses
+from mchp_pypsa.formulation.network.providers import is_electric, of_the_system, stores_own_buses
 from mchp_pypsa.tables import cells, files, sheets
 from mchp_pypsa.tables.cells import Spelling
 
@@ -24,8 +24,7 @@ def zone_by_bus(n: pypsa.Network, zones: Any) -> pd.Series:
     where = f" in '{zones}'" if isinstance(zones, str | os.PathLike) else ""
     if len(without := buses[zone.str.strip() == ""]):
         raise InputError(f"Bus {listed(without, 10)}: has no zone{where}.")
-    names = pd.Index(zone.unique())
-    alike = names[names.map(cells.as_seen).str.casefold().duplicated(keep=False)]
+    alike = cells.look_alike(pd.Index(zone.unique()))
     if not alike.isin(buses).all():  # Buses that are their own zones are known to differ.
         raise InputError(
             f"The zones {listed(alike)}{where} differ only in letter case or spaces. Spell them "
@@ -39,8 +38,7 @@ def zone_by_bus(n: pypsa.Network, zones: Any) -> pd.Series:
 def grid_buses(n: pypsa.Network) -> pd.Index:
     """All but those of other carriers, those inside a participant, and a Store's own."""
     buses = priced_buses(n)
-    electric = is_electric(n)[buses].to_numpy()
-    return buses[(electric | ~electric.any()) & ~buses.isin(stores_own_buses(n))]
+    return buses[of_the_system(is_electric(n)[buses]) & ~buses.isin(stores_own_buses(n))]
 
 
 def by_bus(n: pypsa.Network, given: Any, argument: str, column: str) -> pd.Series:

@@ -177,12 +177,10 @@ class Domain:
         group: str = "",
         links: dict[str, float] | None = None,
     ) -> None:
-        """The limits of a `group` pay for one overflow, as those of a nodal market's branch do."""
-        soft: dict[str, Any] = {}
-        if np.isfinite(penalty).any():
-            soft = {"penalty": penalty, "overflow_group": group} if group else {"penalty": penalty}
         weights = zoning.weights_on(self._links, ptdf) | (links or {})
-        self._draft.add_sum_limit(terms.INTERFACE, name, weights, lower=lower, upper=upper, **soft)
+        self._draft.add_sum_limit(
+            terms.INTERFACE, name, weights, group, lower=lower, upper=upper, penalty=penalty
+        )
 
     def _add_outages(
         self, outages: ContingencyLimits, critical: Array, ram: Array, penalty: Array

@@ -18,7 +18,7 @@ def transmission_links(n: pypsa.Network, zone: pd.Series) -> pd.DataFrame:
     for kind, names in plants.items():
         _refuse_merged_fuel(n, kind, names, zone)
     links = n.c["Link"].static.drop(plants["Link"])
-    plain = (links.filter(regex=r"^bus([2-9]|\d\d)$").fillna("") == "").all(axis=1)
+    plain = ~attributes.has_third_port(links)
     plain &= ~attributes.labelled("Link", links.index).isin(participant_groups.members(n).index)
     return links.loc[plain, ["bus0", "bus1"]].apply(lambda buses: buses.map(zone)).dropna()
 
@@ -32,7 +32,7 @@ def _plants(n: pypsa.Network, kind: str) -> pd.Index:
     curves = n.c[kind].piecewise.get("efficiency" if kind == "Link" else "rate1", pd.DataFrame())
     converts = ((rate < CABLE_EFFICIENCY) | (rate > 1)).any(axis=0)
     converts |= links.index.isin(curves.columns.get_level_values(0))
-    converts |= (links.filter(regex=r"^bus([2-9]|\d\d)$").fillna("") != "").any(axis=1).to_numpy()
+    converts |= attributes.has_third_port(links)
 
     pairs = set(zip(links.bus0, links.bus1))
     two_way = (attributes.dense(n, kind, "p_min_pu", links.index) < 0).any(axis=0)

@@ -86,11 +86,9 @@ class Borders:
                 if (along == along[0]).all():
                     links[f"Link:{' to '.join(border)}"], rest[branches] = along[0], 0.0
             if on_lines.any() and not rest.any() and not weights[(at < 0) & ~is_kept].any():
-                limits = {end: getattr(sums, end)[:, k] for end in ("lower", "upper")}
-                if np.isfinite(sums.penalty[:, k]).any():
-                    limits |= {"penalty": sums.penalty[:, k], "overflow_group": sums.groups[k]}
+                limits = {end: getattr(sums, end)[:, k] for end in ("lower", "upper", "penalty")}
                 links = {label: weight for label, weight in links.items() if weight}
-                self._draft.add_sum_limit(INTERFACE, name, links, **limits)
+                self._draft.add_sum_limit(INTERFACE, name, links, sums.groups[k], **limits)
                 restated.append(name)
         return restated
 

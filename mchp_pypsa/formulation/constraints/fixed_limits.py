@@ -18,12 +18,12 @@ from mchp_pypsa import internals
 from mchp_pypsa.formulation.family import Build
 from mchp_pypsa.formulation.linopy_rows import Table
 from mchp_pypsa.formulation.network import attributes
-from mchp_pypsa.formulation.network.attributes import CONTROLLABLE, PASSIVE
+from mchp_pypsa.formulation.network.attributes import PASSIVE
 
 # By kind of component and variable: the sign and attribute of its least and most, per unit.
 _POWER = {"p": ((1, "p_min_pu"), (1, "p_max_pu"))}
 LIMITS = {
-    **dict.fromkeys(("Generator", *CONTROLLABLE), _POWER),
+    **dict.fromkeys(attributes.UNITS, _POWER),
     **dict.fromkeys(PASSIVE, {"s": ((-1, "s_max_pu"), (1, "s_max_pu"))}),  # noqa: RUF024
     "Store": {"e": ((1, "e_min_pu"), (1, "e_max_pu"))},
     "StorageUnit": {

@@ -21,12 +21,12 @@ import pypsa
 from mchp_pypsa.formulation.constraints.reserve_offers import ON, Offering
 from mchp_pypsa.formulation.linopy_rows import ABSENT, Table, Term
 from mchp_pypsa.formulation.network import attributes
+from mchp_pypsa.formulation.network.attributes import STORAGE
 from mchp_pypsa.formulation.network.providers import store_links
 from mchp_pypsa.formulation.roles import RowRole, VariableRole
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import RESERVE_HELD
 
-STORAGE = ("StorageUnit", "Store")
 WAYS = {1: "up", -1: "down"}
 VARIABLES = {
     f"{kind}-reserve_on": VariableRole(table=RESERVE_HELD, axis="product") for kind in STORAGE
@@ -72,8 +72,8 @@ class StorageOffering(Offering):
             (side, table.labels(f"{kind}-p_dispatch")),
             (-side, table.labels(f"{kind}-p_store")),
         ]
-        limit = side * self._share(n, "p_max_pu" if side > 0 else "p_min_pu", static.p_nom)
-        self._limit(table, side, "power", 1.0, output, limit)
+        least, most = attributes.output_range(n, self.names, kind)
+        self._limit(table, side, "power", 1.0, output, most if side > 0 else -least)
 
     def _add_store(self, n: pypsa.Network, table: Table, side: int) -> None:
         links = store_links(n)
@@ -97,8 +97,8 @@ class StorageOffering(Offering):
                 term[0][:, at] = factor * hours
                 term[1][:, at] = Table(n.model, names).labels(f"Link-{variable}")
                 output.append(term)
-        size = n.c["Store"].static.e_nom[self.names]
-        end = self._share(n, "e_min_pu" if side > 0 else "e_max_pu", size)
+        share = self._given(n, "e_min_pu" if side > 0 else "e_max_pu")
+        end = share * np.where(share == 0, 0, n.c["Store"].static.e_nom[self.names])
         self._sustain(table, side, table.labels("Store-e"), end, np.where(drawn > 0, drawn, 1.0))
         self._limit(table, side, "links", hours, output, room * hours)
 
@@ -119,7 +119,3 @@ class StorageOffering(Offering):
 
     def _given(self, n: pypsa.Network, attribute: str) -> Array:
         return attributes.dense(n, self.kind, attribute, self.names)
-
-    def _share(self, n: pypsa.Network, attribute: str, size: pd.Series) -> Array:
-        share = self._given(n, attribute)
-        return share * np.where(share == 0, 0, size)

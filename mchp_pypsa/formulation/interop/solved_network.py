@@ -17,7 +17,7 @@ from mchp_pypsa.market import tolerances as tol
 from mchp_pypsa.market.arrays import Array
 
 _POWER = {"Generator": "p", "StorageUnit": "p", "Store": "p", "Link": "p0", "Process": "p"}
-_STATUS = dict.fromkeys(("Generator", "Link", "Process"), "status")
+_STATUS = dict.fromkeys(attributes.UNITS, "status")
 _STORED = {"StorageUnit": "state_of_charge", "Store": "e"}
 _CARRIED = {"Link": "p0", "Process": "p"}  # other flows follow from the injections
 

@@ -11,8 +11,10 @@ from mchp_pypsa.errors import InputError, unknown
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.tables import cells
 
-TRADERS = ("Generator", "StorageUnit", "Store")
+STORAGE = ("StorageUnit", "Store")
+TRADERS = ("Generator", *STORAGE)
 CONTROLLABLE = ("Link", "Process")
+UNITS = ("Generator", *CONTROLLABLE)  # what may be committable
 PASSIVE = ("Line", "Transformer")
 OWNED = (*TRADERS, *CONTROLLABLE, "Load")  # what a participant may have several of
 
@@ -34,7 +36,7 @@ OURS = {
         *("order", "order_name", "min_ratio", "acceptance_cost", "parent"),
     ),
     "Load": (REQUIREMENT, "reserve_shortfall_cost", "value_of_lost_load", "participant", OWNER),
-    **dict.fromkeys(("StorageUnit", "Store"), ("participant", OWNER, MOVE_COST, SCHEDULED)),
+    **dict.fromkeys(STORAGE, ("participant", OWNER, MOVE_COST, SCHEDULED)),
     **dict.fromkeys(
         CONTROLLABLE,
         ("participant", "exclusive_group", OWNER, "status_set", FAST_START, MOVE_COST, SCHEDULED),
@@ -50,7 +52,7 @@ OURS = {
 RAMPS = tuple(f"ramp_limit_{way}" for way in ("up", "down", "start_up", "shut_down"))
 # By kind of component: the attributes that leave it no choice of output.
 SET_POINTS = {
-    **dict.fromkeys(("Generator", "Link", "Process"), ("p_set",)),
+    **dict.fromkeys(UNITS, ("p_set",)),
     "StorageUnit": ("p_set", "p_dispatch_set", "p_store_set", "state_of_charge_set"),
     "Store": ("p_set", "e_set"),
 }
@@ -208,6 +210,10 @@ def single_units(n: pypsa.Network) -> pd.Index:
         consumes = (dense(n, "Generator", "p_min_pu", static.index) < 0).any(axis=0)
         single &= ~(static.p_nom_extendable & consumes)
     return static.index[single]
+
+
+def has_third_port(links: pd.DataFrame) -> Array:
+    return (links.filter(regex=r"^bus([2-9]|\d\d)$").fillna("") != "").any(axis=1).to_numpy()
 
 
 def ratings(n: pypsa.Network, kind: str, names: pd.Index) -> Array:

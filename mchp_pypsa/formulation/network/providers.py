@@ -33,6 +33,11 @@ def is_electric(n: pypsa.Network) -> pd.Series:
     return carrier.isin([*ELECTRIC, *carrier[carrier.index.isin(buses_with(n, *PASSIVE))]])
 
 
+def of_the_system(electric: pd.Series) -> np.ndarray:
+    """By bus. Where none is electric, the user has another word for power, and all count."""
+    return (electric | ~electric.any()).to_numpy()
+
+
 def consumes(n: pypsa.Network, links: pd.Index) -> np.ndarray:
     """By link: whether only its input is electric, as that of an electrolyser is."""
     static, electric = n.c["Link"].static.loc[links], is_electric(n)
@@ -47,7 +52,7 @@ def store_links(n: pypsa.Network) -> pd.DataFrame:
     buses, links = n.c["Bus"].static, attributes.active(n, "Link")
     is_zone = (attributes.text(buses, terms.ZONE) == buses.index) & (terms.DERIVED in n.meta)
     electric = is_electric(n)
-    has_load = buses.index.isin(buses_with(n, "Load")) & (electric | ~electric.any()).to_numpy()
+    has_load = buses.index.isin(buses_with(n, "Load")) & of_the_system(electric)
     is_grid = is_zone | has_load | buses.index.isin(buses_with(n, *PASSIVE))
     stores = attributes.active(n, "Store").bus.rename_axis("store").reset_index()
     ends = pd.DataFrame(

@@ -14,9 +14,8 @@ from mchp_pypsa.readers.books.offer_names import add_names
 from mchp_pypsa.readers.draft import Draft
 from mchp_pypsa.readers.pypsa_tables import csv_files
 from mchp_pypsa.tables import sheets
-from mchp_pypsa.tables.cells import Spelling, as_seen, key
+from mchp_pypsa.tables.cells import Spelling, key, look_alike
 from mchp_pypsa.tables.sheets import Opener, Sheet
-from mchp_pypsa.tables.times import Times
 
 BUS = "market"  # of a table without zones
 CAPACITIES, DOMAIN = "capacities", "flow_based"
@@ -69,8 +68,7 @@ def _network(
     timed = rows.snapshot.dropna()
     ordered = pd.Index(timed.unique().tolist() if len(timed) else [0])
     snapshots = ordered if pd.api.types.is_string_dtype(ordered) else ordered.sort_values()
-    draft = Draft(path, snapshots, _hours(sheet, snapshots))
-    draft.times = Times(snapshots, sheet.offsets)
+    draft = Draft(path, snapshots, _hours(sheet, snapshots), offsets=sheet.offsets)
     draft.expect(rows.name.nunique())
     rows["t"] = offers.positions(snapshots, rows.snapshot)
     rows["zone"] = rows.zone.replace("", BUS)
@@ -97,7 +95,7 @@ def _network(
 
     add_names(draft, rows, lambda row, cause: sheet.error(row, None, cause))
     for each in (pd.Index(rows.name.unique()), zones):
-        if len(alike := each[each.map(as_seen).str.casefold().duplicated(keep=False)]):
+        if len(alike := look_alike(each)):
             draft.notices.append(f"{listed(alike)} differ only in letter case, and are kept apart.")
     draft.notices += sheet.notices + unused
     return draft.network()

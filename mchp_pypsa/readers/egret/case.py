@@ -51,8 +51,7 @@ def network(path: Path, case: Record, ignore: Sequence[str]) -> pypsa.Network:
     sections = case.child("elements")
     check_size(path, sections.member_count(), system.member_count("time_keys"))
     market = _snapshots(system)
-    draft = Draft(path, market.snapshots, minutes / 60, ignore)
-    draft.times = market
+    draft = Draft(path, market.snapshots, minutes / 60, ignore, market.stated)
     elements = Elements(sections, draft, system)
     _Reader(elements).read()
     system.skip(*IDLE["system"])

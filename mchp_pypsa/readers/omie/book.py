@@ -28,9 +28,8 @@ def read(path: Path, *, start: date | None = None, end: date | None = None) -> p
     counts = [day.periods for day in days]
     step = timedelta(hours=days[0].hours)
     snapshots = pd.date_range(days[0].date, periods=sum(counts), freq=step)
-    draft = Draft(path, snapshots, days[0].hours)
     clock = snapshots[:1].tz_localize(TIME_ZONE)[0] + (snapshots - snapshots[0])
-    draft.times = times.Times(snapshots, times.as_snapshots(clock, evenly=True)[1])
+    draft = Draft(path, snapshots, days[0].hours, offsets=times.as_snapshots(clock, evenly=True)[1])
     firsts = np.cumsum([0, *counts])
     rows = pd.concat(
         [day.orders(first, len(days) > 1) for day, first in zip(days, firsts)], ignore_index=True

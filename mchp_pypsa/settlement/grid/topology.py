@@ -52,7 +52,7 @@ def _lossless_links(n: pypsa.Network, labels: Labels) -> pd.DataFrame:
     links = attributes.active(n, "Link")
     links = links[attributes.labelled("Link", links.index).isin(labels.branches)]
     plain = (attributes.dense(n, "Link", "efficiency", links.index) == 1).all(axis=0)
-    plain &= (links.filter(regex=r"^bus([2-9]|\d\d)$").fillna("") == "").all(axis=1)
+    plain &= ~attributes.has_third_port(links)
     links = links[plain & (links.delay == 0) & (links.bus0 != links.bus1)]
     ends = {end: labels.buses.get_indexer(links[end]) for end in ("bus0", "bus1")}
     return pd.DataFrame(ends, attributes.labelled("Link", links.index))
