@@ -292,6 +292,21 @@ def belgian_day(path: Path) -> pypsa.Network:
     return n
 
 
+def chile(folder: Path) -> pypsa.Network:
+    """The operator's day, with its own rows as limits in the network."""
+    n = mchp.read(folder / "network.nc")
+    bounds = pd.read_csv(folder / "row_limits.csv", parse_dates=["snapshot"], index_col=[0, 1])
+    for row, terms in pd.read_csv(folder / "row_terms.csv").groupby("row"):
+        if row in bounds.index:
+            weights = {
+                quantity: each.groupby("component").weight.sum()
+                for quantity, each in terms.groupby("quantity")
+            }
+            limits = bounds.loc[row].reindex(n.snapshots)
+            mchp.add_limit(n, row, **weights, lower=limits.lower, upper=limits.upper)
+    return n
+
+
 def with_five_products(n: pypsa.Network, seed: int = 0) -> pypsa.Network:
     """Regulation, spinning, non-spinning and ramping reserves, offered at made-up prices."""
     rng = np.random.default_rng(seed)

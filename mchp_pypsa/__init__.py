@@ -13,6 +13,7 @@ from mchp_pypsa.plugin.hooks import Charging, Clearing, Reader, Rule, hookimpl
 if TYPE_CHECKING:
     from mchp_pypsa.api.additions import (
         add_interface,
+        add_limit,
         add_reserve_offer,
         add_reserve_product,
         add_reserve_requirement,
@@ -51,6 +52,7 @@ __all__ = [
     "Rule",
     "SolverError",
     "add_interface",
+    "add_limit",
     "add_reserve_offer",
     "add_reserve_product",
     "add_reserve_requirement",

@@ -82,6 +82,7 @@ FATES: tuple[tuple[tuple[str, ...], str, Fate], ...] = (
         "zones buses components products weights lower upper overflow_group",
         ON_THE_GRID,
     ),
+    ((terms.TABLE,), "status_weights start_up_weights", Fate()),
     ((terms.TABLE,), "type sense carrier_attribute investment_period bus", Fate()),
     ((terms.TABLE,), "direction response_time held_while duration cumulative", Fate()),
     ((terms.TABLE,), "ramp_group ramp_share ramp_averaged", Fate()),

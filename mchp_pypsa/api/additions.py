@@ -1,4 +1,4 @@
-"""Adding reserves and interfaces to a network."""
+"""Adding reserves, interfaces and other limits to a network."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias
@@ -14,12 +14,13 @@ from mchp_pypsa.formulation.network import attributes, terms
 from mchp_pypsa.formulation.network.providers import WHO_OFFERS, providers
 from mchp_pypsa.formulation.network.quiet import quiet_pypsa
 from mchp_pypsa.formulation.network.reserve_terms import reserves_of
-from mchp_pypsa.formulation.network.weighted_sums import SUMMED, weighted_sums
+from mchp_pypsa.formulation.network.weighted_sums import SUMMED, sums_in
 from mchp_pypsa.market.align import aligned
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.tables.times import NO_OFFSET, Times
 
 Names: TypeAlias = str | Iterable[str]
+Weights: TypeAlias = Mapping[str, float] | Names
 Values: TypeAlias = float | Sequence[float] | Array | pd.Series | pd.DataFrame
 
 
@@ -222,7 +223,7 @@ def add_reserve_requirement(
 def add_interface(
     n: pypsa.Network,
     name: str,
-    branches: Mapping[str, float] | Names,
+    branches: Weights,
     *,
     lower: Values | None = None,
     upper: Values | None = None,
@@ -263,20 +264,103 @@ def add_interface(
     True
     """
     check_network(n)
-    given = (
-        branches
-        if isinstance(branches, Mapping | pd.Series)
-        else dict.fromkeys(_names(branches), 1.0)
-    )
-    known = attributes.Components(n, SUMMED[terms.INTERFACE])
-    weights: dict[str, float] = {}
-    for branch, weight in given.items():
-        label = known.label(str(branch))
-        weights[label] = (
-            weights.get(label, 0.0) + _numbers(weight, f"The weight of '{branch}'").item()
-        )
+    weights = _weights(n, SUMMED[terms.INTERFACE], branches, f"Interface '{name}'")
     numbers = {"lower": lower, "upper": upper, "penalty": penalty}
-    _add(n, terms.INTERFACE, [name], {"weights": terms.as_cell(weights)}, numbers)
+    _add(n, terms.INTERFACE, [name], {terms.MW: terms.as_cell(weights)}, numbers)
+
+
+def add_limit(
+    n: pypsa.Network,
+    name: str,
+    *,
+    p: Weights | None = None,
+    status: Weights | None = None,
+    start_up: Weights | None = None,
+    flow: Weights | None = None,
+    lower: Values | None = None,
+    upper: Values | None = None,
+    penalty: Values | None = None,
+) -> None:
+    """Limit a weighted sum of outputs, statuses, starts and flows, in each snapshot.
+
+    A limit on one participant is its own constraint, and one on the grid's flows alone is an
+    interface. Any other has a `constraint_price`.
+
+    Parameters
+    ----------
+    n : pypsa.Network
+        Changed in place.
+    name : str
+        The limit's name.
+    p : dict, or list of str
+        Weights on the MW of generators, storage, links or processes, by name or label. Here and
+        below, a list has weights of 1.
+    status : dict, or list of str
+        Weights on committable components, each of which counts as 1 while it is on.
+    start_up : dict, or list of str
+        The same, where each counts as 1 in the snapshot in which it starts.
+    flow : dict, or list of str
+        Weights on the MW from bus0 to bus1 of lines, transformers or links.
+    lower : float or series, optional
+        The least sum. NaN in a snapshot is no limit there.
+    upper : float or series, optional
+        The greatest sum.
+    penalty : float or series, optional
+        The price, per unit of the sum and hour, at which the limits may be passed. By default they
+        hold.
+
+    Returns
+    -------
+    None
+
+    Raises
+    ------
+    InputError
+        If a component is unknown or has no status, a series lacks a snapshot, or lower is above
+        upper. The network is then unchanged.
+
+    Examples
+    --------
+    >>> n = mchp.read("borokhov-8")
+    >>> mchp.add_limit(n, "one on", status=["producer 1", "producer 2"], upper=1)
+    >>> mchp.price(n, "marginal")["status"].sum().item() <= 1
+    True
+    """
+    check_network(n)
+    what = f"Limit '{name}'"
+    mw = _weights(n, SUMMED[terms.OUTPUT_LIMIT], p, what)
+    for label, weight in _weights(n, SUMMED[terms.INTERFACE], flow, what).items():
+        mw[label] = mw.get(label, 0.0) + weight
+    weights = {
+        terms.MW: mw,
+        terms.STATUS: _weights(n, SUMMED[terms.OUTPUT_LIMIT], status, what),
+        terms.START_UP: _weights(n, SUMMED[terms.OUTPUT_LIMIT], start_up, what),
+    }
+    if not any(weights.values()):
+        raise InputError(f"{what}: give it a component, in p, status, start_up or flow.")
+    cells = {quantity: terms.as_cell(each) for quantity, each in weights.items()}
+    _add(n, terms.LIMIT, [name], cells, {"lower": lower, "upper": upper, "penalty": penalty})
+
+
+def _weights(
+    n: pypsa.Network, kinds: Sequence[str], given: Weights | None, what: str
+) -> dict[str, float]:
+    """By label."""
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping | pd.Series):
+        given = dict.fromkeys(_names(given), 1.0)
+    known = attributes.Components(n, kinds)
+    weights: dict[str, float] = {}
+    for name, weight in given.items():
+        try:
+            label = known.label(str(name))
+        except InputError as error:
+            raise InputError(f"{what}: {error}") from None
+        if (number := _numbers(weight, f"{what}: the weight of '{name}'")).size != 1:
+            raise InputError(f"{what}: the weight of '{name}' must be one number.")
+        weights[label] = weights.get(label, 0.0) + number.item()
+    return weights
 
 
 def _names(given: Any) -> list[str]:
@@ -317,26 +401,27 @@ def _add(
             series[attribute] = pd.DataFrame(table[:, ~steady], n.snapshots, rows[~steady])
 
     table = n.c[terms.TABLE]
-    before, known = (table.static, dict(table.dynamic)), _problems(n, kind)
+    before, known = (table.static, dict(table.dynamic)), _problems(n, kind, rows[:0])
     internals.add_components(n, terms.TABLE, static)
     for attribute in table.static.columns.intersection(terms.TEXTS):
         table.static[attribute] = attributes.text(table.static, attribute)
     for attribute, added in series.items():
         if not added.empty:
             attributes.set_series(n, terms.TABLE, attribute, added)
-    if new := [problem for problem in _problems(n, kind) if problem not in known]:
+    if new := [problem for problem in _problems(n, kind, rows) if problem not in known]:
         table.static = before[0]
         table.dynamic.clear()
         table.dynamic.update(before[1])
         raise InputError("\n".join(new))
 
 
-def _problems(n: pypsa.Network, kind: str) -> list[str]:
+def _problems(n: pypsa.Network, kind: str, added: pd.Index) -> list[str]:
+    """A limit is checked by itself, since an operator adds hundreds."""
     problems: list[str] = []
-    if kind == terms.INTERFACE:
-        weighted_sums(n, kind, problems)
-    else:
+    if kind not in SUMMED:
         reserves_of(n, problems)
+    elif len(added):
+        sums_in(terms.Rows(n, kind, problems, added))
     return problems
 
 

@@ -16,10 +16,10 @@ from mchp_pypsa.audit.market import audit_market
 from mchp_pypsa.audit.money import audit_positions, positions_again
 from mchp_pypsa.built_market import build_market, saved_options
 from mchp_pypsa.errors import InputError, MarketWarning, listed
-from mchp_pypsa.formulation.compile.ownership import traders_and_branches
 from mchp_pypsa.formulation.model import ExtraFunctionality
 from mchp_pypsa.formulation.network.fingerprint import fingerprint
 from mchp_pypsa.formulation.network.horizon import without_period
+from mchp_pypsa.formulation.network.participant_groups import traders_and_branches
 from mchp_pypsa.later.earlier import LaterOptions, stored_positions
 from mchp_pypsa.runtime.clock import Clock
 from mchp_pypsa.runtime.progress import report, stage

@@ -1,4 +1,4 @@
-"""Reserve products, offers and requirements, interfaces, and limits on outputs."""
+"""Reserve products, offers and requirements, interfaces, and other limits."""
 
 from collections.abc import Collection
 from typing import Any
@@ -10,12 +10,11 @@ import pypsa
 from mchp_pypsa.checks.findings import Findings
 from mchp_pypsa.checks.spelling import mistyped
 from mchp_pypsa.errors import InputError, if_meant, listed
-from mchp_pypsa.formulation.compile.ownership import traders_and_branches
 from mchp_pypsa.formulation.network import attributes, providers, terms
 from mchp_pypsa.formulation.network.attributes import PASSIVE
-from mchp_pypsa.formulation.network.participant_groups import priced_buses
+from mchp_pypsa.formulation.network.participant_groups import priced_buses, traders_and_branches
 from mchp_pypsa.formulation.network.reserve_terms import Offers, Reserves, reserves_of
-from mchp_pypsa.formulation.network.weighted_sums import weighted_sums
+from mchp_pypsa.formulation.network.weighted_sums import WeightedSums, weighted_sums
 from mchp_pypsa.tables.cells import near_miss
 
 # PyPSA's own attributes of a global constraint that none of ours has a use for.
@@ -31,14 +30,21 @@ def check(n: pypsa.Network, found: Findings, ignore: Collection[str]) -> None:
     if not found.errors:
         _check_offers(n, reserves, found)
         _check_links(n, reserves, found)
-    weighted_sums(n, terms.OUTPUT_LIMIT, found.errors)
-    interfaces = weighted_sums(n, terms.INTERFACE, found.errors)
-    trades = interfaces.components.isin(traders_and_branches(n)[0])
+    _check_interfaces(n, weighted_sums(n, found.errors)[terms.INTERFACE], found)
+
+
+def _check_interfaces(n: pypsa.Network, interfaces: WeightedSums, found: Findings) -> None:
+    if not len(interfaces.names):
+        return
+    named = interfaces.terms.label[interfaces.terms.weight != 0]
+    traders = list(named[named.isin(traders_and_branches(n)[0])].unique())
     cause = (
-        f"{listed(interfaces.components[trades])} has a cost, a ramp limit or a commitment, and so "
-        f"is a participant and no branch of the grid. Give the row the type {terms.OUTPUT_LIMIT}"
+        f"{listed(traders)} has a cost, a ramp limit or a commitment, and so is a participant and "
+        f"no branch of the grid. Give the row the type {terms.LIMIT}"
     )
-    found.error("Interface", interfaces.names, abs(interfaces.weights) @ trades > 0, cause)
+    found.error("Interface", interfaces.names, interfaces.weighing(traders), cause)
+    names = interfaces.names
+    found.error("Limit", names, names.duplicated(), "it is an interface, and another has its name")
 
 
 def _check_columns(n: pypsa.Network, found: Findings, ignore: Collection[str]) -> None:

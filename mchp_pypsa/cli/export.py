@@ -13,6 +13,8 @@ from mchp_pypsa.formulation.network.quiet import quiet_pypsa
 from mchp_pypsa.internals import as_hdf5, network_copy
 from mchp_pypsa.tables import files
 
+LONGEST_CELL = 32_767  # characters. openpyxl drops the rest.
+
 
 def check_destination(path: Path, inputs: list[Path]) -> None:
     if path.suffix.lower() not in (".nc", ".h5", ".xlsx", ""):
@@ -60,6 +62,11 @@ def _check_characters(n: pypsa.Network, path: Path) -> None:
     for component in n.components:
         words = component.static.select_dtypes(exclude=["number", bool]).to_numpy().ravel()
         for word in (*component.static.index, *component.static.columns, *words):
+            if len(str(word)) > LONGEST_CELL:
+                raise InputError(
+                    f"{path}: a workbook's cell holds {LONGEST_CELL:,} characters, and a "
+                    f"{component.name} has more in {str(word)[:40]!r}... Save it as .nc."
+                )
             if files.NOT_XML.search(str(word)):
                 raise InputError(
                     f"{path}: a workbook cannot hold a character in {word!r}, of a "

@@ -27,7 +27,7 @@ from mchp_pypsa.formulation.constraints.reserve_requirements import (
 from mchp_pypsa.formulation.constraints.reserves import reserve_rows
 from mchp_pypsa.formulation.constraints.schedules import schedule_rows
 from mchp_pypsa.formulation.constraints.soft_ratings import overflow_rows
-from mchp_pypsa.formulation.constraints.sum_limits import interface_rows, output_limit_rows
+from mchp_pypsa.formulation.constraints.sum_limits import sum_limit_rows
 from mchp_pypsa.formulation.constraints.unit_limits import UnitLimits
 from mchp_pypsa.formulation.family import Build, Family, ModelOptions
 from mchp_pypsa.formulation.network import fixed_capacities, working_copy, zoning
@@ -48,8 +48,7 @@ FAMILIES: tuple[Family, ...] = (
     schedule_rows,
     exclusive_group_rows,
     order_rows,
-    interface_rows,
-    output_limit_rows,
+    sum_limit_rows,
     overflow_rows,
     cost_curve_rows,
     reserve_product_rows,
@@ -117,7 +116,7 @@ def formulate(
         curves=made[cost_curve_rows],
         orders=made[order_rows],
         offered=made[reserve_product_rows],
-        interfaces=made[interface_rows],
+        interfaces=made[sum_limit_rows],
         contingencies=contingencies,
         notices=build.notices,
     )

@@ -28,7 +28,7 @@ LEVELS = ("state_of_charge", "component_state_of_charge")
 # MW, which hold in every later snapshot within an earlier one.
 HELD = (
     *(name for name in (*READINGS, *BY_COMPONENT) if name not in LEVELS),
-    *("injection", "withdrawal", "requirement_shortfall", "output_limit_excess"),
+    *("injection", "withdrawal", "requirement_shortfall", "output_limit_excess", "limit_excess"),
     *("port_injection", "reserve_bought", "offer_bought"),
 )
 PAID = ("receipts", "snapshot_cost", "snapshot_bill", "plugin_charge")  # money by snapshot

@@ -12,14 +12,13 @@ from mchp_pypsa import internals
 from mchp_pypsa.built_market import BuiltMarket, rebuild_market
 from mchp_pypsa.checks import ensure_valid
 from mchp_pypsa.errors import InputError, listed
-from mchp_pypsa.formulation.compile.ownership import traders_and_branches
 from mchp_pypsa.formulation.constraints.block_orders import orders_of
 from mchp_pypsa.formulation.interop.solved_network import of_kind
 from mchp_pypsa.formulation.model import ExtraFunctionality
 from mchp_pypsa.formulation.network import attributes
 from mchp_pypsa.formulation.network.attributes import CONTROLLABLE, MOVE_COST, TRADERS
 from mchp_pypsa.formulation.network.fixed_capacities import pin_capacities
-from mchp_pypsa.formulation.network.participant_groups import priced_buses
+from mchp_pypsa.formulation.network.participant_groups import priced_buses, traders_and_branches
 from mchp_pypsa.formulation.network.quiet import quiet_pypsa
 from mchp_pypsa.later import storage
 from mchp_pypsa.later.earlier import LaterOptions, stored_positions

@@ -28,6 +28,7 @@ from mchp_pypsa.settlement.parties import at_buses, groups_of, with_groups
 from mchp_pypsa.settlement.uplift import by_participant
 from mchp_pypsa.settlement.variables import VARIABLES, described, text
 
+OPTIONAL = {"component", "product", "requirement", "output_limit", "limit"}  # dimensions
 # By dimension: the coordinates that come with its labels.
 LABELLED = {
     "participant": ("participant_bus", "carrier", "owner", "zone", "is_penalty"),
@@ -45,9 +46,7 @@ def with_positions(
         result = _with_labels(result, positions, dim, n)
     tables = {}
     for name, table in positions.reset_coords(drop=True).items():
-        if {"component", "product", "requirement", "output_limit"} & set(table.dims) - set(
-            result.dims
-        ):
+        if OPTIONAL & set(table.dims) - set(result.dims):
             continue
         table = table.sum("snapshot") if name == "total_uplift" else table
         shared = [dim for dim in table.indexes if dim in result.indexes and dim != "snapshot"]

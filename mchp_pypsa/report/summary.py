@@ -30,7 +30,7 @@ PAID = {
     "none": "nothing",
 }
 
-PLACES = ("branch", "bus", "requirement", "interface", "output_limit")
+PLACES = ("branch", "bus", "requirement", "interface", "output_limit", "limit")
 MISSED = {
     "overflow": "passes ratings by {}",
     "shed": "sheds {} of load",
@@ -39,6 +39,7 @@ MISSED = {
     "requirement_shortfall": "misses reserve requirements by {}",
     "interface_overflow": "passes interfaces by {}",
     "output_limit_excess": "passes limits on outputs by {}",
+    "limit_excess": "passes your limits by {}",
 }
 
 
@@ -94,7 +95,8 @@ def _penalties(result: xr.Dataset) -> str:
             places = [dim for dim in PLACES if dim in mwh.dims]
             by_place = mwh.sum([dim for dim in mwh.dims if dim not in places])
             most = "".join(f" (most at {by_place.idxmax().item()})" for _ in places)
-            parts.append(words.format(f"{float(mwh.sum()):,.2f} MWh") + most)
+            unit = "MWh" if result[name].attrs.get("units", "MW") == "MW" else "units for an hour"
+            parts.append(words.format(f"{float(mwh.sum()):,.2f} {unit}") + most)
     return f" At a penalty, the dispatch {together(parts)}." if parts else ""
 
 

@@ -104,6 +104,4 @@ def interface_values(
 
 
 def _interface_flows(source: Formulation, market: Market, x: Array) -> Array:
-    interfaces = source.interfaces
-    flows = market.read("flow", x)[:, market.labels.branches.get_indexer(interfaces.components)]
-    return flows @ interfaces.weights.T + 0.0
+    return market.read("flow", x) @ source.interfaces.weights(market.labels.branches).T + 0.0

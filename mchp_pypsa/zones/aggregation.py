@@ -19,7 +19,6 @@ from mchp_pypsa.formulation.network.attributes import PASSIVE
 from mchp_pypsa.formulation.network.fixed_capacities import fix_capacities
 from mchp_pypsa.formulation.network.horizon import without_period
 from mchp_pypsa.formulation.network.quiet import quiet_pypsa
-from mchp_pypsa.formulation.network.weighted_sums import SUMMED
 from mchp_pypsa.readers.books.capacities import Border
 from mchp_pypsa.readers.draft import NOTICES, Draft
 from mchp_pypsa.runtime.progress import stage
@@ -28,6 +27,7 @@ from mchp_pypsa.zones.assignment import zone_by_bus
 from mchp_pypsa.zones.base_case import DISPATCHABLE
 from mchp_pypsa.zones.flow_based import Domain, DomainOptions
 from mchp_pypsa.zones.links import transmission_links
+from mchp_pypsa.zones.restated_limits import restate_limits
 from mchp_pypsa.zones.transfer_capacities import Borders
 
 NTC, FLOW_BASED = "ntc", "flow_based"
@@ -114,11 +114,10 @@ def _couple(n: pypsa.Network, zone: pd.Series, options: Zoning, draft: Draft) ->
     gone = ends.index[ends.bus0 == ends.bus1]
     if len(gone):
         draft.notices.append(f"The links {listed(gone)} lie within a zone, and are left out.")
-    restated = []
+    coupling: Borders | Domain | None = None
     if options.coupling == NTC:
-        borders = Borders(n, zone, options.share, draft)
+        coupling = borders = Borders(n, zone, options.share, draft)
         gone = gone.union(_on_borders(ends, borders.derive(options.capacities, options.ignore)))
-        restated = borders.restate_interfaces(links.index.difference(gone))
         links.loc[ends.index, "p_nom"] = (
             links.p_nom[ends.index] * options.share if options.share else 0.0
         )
@@ -129,14 +128,10 @@ def _couple(n: pypsa.Network, zone: pd.Series, options: Zoning, draft: Draft) ->
             draft.notices.append("Transfer capacities take no account of outages.")
     elif any(len(attributes.active(n, kind)) for kind in PASSIVE):
         chosen = {each.name: getattr(options, each.name) for each in fields(DomainOptions)}
-        restated = Domain(n, zone, DomainOptions(**chosen), draft).derive(
-            links.index.difference(gone)
-        )
+        coupling = Domain(n, zone, DomainOptions(**chosen), draft)
+        coupling.derive()
 
-    removed = [*attributes.labelled("Link", gone)]
-    for kind in PASSIVE:
-        removed += [*attributes.labelled(kind, n.c[kind].static.index)]
-    _drop_limits_on(n, removed, restated, draft)
+    restate_limits(n, gone, coupling, draft)
     n.remove("Link", gone)
     for kind in PASSIVE:
         n.remove(kind, n.c[kind].static.index)
@@ -145,24 +140,6 @@ def _couple(n: pypsa.Network, zone: pd.Series, options: Zoning, draft: Draft) ->
 def _on_borders(ends: pd.DataFrame, borders: list[Border]) -> pd.Index:
     on = [way in borders or way[::-1] in borders for way in zip(ends.bus0, ends.bus1)]
     return ends.index[np.array(on, bool)]
-
-
-def _drop_limits_on(
-    n: pypsa.Network, removed: list[str], restated: list[str], draft: Draft
-) -> None:
-    """The interfaces and limits on outputs that name any of these branches."""
-    for kind in (terms.INTERFACE, terms.OUTPUT_LIMIT):
-        rows = terms.Rows(n, kind, [])
-        known = attributes.Components(n, SUMMED[kind] if len(rows) else ())
-        gone = set(removed)
-        hit = np.array(
-            [any(known.find(name) in gone for name in each) for each in rows.weights()], bool
-        )
-        if len(lost := rows.names[hit].difference(restated if kind == terms.INTERFACE else [])):
-            draft.notices.append(
-                f"The limits {listed(lost)} are on the nodal grid, and are left out."
-            )
-        n.remove(terms.TABLE, rows.static.index[hit])
 
 
 def _regroup_requirements(n: pypsa.Network, zone: pd.Series, places: pd.Series) -> None:

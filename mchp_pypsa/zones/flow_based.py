@@ -19,11 +19,10 @@ import pypsa
 
 from mchp_pypsa.errors import InputError, listed
 from mchp_pypsa.formulation.constraints.contingencies import contingency_limits
-from mchp_pypsa.formulation.network import attributes, terms, zoning
+from mchp_pypsa.formulation.network import terms, zoning
 from mchp_pypsa.formulation.network.attributes import OUTAGE_OVERFLOW
 from mchp_pypsa.formulation.network.participant_groups import priced_buses
 from mchp_pypsa.formulation.network.topology import DcPowerFlow, cycles, islands
-from mchp_pypsa.formulation.network.weighted_sums import weighted_sums
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.contingency_limits import ContingencyLimits
 from mchp_pypsa.market.ptdf import SingularGridError
@@ -73,19 +72,19 @@ class Domain:
         self._n, self._options, self._draft = n, options, draft
         self._limits = FlowLimits(n)
         self._branches, self._shifts = self._limits.branches, self._limits.shifts
+        self.branches = self._branches.index
         self._buses = priced_buses(n)
         self._area = islands(self._branches, len(self._buses))
         self._zone = zone
         by_bus = zone.reindex(self._buses).to_numpy()
         self._is_tie = by_bus[self._branches.bus0] != by_bus[self._branches.bus1]
 
-    def derive(self, kept_links: pd.Index) -> list[str]:
-        """Returns the nodal interfaces that it has restated. They may also hold `kept_links`."""
+    def derive(self) -> None:
         n, options = self._n, self._options
         outages = contingency_limits(n, options.branch_outages)
         keys, self._links, reference = self._positions()
         if not self._links:
-            return []
+            return
         try:
             grid = DcPowerFlow(self._branches, cycles(self._branches), len(self._buses))
         except SingularGridError:
@@ -111,7 +110,6 @@ class Domain:
                 self._add(f"{name} by its angle", ptdf, -firm[1, k], firm[0, k], np.array(np.inf))
         if outages is not None:
             self._add_outages(outages, critical, ram, penalty)
-        return self._restate_interfaces(kept_links)
 
     def _positions(self) -> tuple[Array, list[str], Array]:
         """Shift keys by (bus, position), the links' names, and each position's reference."""
@@ -175,9 +173,8 @@ class Domain:
         upper: Array,
         penalty: Array,
         group: str = "",
-        links: dict[str, float] | None = None,
     ) -> None:
-        weights = zoning.weights_on(self._links, ptdf) | (links or {})
+        weights = zoning.weights_on(self._links, ptdf)
         self._draft.add_sum_limit(
             terms.INTERFACE, name, weights, group, lower=lower, upper=upper, penalty=penalty
         )
@@ -247,19 +244,16 @@ class Domain:
                 for row in np.flatnonzero(kept):
                     yield _Limit(branch, lost[row], side, ptdf[row].copy(), ram[row].copy())
 
-    def _restate_interfaces(self, kept_links: pd.Index) -> list[str]:
-        """The nodal network's own are critical, whatever the threshold."""
-        sums = weighted_sums(self._n, terms.INTERFACE, [])
-        at = self._branches.index.get_indexer(sums.components)
-        is_kept = sums.components.isin(attributes.labelled("Link", kept_links))
-        restated = []
-        for k, (name, weights) in enumerate(zip(sums.names, sums.weights.toarray())):
-            on_lines = weights[at >= 0]
-            ptdf, f0 = on_lines @ self._ptdf[at[at >= 0]], on_lines @ self._f0[at[at >= 0]]
-            links = {label: w for label, w in zip(sums.components[is_kept], weights[is_kept]) if w}
-            moves = bool(links or zoning.weights_on(self._links, ptdf))
-            if on_lines.any() and moves and not weights[(at < 0) & ~is_kept].any():
-                lower, upper = -self._ram(-sums.lower[:, k], -f0), self._ram(sums.upper[:, k], f0)
-                self._add(name, ptdf, lower, upper, sums.penalty[:, k], sums.groups[k], links)
-                restated.append(name)
-        return restated
+    def restated(
+        self, on_lines: Array, lower: Array, upper: Array, is_interface: bool
+    ) -> tuple[dict[str, float], Array, Array] | None:
+        """A limit of the network's own as one on positions. It is critical, whatever the threshold.
+
+        Only a limit on flows alone has a reliability margin and a least RAM.
+        """
+        if not self._links:
+            return None
+        links, f0 = zoning.weights_on(self._links, on_lines @ self._ptdf), on_lines @ self._f0
+        if is_interface:
+            return links, -self._ram(-lower, -f0), self._ram(upper, f0)
+        return links, lower - f0, upper - f0

@@ -5,9 +5,9 @@ import pandas as pd
 import pypsa
 
 from mchp_pypsa.errors import InputError, listed
-from mchp_pypsa.formulation.compile.ownership import traders_and_branches
 from mchp_pypsa.formulation.network import attributes, participant_groups, providers
 from mchp_pypsa.formulation.network.attributes import CONTROLLABLE, PASSIVE
+from mchp_pypsa.formulation.network.participant_groups import traders_and_branches
 
 CABLE_EFFICIENCY = 0.8  # The longest DC cables lose about a tenth, and no plant comes near it.
 

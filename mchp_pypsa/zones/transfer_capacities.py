@@ -10,10 +10,9 @@ import pandas as pd
 import pypsa
 
 from mchp_pypsa.errors import InputError, listed, unknown
-from mchp_pypsa.formulation.network import attributes, zoning
+from mchp_pypsa.formulation.network import zoning
 from mchp_pypsa.formulation.network.participant_groups import priced_buses
 from mchp_pypsa.formulation.network.terms import INTERFACE
-from mchp_pypsa.formulation.network.weighted_sums import weighted_sums
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.readers.books.capacities import HEADINGS, Border, Capacities
 from mchp_pypsa.readers.draft import Draft
@@ -28,6 +27,7 @@ class Borders:
     def __init__(self, n: pypsa.Network, zone: pd.Series, share: float, draft: Draft) -> None:
         self._n, self._share, self._draft = n, share, draft
         self._zones, self._limits = pd.Index(zone.unique()), FlowLimits(n)
+        self.branches = self._limits.branches.index
         number = self._zones.get_indexer(zone.reindex(priced_buses(n)))
         start, end = (
             number[self._limits.branches[each].to_numpy(int)] for each in ("bus0", "bus1")
@@ -72,25 +72,16 @@ class Borders:
         total = np.where(with_it, mw[:, branches], mw[::-1, branches]).sum(axis=1)
         return total * self._share if self._share else np.zeros(total.shape)
 
-    def restate_interfaces(self, kept_links: pd.Index) -> list[str]:
-        """Those that weigh all of a border's branches alike, and none within a zone."""
-        sums = weighted_sums(self._n, INTERFACE, [])
-        at = self._limits.branches.index.get_indexer(sums.components)
-        is_kept = sums.components.isin(attributes.labelled("Link", kept_links))
-        restated = []
-        for k, (name, weights) in enumerate(zip(sums.names, sums.weights.toarray())):
-            on_lines = np.bincount(at[at >= 0], weights[at >= 0], len(self._way))
-            rest, links = on_lines.copy(), dict(zip(sums.components[is_kept], weights[is_kept]))
-            for border, branches in self._crossing.items():
-                along = on_lines[branches] * self._way[branches]
-                if (along == along[0]).all():
-                    links[f"Link:{' to '.join(border)}"], rest[branches] = along[0], 0.0
-            if on_lines.any() and not rest.any() and not weights[(at < 0) & ~is_kept].any():
-                limits = {end: getattr(sums, end)[:, k] for end in ("lower", "upper", "penalty")}
-                links = {label: weight for label, weight in links.items() if weight}
-                self._draft.add_sum_limit(INTERFACE, name, links, sums.groups[k], **limits)
-                restated.append(name)
-        return restated
+    def restated(
+        self, on_lines: Array, lower: Array, upper: Array, is_interface: bool
+    ) -> tuple[dict[str, float], Array, Array] | None:
+        """A limit as one on links, if it weighs all of a border's branches alike and no others."""
+        rest, links = on_lines.copy(), {}
+        for border, branches in self._crossing.items():
+            along = on_lines[branches] * self._way[branches]
+            if along[0] and (along == along[0]).all():
+                links[f"Link:{' to '.join(border)}"], rest[branches] = along[0], 0.0
+        return None if rest.any() else (links, lower, upper)
 
 
 def _add_stated(

@@ -8,7 +8,7 @@ From `tests`, with `PYTHONPATH=support:../benchmarks`:
   PyPSA's rows and under ours.
 - `python -m mixtures meeting 0 100` draws markets that PyPSA cannot state, compares them with a
   MILP of their own, and audits them or prices them as studies.
-- `python -m mixtures with_reserves 0 100` does the same with reserve products and interfaces.
+- `python -m mixtures with_reserves 0 100` does the same with reserve products and limits.
 - `python -m mixtures money 0 100` tests the laws of the ledger on both kinds of market.
 - `python -m mixtures changes 0 100` tests the laws of zones, later markets, studies and files.
 """

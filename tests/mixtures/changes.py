@@ -122,11 +122,17 @@ def _remove(n, kind, names):
     """With the rows that name them."""
     for name in names:
         rows = n.c[TERMS].static
-        weighs = [f'{name}"' in cell for cell in attributes.text(rows, "weights")]
+        cells = attributes.text(rows, "weights") + attributes.text(rows, "status_weights")
+        weighs = [f'{name}"' in cell for cell in cells + attributes.text(rows, "start_up_weights")]
         offers = attributes.text(rows, "component") == f"{kind}:{name}"
         n.remove(TERMS, rows.index[np.array(weighs, bool) | offers])
     _unset(n, [TERMS], "components")
     n.remove(kind, names)
+
+
+def _without_limits_on_starts(n):
+    rows = n.c[TERMS].static
+    n.remove(TERMS, rows.index[attributes.text(rows, "start_up_weights") != ""])
 
 
 def _without_what_spans_days(n):
@@ -189,6 +195,7 @@ def _later(n, options, rng):
         _without_what_spans_days(n)
     if parts > 1:  # Shorter snapshots would change these, or let a unit mix two choices.
         _unset(n, ["StorageUnit", "Store"], "standing_loss", "marginal_cost_storage")
+        _without_limits_on_starts(n)
         _unset(n, [TERMS], "p_min", "p_max", "fixed_cost")
         _unset(n, ["StorageUnit", "Store"], "state_of_charge_set", "e_set")
         _unset(n, ["Store"], "e_min_pu", "e_max_pu")  # which would have to be reached sooner
@@ -227,6 +234,7 @@ def _split(n, parts):
 
 def _days(n, options, rng):
     _without_what_spans_days(n)
+    _without_limits_on_starts(n)
     history = ("start_up_cost", "shut_down_cost", "start_up_cost_2", "start_up_lag_2")
     _unset(n, UNITS, *RAMPS, *history, "min_up_time", "min_down_time")
     for kind in ("StorageUnit", "Store"):

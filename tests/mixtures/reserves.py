@@ -17,7 +17,7 @@ class ReserveMarket(Market):
     def __init__(self, seed):
         super().__init__(seed)
         self.products, self.offers, self.requirements = {}, {}, {}
-        self.interfaces, self.output_limits = {}, {}
+        self.interfaces, self.output_limits, self.limits = {}, {}, {}
         self.through_links = {}  # by holder: the bus at which it delivers
         self.zone = {bus: self.pick("east", "west") for bus in self.buses}
         self.more_attributes()
@@ -34,7 +34,30 @@ class ReserveMarket(Market):
             self.turbine()
         if not self.independent and self.by(0.2):
             self.cells()
+        self.rng = np.random.default_rng([seed, 6])
+        for k in range(self.pick(0, 0, 1, 2)):
+            self.operators_row(f"row {k}")
         self.rng = rng
+
+    def operators_row(self, name):
+        """On one participant or several, with or without flows."""
+        holders = [k for k in self.holders() if k not in self.through_links]
+        units = [k for k, unit in self.parts["Generator"].items() if unit.get("committable")]
+        among = {"p": holders, "flow": list(self.parts["Line"]), "status": units}
+        if not self.independent:  # A start ties its snapshot to the one before.
+            among["start_up"] = units
+        if self.by(0.3):
+            one = self.pick(*units or holders)
+            among = {quantity: [one] for quantity, names in among.items() if one in names}
+        quantities = self.some([quantity for quantity, names in among.items() if names])
+        row = self.limits[name] = self.sum_limit(holders, 60)
+        del row["weights"]
+        for quantity in quantities:
+            size = 25 if quantity in ("status", "start_up") else 1
+            weights = self.sum_limit(among[quantity], 9)["weights"]
+            row[quantity] = {k: size * weight for k, weight in weights.items()}
+        if self.by(0.15):
+            row["lower"] = row["upper"] = self.pick(0, 25)
 
     def turbine(self):
         """A plant that is a Link."""
@@ -166,6 +189,8 @@ class ReserveMarket(Market):
             n.add("GlobalConstraint", name, type="output_limit", weights=weights, **limits)
             series = n.c["GlobalConstraint"].dynamic
             series.setdefault("upper", pd.DataFrame(index=n.snapshots))[name] = terms["upper"]
+        for name, terms in self.limits.items():
+            mchp.add_limit(n, name, **terms)
         return n
 
 
@@ -188,6 +213,26 @@ class ReserveMilp(PlainMilp):
                 self.sum_limit(limit, t, {name: self.flows[name, t] for name in limit["weights"]})
             for limit in market.output_limits.values():
                 self.sum_limit(limit, t, {name: self.outputs[name][t] for name in limit["weights"]})
+            for limit in market.limits.values():
+                values = {
+                    (quantity, name): self.quantity(quantity, name, t)
+                    for quantity in ("p", "flow", "status", "start_up")
+                    for name in limit.get(quantity, ())
+                }
+                weights = {key: limit[key[0]][key[1]] for key in values}
+                self.sum_limit(limit | {"weights": weights}, t, values)
+
+    def quantity(self, quantity, name, t):
+        if quantity in ("p", "flow"):
+            return self.outputs[name][t] if quantity == "p" else self.flows[name, t]
+        on = self.statuses[name]
+        if quantity == "status":
+            return on[t]
+        was_on = self.market.parts["Generator"][name].get("up_time_before", 1) > 0
+        was, start = on[t - 1] if t else float(was_on) * self.one, self.variable(binary=True)
+        self.add(start - on[t] + was >= 0)
+        self.add(2 * start - on[t] + was <= 1)
+        return start
 
     def link_reserves(self, name, link):
         """As a generator of its output."""

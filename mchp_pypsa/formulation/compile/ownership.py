@@ -4,15 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-import pypsa
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from mchp_pypsa.formulation.compile.matrices import ModelArrays
 from mchp_pypsa.formulation.model import Formulation
 from mchp_pypsa.formulation.network import attributes, participant_groups
-from mchp_pypsa.formulation.network.attributes import CONTROLLABLE, PASSIVE, TRADERS
-from mchp_pypsa.formulation.network.providers import offering_links
+from mchp_pypsa.formulation.network.participant_groups import traders_and_branches
 from mchp_pypsa.formulation.pypsa_roles import component_of
 from mchp_pypsa.formulation.roles import Measure, VariableRole
 from mchp_pypsa.market import units
@@ -20,8 +18,6 @@ from mchp_pypsa.market.arrays import Array, Matrix
 
 NOBODY = -1
 
-# Any of these, or a ramp limit, makes a link a participant, with choices and costs of its own.
-_COSTS = ("marginal_cost", "marginal_cost_quadratic", "committable", "maintainable")
 # The column that holds a quadratic cost.
 _SQUARE = VariableRole(Measure.MONEY, unit_column=units.SQUARE)
 
@@ -60,7 +56,7 @@ class Columns:
 def describe_columns(source: Formulation, arrays: ModelArrays) -> Columns:
     n, size = source.network, arrays.program.size
     group = participant_groups.PREFIX + participant_groups.members(n).owner
-    traders, branches = _assets(n, group.index)
+    traders, branches = traders_and_branches(n, group.index)
     assets = pd.Index(traders + branches)
     names = list(n.model.variables)
     variable = np.full(size, len(names))  # what stays so is a quadratic cost
@@ -130,31 +126,3 @@ def owners(columns: Columns, private: Matrix, balance: Matrix) -> tuple[Array, l
                 tied = {names.index(name)}
             owner[loose[members]] = tied.pop()
     return np.minimum(owner, len(names)), names
-
-
-def traders_and_branches(n: pypsa.Network) -> tuple[list[str], list[str]]:
-    """The labels of the active components that trade, and of those that make up the grid."""
-    return _assets(n, participant_groups.members(n).index)
-
-
-def _assets(n: pypsa.Network, owned: pd.Index) -> tuple[list[str], list[str]]:
-    participants, branches = (
-        [f"{kind}:{name}" for kind in kinds for name in attributes.active(n, kind).index]
-        for kinds in (TRADERS, PASSIVE)
-    )
-    offering = offering_links(n)
-    for kind in CONTROLLABLE:
-        names = attributes.active(n, kind).index
-        trades = attributes.labelled(kind, names).isin([*owned, *offering])
-        for attribute in _COSTS if len(names) else ():
-            trades |= (attributes.dense(n, kind, attribute, names) != 0).any(axis=0)
-        if len(names):
-            trades |= attributes.dense(n, kind, attributes.MOVE_COST, names)[0] > 0
-        for attribute in attributes.RAMPS if len(names) else ():
-            trades |= ~np.isnan(attributes.dense(n, kind, attribute, names)).all(axis=0)
-        for attribute, curves in n.c[kind].piecewise.items():
-            if attribute != "capital_cost":
-                trades |= names.isin(curves.columns.get_level_values(0))
-        participants += [f"{kind}:{name}" for name in names[trades]]
-        branches += [f"{kind}:{name}" for name in names[~trades]]
-    return participants, branches

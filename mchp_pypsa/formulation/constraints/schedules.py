@@ -17,6 +17,7 @@ from mchp_pypsa.formulation.family import Build
 from mchp_pypsa.formulation.linopy_rows import ABSENT, Table, Term, add_cost
 from mchp_pypsa.formulation.network import attributes
 from mchp_pypsa.formulation.network.attributes import CONTROLLABLE, MOVE_COST, SCHEDULED, TRADERS
+from mchp_pypsa.formulation.network.terms import MW
 from mchp_pypsa.formulation.roles import RowRole, VariableRole
 
 KINDS = (*TRADERS, *CONTROLLABLE)
@@ -49,7 +50,7 @@ def _add_moves(n: pypsa.Network, kind: str) -> None:
     add_cost(n.model, [cost])
     for way, side in (("up", 1), ("down", -1)):
         output: list[Term] = [
-            (side * sign, table.labels(f"{kind}-{name}")) for name, sign in VARIABLES[kind]
+            (side * sign, table.labels(f"{kind}-{name}")) for name, sign in VARIABLES[MW, kind]
         ]
         table.add_rows(
             f"{kind}-moved-{way}", [*output, (-1, moved)], "<=", side * scheduled, priced

@@ -128,7 +128,8 @@ def set_series(n: pypsa.Network, component: str, attribute: str, table: pd.DataF
     series = n.c[component].dynamic
     others = series.get(attribute, pd.DataFrame(index=n.snapshots))
     tables = [others.drop(columns=table.columns, errors="ignore"), table.set_axis(n.snapshots)]
-    series[attribute] = pd.concat(tables, axis=1).rename_axis(columns="name")
+    # The copy is one block of memory, without which pandas warns after a hundred such calls.
+    series[attribute] = pd.concat(tables, axis=1).rename_axis(columns="name").copy()
 
 
 def optional(static: pd.DataFrame, attribute: str, errors: str = "raise") -> Array:

@@ -1,4 +1,4 @@
-"""Participants that own several components, and the buses inside them."""
+"""Which components trade, which participants own several, and the buses inside those."""
 
 import re
 
@@ -8,10 +8,13 @@ import pypsa
 from scipy.sparse.csgraph import connected_components
 
 from mchp_pypsa.formulation.network import attributes
-from mchp_pypsa.formulation.network.attributes import OWNED, PASSIVE
+from mchp_pypsa.formulation.network.attributes import CONTROLLABLE, OWNED, PASSIVE, TRADERS
+from mchp_pypsa.formulation.network.providers import offering_links
 from mchp_pypsa.market.arrays import Matrix
 
 PREFIX = "Participant:"
+# Any of these, or a ramp limit, makes a link a participant, with choices and costs of its own.
+_COSTS = ("marginal_cost", "marginal_cost_quadratic", "committable", "maintainable")
 
 
 def members(n: pypsa.Network) -> pd.DataFrame:
@@ -79,3 +82,33 @@ def priced_buses(n: pypsa.Network) -> pd.Index:
     )
     inner = by_bus.index[(by_bus.owners == 1) & (by_bus.owner != "") & by_bus.trades]
     return buses[~buses.isin(inner)]
+
+
+def traders_and_branches(
+    n: pypsa.Network, owned: pd.Index | None = None
+) -> tuple[list[str], list[str]]:
+    """The labels of the active components that trade, and of those that make up the grid.
+
+    `owned` are the labels of the `members`, if the caller has them.
+    """
+    owned = members(n).index if owned is None else owned
+    participants, branches = (
+        [f"{kind}:{name}" for kind in kinds for name in attributes.active(n, kind).index]
+        for kinds in (TRADERS, PASSIVE)
+    )
+    offering = offering_links(n)
+    for kind in CONTROLLABLE:
+        names = attributes.active(n, kind).index
+        trades = attributes.labelled(kind, names).isin([*owned, *offering])
+        for attribute in _COSTS if len(names) else ():
+            trades |= (attributes.dense(n, kind, attribute, names) != 0).any(axis=0)
+        if len(names):
+            trades |= attributes.dense(n, kind, attributes.MOVE_COST, names)[0] > 0
+        for attribute in attributes.RAMPS if len(names) else ():
+            trades |= ~np.isnan(attributes.dense(n, kind, attribute, names)).all(axis=0)
+        for attribute, curves in n.c[kind].piecewise.items():
+            if attribute != "capital_cost":
+                trades |= names.isin(curves.columns.get_level_values(0))
+        participants += [f"{kind}:{name}" for name in names[trades]]
+        branches += [f"{kind}:{name}" for name in names[~trades]]
+    return participants, branches

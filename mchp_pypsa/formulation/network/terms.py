@@ -1,6 +1,6 @@
 """The terms of a market that PyPSA has no component for, as rows of its global constraints.
 
-Reserve products, offers and requirements, interfaces and limits on outputs are each a row with a
+Reserve products, offers and requirements, interfaces and other limits are each a row with a
 `type` of its own. PyPSA exports, imports and slices those rows and their series like any others,
 and builds no constraint for a type that it does not know.
 
@@ -24,9 +24,11 @@ from mchp_pypsa.tables.records import json_cell
 
 TABLE = "GlobalConstraint"
 PRODUCT, OFFER, REQUIREMENT = "reserve_product", "reserve_offer", "reserve_requirement"
-INTERFACE, OUTPUT_LIMIT = "interface", "output_limit"
+LIMIT, INTERFACE, OUTPUT_LIMIT = "limit", "interface", "output_limit"
+# The cells of a limit that weigh each quantity: outputs and flows in MW, statuses, and starts.
+MW, STATUS, START_UP = "weights", "status_weights", "start_up_weights"
 
-_SUM = ("weights", "lower", "upper", "penalty")
+_SUM = (MW, "lower", "upper", "penalty")
 ATTRIBUTES = {
     PRODUCT: (
         *("direction", "response_time", "held_while", "duration"),
@@ -36,10 +38,12 @@ ATTRIBUTES = {
     REQUIREMENT: ("mw", "products", "zones", "buses", "components", "includes", "penalty", "width"),
     INTERFACE: (*_SUM, "overflow_group"),
     OUTPUT_LIMIT: _SUM,
+    LIMIT: (*_SUM, STATUS, START_UP),
 }
 TEXTS = (
     *("direction", "held_while", "ramp_group", "component", "product"),
-    *("products", "zones", "buses", "components", "includes", "weights", "overflow_group"),
+    *("products", "zones", "buses", "components", "includes", "overflow_group"),
+    *(MW, STATUS, START_UP),
 )
 LATER_STEP = re.compile(r"(penalty|width)_([2-9]|[1-9]\d+)")  # of a requirement's demand curve
 HELD, REGULATING = "held", "regulating"  # the series in which a solved network keeps its reserves
@@ -82,9 +86,11 @@ def as_cell(value: Any) -> str:
 class Rows:
     """The rows of one type. Whatever is wrong with them is added to `problems`."""
 
-    def __init__(self, n: pypsa.Network, kind: str, problems: list[str]) -> None:
+    def __init__(
+        self, n: pypsa.Network, kind: str, problems: list[str], among: pd.Index | None = None
+    ) -> None:
         self.n, self.kind, self.problems = n, kind, problems
-        table = n.c[TABLE].static
+        table = n.c[TABLE].static if among is None else n.c[TABLE].static.loc[among]
         self.static = table[table["type"] == kind]
         prefix = row_name(kind, "")
         self.names = pd.Index(
@@ -138,10 +144,13 @@ class Rows:
             found.append([str(name) for name in names])
         return found
 
-    def weights(self) -> list[dict[str, float]]:
-        found = []
-        for row, cell in enumerate(self.text("weights")):
-            weights = self._decoded(row, "weights", cell, dict, '{"a": 1, "b": -0.5}')
+    def weights(self, attribute: str) -> list[dict[str, float]]:
+        found: list[dict[str, float]] = []
+        for row, cell in enumerate(self.text(attribute)):
+            if not cell and self.kind == LIMIT:  # which need not weigh every quantity
+                found.append({})
+                continue
+            weights = self._decoded(row, attribute, cell, dict, '{"a": 1, "b": -0.5}')
             if not all(isinstance(w, int | float) and np.isfinite(w) for w in weights.values()):
                 self.refuse_row(row, "each of its weights must be a finite number")
                 weights = {}
