@@ -17,6 +17,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pypsa
+import untuned
 import xarray as xr
 
 import mchp_pypsa as mchp
@@ -261,6 +262,10 @@ def cleared(path: str, gap: float, load: float) -> dict:
     started = perf_counter()
     (n := mchp.read(path)).loads_t.p_set *= load
     return _figures(mchp.price(n, HULL, mip_gap=gap), started) | {"by rule": {}}
+
+
+def untuned_market(name: str, method: str, data: str, seconds: float) -> dict:
+    return getattr(untuned, method)(untuned.CASES[name], Path(data), seconds)
 
 
 def rules(path: str, gap: float | None, names: list[str] | None = None) -> dict:
