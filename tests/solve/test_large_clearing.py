@@ -26,7 +26,6 @@ from mchp_pypsa.solve.backend.solver import solve
 from mchp_pypsa.solve.clearing import (
     diving,
     gap,
-    heuristics,
     incumbent,
     plain_branching,
     strategy,
@@ -35,6 +34,7 @@ from mchp_pypsa.solve.clearing import (
 from mchp_pypsa.solve.clearing import neighbourhood_search as search
 from mchp_pypsa.solve.clearing.diving import dive, strong_branching_dive
 from mchp_pypsa.solve.clearing.relaxation import Relaxation
+from mchp_pypsa.solve.clearing.tight_milp import TightMilp
 
 
 @pytest.fixture
@@ -42,12 +42,26 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr(locate_grid, "LARGE_GRID", 1)
     monkeypatch.setattr(strategy, "solved_at_once", lambda _: False)
     monkeypatch.setattr(strategy, "LENGTHY", 0)
-    monkeypatch.setattr(heuristics, "LENGTHY", 0)
-    monkeypatch.setattr(heuristics, "FEW_OPEN", 0)
     monkeypatch.setattr(incumbent, "FAR_FROM_BOUND", 0.0)
     monkeypatch.setattr(search, "FIRST_SIZE", 8)
     monkeypatch.setattr(search, "MOST_SUB_MIPS", 3)
     monkeypatch.setattr(time_windows, "LENGTH", 2)
+
+
+def only(monkeypatch, *steps, closing=False):
+    """Round up, and then take these steps whether or not they would apply."""
+    search = strategy.Search
+    first = [
+        (step, lambda s: s.lacks_dispatch)
+        for step in (search.round_up, search.round_further_up, search.dive_in_all)
+    ]
+    monkeypatch.setattr(strategy, "solved_at_once", lambda _: False)
+    monkeypatch.setattr(strategy, "FIRST_DISPATCH", first)
+    monkeypatch.setattr(
+        strategy, "BETTER_DISPATCH", [(getattr(search, step), bool) for step in steps]
+    )
+    if not closing:
+        monkeypatch.setattr(strategy, "_close_the_gap", lambda *_: None)
 
 
 def auction_of(n, **options):
@@ -87,15 +101,13 @@ def test_neighbourhoods_alone_mend_a_poor_dispatch_alike_on_any_cores(
     least = solved_by_pypsa(n := with_fleets(seed)).objective
     for name, value in SEARCHES[way].items():
         monkeypatch.setattr(search, name, value)
-    monkeypatch.setattr(heuristics, "_search_narrowly", lambda *_: None)  # which leaves rounding up
-    monkeypatch.setattr(heuristics, "_search_widely", lambda *_: None)
-    monkeypatch.setattr(strategy, "_close_the_gap", lambda *_: None)
+    only(monkeypatch, "search_neighbourhoods")
     results = []
     for threads in "13":
         monkeypatch.setenv("MCHP_THREADS", threads)
         results.append(mchp.price(n, HULL).drop_vars("seconds"))
     xr.testing.assert_equal(*results)
-    monkeypatch.setattr(strategy, "_narrow_the_gap", lambda *_: None)
+    only(monkeypatch)
     rounded = mchp.price(n, HULL).total_cost
     assert results[0].total_cost_lower_bound - 0.01 <= least <= results[0].total_cost + 0.01
     assert results[0].total_cost - least < 0.25 * (rounded - least)
@@ -106,7 +118,7 @@ def test_rounding_that_meets_a_loose_gap_is_still_improved_on(as_if_large, monke
     n = with_fleets(0)
     least = solved_by_pypsa(n.copy()).objective
     with monkeypatch.context() as patch:
-        patch.setattr(strategy, "_improve_on_rounding", lambda *_: None)
+        patch.setattr(strategy.Search, "improve_on_rounding", lambda *_: None)
         rounded = mchp.price(n, HULL, mip_gap=0.9)
     just_met = 1.01 * (1 - rounded.total_cost_lower_bound / rounded.total_cost).item()
     improved = mchp.price(n, HULL, mip_gap=just_met)
@@ -244,28 +256,35 @@ def test_strong_branching_takes_the_cheaper_side_even_if_it_is_farther(start_up_
     assert not dived(least - 1).found
 
 
-def test_strong_branching_is_left_out_under_lazy_flow_limits(monkeypatch):
-    answers, needs = [], heuristics.needs_strong_branching
-    monkeypatch.setattr(heuristics, "MANY_OPEN", -1)
-    monkeypatch.setattr(strategy, "solved_at_once", lambda _: False)
-    monkeypatch.setattr(strategy, "find_incumbent", lambda at, *_: answers.append(needs(at)))
-    for large_grid in (math.inf, 1):
-        monkeypatch.setattr(locate_grid, "LARGE_GRID", large_grid)
-        mchp.price(meshed(0), HULL)
-    assert answers == [True, False]
+STEPS = [step.__name__ for step, _ in (*strategy.FIRST_DISPATCH, *strategy.BETTER_DISPATCH)]
+
+
+@pytest.mark.parametrize("step", mostly_slow(sorted(set(STEPS), reverse=True), 2))
+def test_each_step_leaves_a_dispatch_and_a_bound_that_enclose_the_optimum(step, monkeypatch):
+    n = meshed(1, "islands", "overflow")
+    least = mchp.price(n, HULL, branch_outages=True, mip_gap=0).total_cost.item()
+    monkeypatch.setattr(locate_grid, "LARGE_GRID", 1)
+    only(monkeypatch, step)
+    result = mchp.price(n, HULL, branch_outages=True, mip_gap=0)
+    assert result.total_cost_lower_bound - 0.01 <= least <= result.total_cost + 0.01
+    assert_consistent(result)
+
+
+def test_a_block_cut_takes_the_relaxation_to_the_convex_hull():
+    """The lake has water for an hour and a half at the unit's one output, and so for one hour."""
+    lake = unit(40, 0, least=40, e_sum_max=60)
+    auction = auction_of(one_bus(3, 50, lake=lake, oil={"p_nom": 100, "marginal_cost": 30}))
+    market, duals = auction.market, auction.hull(Clock()).duals
+    for prices, mwh in ((None, 60), (duals, 40)):
+        relaxed = solve(TightMilp(auction.own, prices).tightened(market.whole).relaxed())
+        assert relaxed.value * market.scale.money == pytest.approx(30 * (150 - mwh), abs=0.01)
 
 
 @pytest.mark.parametrize("seed", mostly_slow(range(3)))
 def test_strong_branching_beside_the_search_counts_alike_on_any_cores(seed, monkeypatch):
     """Only these two improve on rounding up here."""
     least = solved_by_pypsa(n := with_fleets(seed)).objective
-    monkeypatch.setattr(strategy, "solved_at_once", lambda _: False)
-    monkeypatch.setattr(heuristics, "MANY_OPEN", -1)
-    monkeypatch.setattr(strategy, "needs_small_steps", lambda *_: True)
-    monkeypatch.setattr(heuristics, "_search_narrowly", lambda *_: None)
-    monkeypatch.setattr(heuristics, "_search_widely", lambda *_: None)
-    monkeypatch.setattr(strategy, "_close_the_gap", lambda *_: None)
-    monkeypatch.setattr(search.NeighbourhoodSearch, "run", lambda *_: None)
+    only(monkeypatch, "dive_with_strong_branching")
     monkeypatch.setattr(search, "MOST_SUB_MIPS", 2)
 
     def cost(threads, between_joins):
@@ -275,7 +294,7 @@ def test_strong_branching_beside_the_search_counts_alike_on_any_cores(seed, monk
 
     assert least - 0.01 <= cost("1", 0.005) == cost("3", 0.005)
     dive_alone = cost("1", math.inf)
-    monkeypatch.setattr(heuristics, "MANY_OPEN", math.inf)
+    only(monkeypatch)
     assert -0.01 <= dive_alone - least < 0.25 * (cost("1", math.inf) - least)
 
 
@@ -331,7 +350,7 @@ def test_without_a_dispatch_the_error_has_the_prices_and_the_command_writes_them
     n = mchp.read("harbour-day")
     expected = mchp.price(n, HULL, clear=False)
     monkeypatch.setattr(strategy, "solved_at_once", lambda _: False)
-    monkeypatch.setattr(strategy, "find_incumbent", no_dispatch)
+    monkeypatch.setattr(strategy, "_run_heuristics", no_dispatch)
     monkeypatch.setattr(strategy, "_close_the_gap", no_dispatch)
     with pytest.raises(mchp.SolverError, match=r"Time ran out.*has convex hull prices") as raised:
         mchp.price(n)

@@ -146,6 +146,10 @@ class LazyLimits:
         return replace(program, grid_index=index), x, basic_columns, basic_rows
 
     def run(self, clock: Clock, start: Array | None = None) -> Solution:
+        if len(self._integer) and start is not None:
+            self.start_at(start)
+        elif len(self._integer):
+            self._lp.activate_columns(self._lp.inactive_injections())
         found = self._solve_lp(clock)
         if not found.optimal:
             return found
@@ -162,6 +166,14 @@ class LazyLimits:
         """Add the limits that are tight or violated at x, a likely solution."""
         x = np.r_[x, np.zeros(self.shape[1] - len(x))]
         self._lazy.add_worst(self._violations(x, -tol.FEASIBILITY), self._add, len(x))
+
+    def start_at(self, x: Array) -> None:
+        """The same, with the columns that x uses.
+
+        Without those, the first relaxation may be infeasible, which HiGHS is slow to find out.
+        """
+        self._lp.activate_columns(np.flatnonzero(x))
+        self.expect(x)
 
     def sift_in_advance(self, duals: Array, needed: Array) -> None:
         """By rough duals of the callers' first rows, which are all that plain offers stand in."""
@@ -286,8 +298,6 @@ class LazyLimits:
         """Each search bounds the cost. Its commitment is then dispatched under all limits."""
         incumbent = no_solution(Status.STOPPED)
         bound = relaxed.value
-        if start is not None:
-            self.expect(start)
         nearly_binding = self._violations(relaxed.x, -NEARLY_BINDING)
         self._lazy.add_worst(nearly_binding, self._add, 2 * FIRST_BATCH)
         while True:

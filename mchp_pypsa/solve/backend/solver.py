@@ -58,9 +58,9 @@ class Solver:
         self.model.watch(stop)
 
     def expect(self, x: Array) -> None:
-        """Add at once the lazy limits that bind at x, a likely solution."""
+        """Add at once the lazy limits that bind at x, a likely solution, and its columns."""
         if isinstance(self.model, LazyLimits):
-            self.model.expect(x)
+            self.model.start_at(x)
 
     def start_near(self, estimate: Estimate, needed: Array) -> None:
         """Begin with the limits that bind there, offers near its margin, and `needed` columns."""

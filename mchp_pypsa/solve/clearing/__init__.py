@@ -2,11 +2,12 @@
 
 `strategy` gives the order of the steps, and `incumbent` keeps the best dispatch and bound.
 
-- The primal `heuristics` round the hull's `relaxation` to a dispatch, by sub-MIPs and `diving`. The
+- The primal `heuristics` round the hull's `relaxation` to a dispatch, also by `diving`. The
   `neighbourhood_search` improves it in its `neighbourhoods`, the largest by `plain_branching`.
 - `pockets` and `time_windows` raise the bound by decomposition in space and in time.
 - A last MILP closes the `gap`, after `reduced_cost_fixing`.
-- Each MILP is a `tight_milp`, with `ramp_cuts` and `branching_counts`, and without `symmetry`.
+- Each MILP is a `tight_milp`, with `ramp_cuts`, `hull_cuts` and `branching_counts`, and without
+  `symmetry`.
 
 `complete_dispatch` checks a dispatch that someone else has cleared, and `infeasibility` says why a
 market has none.

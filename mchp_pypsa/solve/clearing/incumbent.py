@@ -17,7 +17,8 @@ from mchp_pypsa.solve.backend.presets import EXACT
 from mchp_pypsa.solve.backend.solution import Solution, Status, Stop
 from mchp_pypsa.solve.backend.solver import solve
 from mchp_pypsa.solve.clearing.gap import MOST_WORK, MOST_WORK_AFTER_SEARCH, GapTarget, Outlook
-from mchp_pypsa.solve.clearing.tight_milp import TightMilp
+from mchp_pypsa.solve.clearing.tight_milp import TightMilp, solve_milp
+from mchp_pypsa.solve.dual.column_generation import DualSolution
 from mchp_pypsa.solve.subproblems.best_response import Subproblems
 
 LENGTHY = 50_000  # variables, from which a step takes over a second before it looks at the clock
@@ -31,14 +32,19 @@ STEP_SHARE = 0.5  # of the time left, for each step, so that every later step ge
 
 class Incumbent:
     def __init__(
-        self, subproblems: Subproblems, target: GapTarget, solver: MilpSolver, clock: Clock
+        self,
+        subproblems: Subproblems,
+        hull: DualSolution | None,
+        target: GapTarget,
+        solver: MilpSolver,
+        clock: Clock,
     ) -> None:
         self.market, self.target, self.clock = subproblems.market, target, clock
         self._solver = solver
-        self.milp = TightMilp(subproblems, solver)
+        self.milp = TightMilp(subproblems, hull.duals if hull else None)
         self.best: Solution | None = None
         self._rounded: Solution | None = None
-        self.bound = -math.inf
+        self.bound = hull.value if hull else -math.inf
         self.gave_up = False  # on the default gap, since more work was unlikely to reach it
 
     @property
@@ -101,16 +107,14 @@ class Incumbent:
             return value < math.inf and self.clock.expired
 
         with stage("MILP of the whole market", **self.market.whole.dimensions) as running:
-            found = self.milp.solve(self.market.whole, None, None, stop, **EXACT)
+            found = solve_milp(self.market.whole, self._solver, stop=stop, **EXACT)
             self.keep(found)
             self._take_bound(found, math.inf)
             running.facts = self.figures
 
-    def improve(
-        self, name: str, program: Program, clock: Clock, work: float = math.inf, **options: Any
-    ) -> None:
+    def improve(self, name: str, program: Program, work: float, **options: Any) -> None:
         """Seek a cheaper dispatch in a sub-MIP, whose bound says nothing of the whole market."""
-        target = self.target
+        target, clock = self.target, self.clock.share(STEP_SHARE)
 
         def stop(value: float, bound: float) -> bool:
             self.report(value)
@@ -138,12 +142,13 @@ class Incumbent:
         elsewhere: float,
         aggregate: bool,
         join: Callable[[float], None] | None = None,
+        work: float = math.inf,
         **options: Any,
     ) -> None:
         """Close the gap in a part of the market, outside which no dispatch is below `elsewhere`.
 
-        Toward the default gap, it gives up once it is unlikely to finish. `join` is told the work
-        done, and takes in the dispatches of a search that runs beside this one.
+        Toward the default gap, it gives up once it is unlikely to finish, unless its `work` is
+        limited. `join` is told the work done, and takes in the dispatches of a search beside it.
         """
         target = self.target
 
@@ -152,9 +157,9 @@ class Incumbent:
                 join(spent.work)
             value, bound = min(value, self.value), max(self.bound, min(bound, elsewhere))
             self.report(value, bound)
-            if target.met(value, bound):
+            if target.met(value, bound) or spent.work > work:
                 return True
-            if self.is_frugal and value < math.inf:
+            if self.is_frugal and value < math.inf and work == math.inf:
                 excess = value - bound - target.allowed(value, bound)
                 self.gave_up |= outlook.is_poor(spent.work, excess)
             return self.gave_up
@@ -208,6 +213,8 @@ class Incumbent:
         def ends(value: float, bound: float) -> bool:
             return stop(value, bound) or (value < math.inf and (clock or self.clock).expired)
 
-        found = self.milp.search(program, self.best, clock, ends, aggregate, **options)
+        found = self.milp.search(
+            program, self._solver, self.best, clock, ends, aggregate, **options
+        )
         self.keep(found)
         return found

@@ -67,7 +67,6 @@ class Searcher:
     wasted: dict[Kind, float]  # the work that each of its kinds has done to little gain
     rng: np.random.Generator
     places: dict[Kind, float]  # of its next sweeps, as shares of the horizon
-    start: Solution | None = None  # for its next round, in place of the incumbent
     sizes: dict[Kind, float] = field(
         default_factory=lambda: {
             kind: FIRST_SWEEP if kind in SWEEPS else FIRST_SIZE for kind in Kind
@@ -81,12 +80,10 @@ class NeighbourhoodSearch:
         relaxation: Relaxation,
         fixing: ReducedCostFixing,
         incumbent: Incumbent,
-        other_start: Solution | None,
     ) -> None:
         self._incumbent = incumbent
         self._neighbourhoods = Neighbourhoods(relaxation, fixing)
-        # The user's solver would spend most of such short searches on being called.
-        self._milp = incumbent.milp.by(MilpSolver())
+        self._milp = incumbent.milp
         sweeps = SWEEPS if incumbent.market.program.size <= LENGTHY else ()
         self._searchers = [
             Searcher(
@@ -96,7 +93,6 @@ class NeighbourhoodSearch:
             )
             for number, kinds in enumerate(KINDS)
         ]
-        self._searchers[-1].start = other_start
 
     def run(self, patience: Patience) -> None:
         incumbent = self._incumbent
@@ -115,14 +111,15 @@ class NeighbourhoodSearch:
             running.facts = incumbent.figures
 
     @contextmanager
-    def beside(self, best: Solution) -> Iterator[Callable[[float], None]]:
+    def beside(self) -> Iterator[Callable[[float], None]]:
         """Further rounds of one searcher, on the core that a dive or a MILP leaves idle.
 
         That search reports its work to the function given, which hands the incumbent each round's
         dispatch at a fixed amount of work. So the result does not depend on which core is quicker.
         """
         incumbent = self._incumbent
-        bound, joined = incumbent.bound, 0
+        assert incumbent.best
+        best, bound, joined = incumbent.best, incumbent.bound, 0
         searcher = deepcopy(self._searchers[-1])  # since rounds that nobody waits for change it
         rounds = FRUGAL_ROUNDS_BESIDE if incumbent.is_frugal else ROUNDS_BESIDE
 
@@ -173,7 +170,6 @@ class NeighbourhoodSearch:
     ) -> Solution:
         """One searcher's part of a round. It shares nothing that changes with any other thread."""
         incumbent = self._incumbent
-        best, searcher.start = searcher.start or best, None
         with single_threaded(), metering() as spent:
             for _ in range(MOST_SUB_MIPS):
                 if spent.work > ROUND_WORK - NEIGHBOURHOOD_WORK / 2 or unwanted.is_set():
@@ -216,7 +212,10 @@ class NeighbourhoodSearch:
             else:
                 with metering() as spent:
                     options = SHALLOW_SEARCH | {"mip_abs_gap": gap}
-                    found = self._milp.search(program, best, clock, stop, False, **options)
+                    # The user's solver would spend most of such short searches on being called.
+                    found = self._milp.search(
+                        program, MilpSolver(), best, clock, stop, False, **options
+                    )
         except SolverError:  # There are other neighbourhoods.
             return best
         return found if found.value < best.value - tol.cost_noise(best.value) else best

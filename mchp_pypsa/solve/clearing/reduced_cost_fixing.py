@@ -19,9 +19,6 @@ from mchp_pypsa.solve.clearing.incumbent import STEP_SHARE, Incumbent
 from mchp_pypsa.solve.dual.column_generation import DualSolution
 from mchp_pypsa.solve.subproblems.best_response import Subproblems
 
-# Open statuses, up to which plain branching from an incumbent beats HiGHS's heuristics.
-MODERATELY_MANY_OPEN = 2000
-
 
 class ReducedCostFixing:
     def __init__(self, subproblems: Subproblems, hull: DualSolution, clock: Clock) -> None:
@@ -51,11 +48,6 @@ class ReducedCostFixing:
         fixed = loss > ranked[: count + 1].max(initial=0.0)
         fixed &= abs(relaxed - preferred) <= tol.FEASIBILITY
         return market.whole.fixing(fixed, preferred[fixed])
-
-    def leaves_few(self, incumbent: Incumbent) -> bool:
-        """Whether branch and bound over the remaining statuses is likely to finish the work."""
-        market = self._subproblems.market
-        return market.open_statuses(self.remaining(incumbent)[0]) <= MODERATELY_MANY_OPEN
 
     @cached_property
     def losses(self) -> tuple[Array, Array]:
