@@ -16,7 +16,7 @@ from mchp_pypsa.plugin.cleared_market import ClearedMarket
 from mchp_pypsa.plugin.prices import DualPrices
 from mchp_pypsa.rules.modified.definition.penalties import Penalties
 from mchp_pypsa.rules.modified.dual.at_optimum import at_the_optimum
-from mchp_pypsa.rules.modified.dual.dual_bounds import DualBounds
+from mchp_pypsa.rules.modified.dual.dual_bounds import UPLIFT_GAP, DualBounds
 from mchp_pypsa.rules.modified.dual.epsilon_limit import EPSILON, to_the_limit
 from mchp_pypsa.rules.modified.dual.level_method import close_by_level_method
 from mchp_pypsa.rules.modified.dual.outer_approximation import close_by_outer_approximation
@@ -24,12 +24,17 @@ from mchp_pypsa.rules.modified.dual.price_ranges import PriceRanges
 from mchp_pypsa.rules.modified.held_back import out_of_reach
 from mchp_pypsa.rules.modified.sets.modified_sets import ModifiedSets
 from mchp_pypsa.runtime.clock import Clock
+from mchp_pypsa.runtime.effort import metering
 from mchp_pypsa.runtime.progress import stage
 from mchp_pypsa.solve.auction import Auction
 
 HULL_SHARE = 0.5  # of the time, if clearing has not solved the convex hull already
 SEARCH_SHARE = 0.9  # of the time on a large market, where the reasons and ranges take seconds too
 NOT_THE_LIMIT = "the prices minimise uplift, but were not proved to be the limit in ε"
+STALLED = (
+    "its bounds had stopped moving. To search on until the time limit, give uplift_gap=0 "
+    "(--option uplift_gap=0)"
+)
 
 
 def modified_convex_hull(
@@ -38,7 +43,7 @@ def modified_convex_hull(
     sets: Literal["exact", "limits"] = "exact",
     stay_out: Literal["least_cost", "least_volume"] = "least_cost",
     keep_own_sets: Sequence[str] = (),
-    uplift_gap: float = 1e-3,
+    uplift_gap: float = UPLIFT_GAP,
     penalties: Penalties = "as_cleared",
 ) -> DualPrices:
     """The prices that minimise total uplift over what a central dispatch could have scheduled."""
@@ -46,14 +51,18 @@ def modified_convex_hull(
         raise InputError(f"uplift_gap must be from 0 to 1, not {uplift_gap}.")
     auction, clock = market.auction, market.clock
     known = modified_sets(auction, sets, stay_out, keep_own_sets, penalties)
-    bounds = DualBounds(auction, known, auction.hull(clock.share(HULL_SHARE)), uplift_gap)
+    hull = auction.hull(clock.share(HULL_SHARE))
     limit_proved = False
     notices = []
-    try:
-        share = SEARCH_SHARE if known.search.lp_rounding.large else 1.0
-        limit_proved = _maximise_dual(bounds, clock.share(share))
-    except SolverError as error:  # both bounds hold at every step
-        notices.append(f"the search ended early. {str(error).rstrip('.')}")
+    with metering() as spent:
+        bounds = DualBounds(auction, known, hull, uplift_gap, spent)
+        try:
+            share = SEARCH_SHARE if known.search.lp_rounding.large else 1.0
+            limit_proved = _maximise_dual(bounds, clock.share(share))
+        except SolverError as error:  # both bounds hold at every step
+            notices.append(f"the search ended early. {str(error).rstrip('.')}")
+    if not bounds.met and bounds.has_stalled():
+        notices.append(STALLED)
     best = bounds.best
     evidence = {k for each in bounds.mix for k in known.inner.evidence(each.block, each.x)}
     witnesses = [known.search.pool.witnesses[k] for k in sorted(evidence)]
@@ -87,7 +96,7 @@ def _maximise_dual(bounds: DualBounds, clock: Clock) -> bool:
         with stage("outer approximation", modified_sets=int(bounds.sets.modified.sum())) as running:
             close_by_outer_approximation(bounds, clock)
             running.facts = bounds.figures
-    if not bounds.met:
+    if not bounds.is_over():
         with stage("level method") as running:
             close_by_level_method(bounds, clock)
             running.facts = bounds.figures

@@ -146,7 +146,7 @@ class LazyLimits:
         return replace(program, grid_index=index), x, basic_columns, basic_rows
 
     def run(self, clock: Clock, start: Array | None = None) -> Solution:
-        if len(self._integer) and start is not None:
+        if start is not None:
             self.start_at(start)
         elif len(self._integer):
             self._lp.activate_columns(self._lp.inactive_injections())

@@ -145,7 +145,10 @@ def solve(
     milp_solver: MilpSolver | None = None,
     **options: Any,
 ) -> Solution:
-    """Solve a program once, without duals. Solutions above `cutoff` may count as infeasible."""
+    """Solve a program once, without duals. Solutions above `cutoff` may count as infeasible.
+
+    A linear program's `start` need not be feasible. It shows which lazy limits are likely to bind.
+    """
     small = presolve(program)
     if (small.program.lower > small.program.upper).any():
         return no_solution(Status.INFEASIBLE)

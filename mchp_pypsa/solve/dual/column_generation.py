@@ -166,6 +166,20 @@ class ColumnGeneration:
         tol.check_bounds(value, ceiling, "the dual value")
         return DualSolution(centre, value, max(ceiling, value), master.combination(proof))
 
+    def cheapest_mix(self, start: Array, clock: Clock) -> tuple[float, list[WeightedSchedule]]:
+        """The upper bound alone, and its proof. The known schedules must balance the market.
+
+        Where each block has few schedules, a wide range of duals is optimal, and a box takes many
+        rounds to reach it. Without a box, every round gives a bound.
+        """
+        self.seed(start)
+        proof = None
+        while (point := self.master.solve(start, 0.0, 0.0, clock)).optimal:
+            proof = point
+            if not self.generate(point.duals)[1]:
+                break
+        return (proof.value, self.master.combination(proof)) if proof else (math.inf, [])
+
     def _begin(self, start: Array, estimate: Estimate | None) -> tuple[Array, Array]:
         """Give the master its first columns. Returns the box's centre and half-width."""
         hours = self.market.row_hours

@@ -1,5 +1,6 @@
 """The best lower and upper bounds so far on the maximum of the modified dual (17, 25)."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,6 +12,7 @@ from mchp_pypsa.market.market import Responses
 from mchp_pypsa.rules.modified.sets.modified_sets import ModifiedSets
 from mchp_pypsa.rules.modified.sets.profit_bounds import ProfitBounds
 from mchp_pypsa.runtime.clock import Clock
+from mchp_pypsa.runtime.effort import Meter
 from mchp_pypsa.runtime.progress import Fact, report
 from mchp_pypsa.solve.auction import Auction
 from mchp_pypsa.solve.dual.column_generation import ColumnGeneration, DualSolution
@@ -18,6 +20,10 @@ from mchp_pypsa.solve.dual.combination import WeightedSchedule
 from mchp_pypsa.solve.dual.price_selection import PriceSelection
 
 CENT = 0.01  # the least uplift that the progress line can show
+UPLIFT_GAP = 1e-3  # the default. A smaller one is sought until the time limit.
+# The search has stalled once this much work, in the units of runtime/effort.py, has not narrowed
+# the gap by this share.
+STALLED_WORK, LEAST_GAIN = 40.0, 0.02
 
 
 @dataclass(frozen=True)
@@ -37,11 +43,18 @@ class DualBounds:
     """
 
     def __init__(
-        self, auction: Auction, sets: ModifiedSets, hull: DualSolution, uplift_gap: float
+        self,
+        auction: Auction,
+        sets: ModifiedSets,
+        hull: DualSolution,
+        uplift_gap: float,
+        spent: Meter,
     ) -> None:
+        """`spent` counts the work of the search."""
         self.auction, self.sets, self.hull = auction, sets, hull
         self.market = market = auction.market
-        self._uplift_gap = uplift_gap
+        self._uplift_gap, self._spent = uplift_gap, spent
+        self._last_gain = math.inf, 0.0  # the gap after it, and the work until then
         self._inner_duals: dict[float, PriceSelection] = {}  # by ε
         responses = auction.own.respond(hull.duals)
         self.best = ProvedPrices(hull.duals, responses, market.dual_value(hull.duals, responses))
@@ -65,6 +78,20 @@ class DualBounds:
     def met(self) -> bool:
         uplift = self.auction.dispatch.cost - self.best.value
         return self.exact or self.gap <= self._uplift_gap * uplift
+
+    def has_stalled(self) -> bool:
+        """Whether further MILPs are unlikely to help. Ask only while no solves run side by side.
+
+        Work counts from the first call. On a large grid a single MILP would take all of it.
+        """
+        if self.gap < (1 - LEAST_GAIN) * self._last_gain[0]:
+            self._last_gain = self.gap, self._spent.work
+        in_vain = self._spent.work - self._last_gain[1]
+        is_hopeless = in_vain > STALLED_WORK or self.sets.search.lp_rounding.large_grid
+        return is_hopeless and self._uplift_gap >= UPLIFT_GAP
+
+    def is_over(self) -> bool:
+        return self.met or self.has_stalled()
 
     @property
     def figures(self) -> dict[str, Fact]:
@@ -96,9 +123,13 @@ class DualBounds:
 
     def update_ceiling(self, start: Array, clock: Clock) -> None:
         """Solve the inner dual again, even when time is up, so that the last witnesses count."""
-        found = self.inner_dual(0.0).maximise(start, clock.at_least())
-        if found.ceiling < self.ceiling:
-            self.ceiling, self.mix = found.ceiling, found.mix
+        if self.sets.search.lp_rounding.large_grid:
+            ceiling, mix = self.inner_dual(0.0).cheapest_mix(start, clock.at_least())
+        else:
+            found = self.inner_dual(0.0).maximise(start, clock.at_least())
+            ceiling, mix = found.ceiling, found.mix
+        if ceiling < self.ceiling:
+            self.ceiling, self.mix = ceiling, mix
 
     def offer(self, profits: ProfitBounds, prefer: bool = False) -> None:
         """Take these prices if they are the best, or with `prefer` if they are next to as good.

@@ -51,7 +51,7 @@ def close_by_level_method(bounds: DualBounds, clock: Clock) -> None:
     centre = bounds.best.duals
     level = LEVEL
     effort = _Effort()
-    while not bounds.met and not clock.expired:
+    while not bounds.is_over() and not clock.expired:
         centre = max(centre, bounds.best.duals, key=model)
         gap, proved = bounds.gap, bounds.best.value
         promise = bounds.ceiling - model(centre)
@@ -89,7 +89,7 @@ def _evaluate(
 
     def done() -> bool:
         bounds.offer(profits)
-        return bounds.met or bounds.market.dual_value(profits.duals, profits.inner) < least
+        return bounds.is_over() or bounds.market.dual_value(profits.duals, profits.inner) < least
 
     profits.close(clock, done, milps)
     bounds.update_ceiling(profits.duals, clock)

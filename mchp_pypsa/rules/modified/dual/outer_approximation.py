@@ -6,18 +6,16 @@ are tightened to exclude those schedules, and the dual is solved again. The firs
 convex hull's, so where the two rules agree this ends at once.
 """
 
-from collections.abc import Callable
-
 from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.market import Responses
 from mchp_pypsa.rules.modified.dual.dual_bounds import DualBounds
 from mchp_pypsa.rules.modified.dual.epsilon_limit import EPSILON, PULL
 from mchp_pypsa.rules.modified.sets.modified_sets import ModifiedSets
 from mchp_pypsa.rules.modified.sets.profit_bounds import ProfitBounds
-from mchp_pypsa.rules.modified.witness_search.lp_rounding import Target
+from mchp_pypsa.rules.modified.witness_search.lp_rounding import Enough, Target
 from mchp_pypsa.runtime.clock import Clock
 from mchp_pypsa.solve.dual.column_generation import ColumnGeneration
-from mchp_pypsa.solve.dual.combination import WeightedSchedule, merged
+from mchp_pypsa.solve.dual.combination import WeightedSchedule, mean_schedule, merged
 from mchp_pypsa.solve.dual.price_selection import PriceSelection
 
 PASSES = 8  # after which limits are unlikely to be enough, and the level method takes over
@@ -32,7 +30,7 @@ def close_by_outer_approximation(bounds: DualBounds, clock: Clock) -> None:
     outer = _OuterDual(bounds)
     solution = bounds.hull
     bounds.promising += solution.mix
-    step = clock.share(TIME_SHARE)
+    step = clock if sets.search.lp_rounding.large_grid else clock.share(TIME_SHARE)
 
     def enough() -> bool:
         # Only witnesses of its whole combination prove the hull's prices to be the limit in ε.
@@ -42,7 +40,7 @@ def close_by_outer_approximation(bounds: DualBounds, clock: Clock) -> None:
         return bounds.met
 
     for _ in range(PASSES):
-        mix = _seek_witnesses(sets, solution.mix, step, enough)
+        mix = _seek_witnesses(bounds, solution.mix, step, enough)
         if mix and all(sets.inner.holds(*target) for target in _targets(mix)):
             bounds.ceiling, bounds.mix = solution.ceiling, mix
             break
@@ -62,7 +60,7 @@ def close_by_outer_approximation(bounds: DualBounds, clock: Clock) -> None:
 
 
 def _seek_witnesses(
-    sets: ModifiedSets, mix: Combination, clock: Clock, enough: Callable[[], bool]
+    bounds: DualBounds, mix: Combination, clock: Clock, enough: Enough
 ) -> Combination:
     """Seek witnesses of the schedules, or limits that exclude them.
 
@@ -70,12 +68,14 @@ def _seek_witnesses(
     A block's schedules of one commitment are tried as their mean first, since that needs only one
     witness. On a large grid a witness takes seconds, so limits come first.
     """
+    sets = bounds.sets
     known = [each for each in mix if sets.inner.holds(each.block, each.x)]
     unknown = [each for each in mix if not sets.inner.holds(each.block, each.x)]
     means = _heaviest_first(merged(sets.market, unknown))
     unknown = _heaviest_first(unknown)
     rounding = sets.search.lp_rounding
     if rounding.large_grid:
+        rounding.likely = mean_schedule(sets.market, mix)
         if sets.limits.tighten_undeliverable(_targets(unknown), clock):
             return []
         rounding.seek(_targets(means), clock, thorough=True, enough=enough)
@@ -88,17 +88,19 @@ def _seek_witnesses(
         for target in _targets(unmerged):
             sets.limits.tighten(*target, clock)
     elif not sets.decide_by_lps(_targets(unmerged), clock):
-        _decide_by_milps(sets, _targets(unmerged), clock)
+        _decide_by_milps(sets, _targets(unmerged), clock, bounds.has_stalled)
     return known + [each for each in means if each.block not in failed] + unmerged
 
 
-def _decide_by_milps(sets: ModifiedSets, targets: list[Target], clock: Clock) -> None:
+def _decide_by_milps(
+    sets: ModifiedSets, targets: list[Target], clock: Clock, enough: Enough
+) -> None:
     """Seek witnesses of the schedules, until all have one or some are seen to have none."""
     for tries in TRIES[: 1 if sets.small else None]:
         if not (targets := [target for target in targets if not sets.inner.holds(*target)]):
             break
         search = sets.search.local_search
-        if impossible := search.seek(targets, tries, clock):
+        if impossible := search.seek(targets, tries, clock, enough):
             search.approach(impossible, clock)
             if not [each for each in impossible if sets.limits.tighten(*each, clock, exactly=True)]:
                 # No one limit is the cause. Witnesses nearby give the level method a good start.

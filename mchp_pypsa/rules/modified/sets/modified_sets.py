@@ -7,7 +7,7 @@ from mchp_pypsa.rules.modified.sets.inner import InnerSets
 from mchp_pypsa.rules.modified.sets.outer import OuterSets
 from mchp_pypsa.rules.modified.sets.volume_capped import CappedInnerSets, CappedOuterSets
 from mchp_pypsa.rules.modified.sets.volume_limits import VolumeLimits
-from mchp_pypsa.rules.modified.witness_search.lp_rounding import Target
+from mchp_pypsa.rules.modified.witness_search.lp_rounding import Enough, Target
 from mchp_pypsa.rules.modified.witness_search.search import WitnessSearch
 from mchp_pypsa.runtime.clock import Clock
 from mchp_pypsa.solve.subproblems.best_response import Subproblems
@@ -38,21 +38,23 @@ class ModifiedSets:
         # Whether exact MILPs are so quick that no shortcut is worth taking.
         self.small = market.has_few_statuses
 
-    def decide_by_lps(self, targets: list[Target], clock: Clock) -> bool:
+    def decide_by_lps(
+        self, targets: list[Target], clock: Clock, enough: Enough = lambda: False
+    ) -> bool:
         """Seek a witness of each target, or a limit that excludes it. Returns whether one does."""
         rounding = self.search.lp_rounding
 
         def missing() -> list[Target]:
             return [target for target in targets if not self.inner.holds(*target)]
 
-        rounding.seek(missing(), clock)
+        rounding.seek(missing(), clock, False, enough)
         if [target for target in missing() if self.limits.tighten(*target, clock)]:
             return True
-        rounding.seek(missing(), clock, thorough=rounding.large)  # else MILPs are quicker
+        rounding.seek(missing(), clock, rounding.large, enough)  # else MILPs are quicker
         return False
 
     def test_responses(
-        self, blocks: list[int], duals: Array, outer: Responses, clock: Clock
+        self, blocks: list[int], duals: Array, outer: Responses, clock: Clock, enough: Enough
     ) -> None:
         """Look for these blocks' outer best responses in the sets, by linear programs."""
         margins = self.market.margins(duals)
@@ -63,7 +65,7 @@ class ModifiedSets:
                 self.inner.add_best_stay_out(block, margins[at])
             elif self.limits.allows(block, outer.x[at]):
                 targets.append((block, outer.x[at].copy()))
-        self.decide_by_lps(targets, clock)
+        self.decide_by_lps(targets, clock, enough)
         for block, x in targets:
             if self.inner.is_witnessed(block, x):
                 self.inner.add(block, x, 0.0)

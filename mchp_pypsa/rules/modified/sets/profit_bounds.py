@@ -94,7 +94,7 @@ class ProfitBounds:
             if not waiting:
                 return
             if by_lps:
-                self.sets.test_responses(waiting, self.duals, self.outer, clock)
+                self.sets.test_responses(waiting, self.duals, self.outer, clock, done)
             else:
                 self._take_turns(waiting, clock)
             by_lps = not by_lps

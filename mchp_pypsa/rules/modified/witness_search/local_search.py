@@ -20,7 +20,12 @@ from mchp_pypsa.rules.modified.witness_search.cutting_planes import (
     one_turn,
 )
 from mchp_pypsa.rules.modified.witness_search.disjunctive_cuts import Neighbourhood
-from mchp_pypsa.rules.modified.witness_search.lp_rounding import Target, key, least_demand_cost
+from mchp_pypsa.rules.modified.witness_search.lp_rounding import (
+    Enough,
+    Target,
+    key,
+    least_demand_cost,
+)
 from mchp_pypsa.runtime.clock import Clock
 from mchp_pypsa.runtime.progress import report
 from mchp_pypsa.runtime.threads import SIDE_BY_SIDE, in_parallel
@@ -55,13 +60,13 @@ class LocalSearch:
         """How often the schedule was tried. Infinite once there is no use in trying again."""
         return math.inf if self._widened[key(target)] > len(WIDTHS) else self._tries[key(target)]
 
-    def seek(self, targets: list[Target], tries: int, clock: Clock) -> list[Target]:
+    def seek(self, targets: list[Target], tries: int, clock: Clock, enough: Enough) -> list[Target]:
         """Add witnesses of each block's schedules in turn, up to one that is shown to have none.
 
         Returns those. A block's targets come one by one, so that each starts from the last's
         witness.
         """
-        while not clock.expired:
+        while not (clock.expired or enough()):
             next_of_block: dict[int, Target] = {}
             for target in targets:
                 given_up = tries <= self.tries(target) < math.inf

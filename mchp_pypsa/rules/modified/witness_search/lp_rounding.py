@@ -20,12 +20,14 @@ from mchp_pypsa.market.arrays import Array
 from mchp_pypsa.market.program import Program
 from mchp_pypsa.rules.modified.definition.pool import WitnessPool
 from mchp_pypsa.rules.modified.definition.witness import Redispatch
+from mchp_pypsa.rules.modified.witness_search.recommitment import relax_and_fix
 from mchp_pypsa.runtime.clock import Clock
 from mchp_pypsa.runtime.progress import report
 from mchp_pypsa.runtime.threads import SIDE_BY_SIDE, in_parallel
 from mchp_pypsa.solve.backend.solver import solve
 
 Target = tuple[int, Array]  # a block, and a schedule of it for which a witness is sought
+Enough = Callable[[], bool]  # whether a search may end, which it asks between its solves
 
 
 def key(target: Target) -> tuple[int, bytes]:
@@ -38,7 +40,7 @@ class Recipe(NamedTuple):
     least_demand: bool  # keep all other flexible demand at its least
     recommitted: int  # units that may be started or stopped
     redispatched: int  # others, whose outputs may change
-    no_demand: bool = False  # allow no flexible demand at all, which makes any dispatch a witness
+    no_demand: bool = False  # but the targets' own. Without any, every dispatch is a witness.
 
 
 ALL = sys.maxsize
@@ -48,10 +50,13 @@ FEW_HELPERS = Recipe(True, 12, 24)
 ALL_HELPERS = Recipe(True, ALL, ALL)
 AS_COMMITTED = Recipe(True, 0, ALL)
 AS_COMMITTED_WITH_DEMAND = Recipe(False, 0, ALL)
-WITHOUT_DEMAND = FEW_HELPERS._replace(no_demand=True)
+FEW_WITHOUT_DEMAND = FEW_HELPERS._replace(no_demand=True)
+ALL_WITHOUT_DEMAND = ALL_HELPERS._replace(no_demand=True)
 
+LEVELS = ("state_of_charge", "component_state_of_charge")
 MANY_STATUSES = 600  # past which a program over all of them is slow even when relaxed
 SWITCH_COST = 1e4  # of a status that differs from the cleared one: more than any fuel that it saves
+RECOMMIT_COST = 1e3  # the same where all units are free, so that they give way to the targets
 DISTANCE_COST = 1e4  # of a MW away from a target, against typical prices of 30
 
 
@@ -63,6 +68,7 @@ class LpRounding:
         self.large = market.is_status.sum() > MANY_STATUSES
         # Then each program takes seconds.
         self.large_grid = self.large and market.program.grid_index is not None
+        self.likely = cleared  # a point near the targets, whose flow limits are likely to bind
         self._tried: set[tuple[Recipe, tuple[int, bytes]]] = set()
         self._consumes = market.by_block(redispatch.is_demand) > 0
 
@@ -71,18 +77,20 @@ class LpRounding:
         targets: list[Target],
         clock: Clock,
         thorough: bool = False,
-        enough: Callable[[], bool] = lambda: False,
+        enough: Enough = lambda: False,
     ) -> None:
         """Add to the pool the witnesses that come easily. The first targets have priority."""
         recipes = self._recipes()
-        for recipe in recipes if thorough else recipes[: recipes.index(FEW_HELPERS) + 1]:
+        quick = recipes.index(FEW_HELPERS) + 1 if FEW_HELPERS in recipes else 1
+        for recipe in recipes if thorough else recipes[:quick]:
             new = [
                 each for each in self._missing(targets) if (recipe, key(each)) not in self._tried
             ]
-            new = [each for each in new if not (recipe.no_demand and self._consumes[each[0]])]
+            if recipe == FEW_WITHOUT_DEMAND:
+                new = [each for each in new if not self._consumes[each[0]]]
             self._tried.update((recipe, key(each)) for each in new)
             # Where a program takes seconds, another recipe is a better next try than a half group.
-            split = thorough and (not self.large_grid or recipe == recipes[-1])
+            split = thorough and (not self.large_grid or recipe.recommitted == ALL)
             for _ in self._seek_by_groups(self._groups(new), recipe, split, clock):
                 if self._missing(targets) and enough():
                     return
@@ -90,8 +98,9 @@ class LpRounding:
     def _recipes(self) -> tuple[Recipe, ...]:
         """The likeliest first: the less flexible demand a dispatch holds, the less can be undone.
 
-        On a large grid, recommitting all units takes ten times as long, and so comes last. The
-        capped re-dispatch is as slow there, so a dispatch that needs none comes first.
+        On a large grid, recommitting all units takes longest, and so comes last. The capped
+        re-dispatch is as slow there, so a dispatch that needs none comes first. But a commitment
+        that relies on storage needs more than a few helpers to do without it.
         """
         if not self._consumes.any():
             return (
@@ -99,20 +108,29 @@ class LpRounding:
                 if self.large_grid
                 else (FEW_HELPERS, ALL_HELPERS)
             )
-        if self.large_grid:
-            return WITHOUT_DEMAND, FEW_HELPERS, AS_COMMITTED, AS_COMMITTED_WITH_DEMAND, ALL_HELPERS
-        return FEW_HELPERS, ALL_HELPERS, AS_COMMITTED, AS_COMMITTED_WITH_DEMAND
+        if not self.large_grid:
+            return FEW_HELPERS, ALL_HELPERS, AS_COMMITTED, AS_COMMITTED_WITH_DEMAND
+        if self._has_only_storage:
+            return ALL_WITHOUT_DEMAND, ALL_HELPERS
+        return FEW_WITHOUT_DEMAND, FEW_HELPERS, AS_COMMITTED, AS_COMMITTED_WITH_DEMAND, ALL_HELPERS
+
+    @cached_property
+    def _has_only_storage(self) -> bool:
+        """Whether there is flexible demand, and all of it is storage."""
+        market = self.market
+        levels = (market.readings[name].indices for name in LEVELS)
+        stores = np.bincount(market.owner[np.concatenate([*levels])], minlength=market.block_count)
+        return bool(self._consumes.any() and stores[self._consumes].all())
 
     def _seek_by_groups(
         self, groups: list[list[Target]], recipe: Recipe, split: bool, clock: Clock
     ) -> Iterator[None]:
         """Seek one witness for each group. With `split`, try the halves of one that gets nowhere.
 
-        Yields whenever the pool has grown.
+        Yields after each batch.
         """
         while (groups := [*filter(None, map(self._missing, groups))]) and not clock.expired:
-            known = len(self._pool.witnesses)
-            report(f"{known} witnesses, {sum(map(len, groups))} sought")
+            report(f"{len(self._pool.witnesses)} witnesses, {sum(map(len, groups))} sought")
             batch = groups[:SIDE_BY_SIDE]
             groups = groups[SIDE_BY_SIDE:]
             for witness in in_parallel(lambda group: self._witness(group, recipe, clock), batch):
@@ -123,8 +141,7 @@ class LpRounding:
                     groups.append(missing)
                 elif split and len(group) > 1:
                     groups += [group[::2], group[1::2]]
-            if len(self._pool.witnesses) > known:
-                yield
+            yield
 
     def _missing(self, targets: list[Target]) -> list[Target]:
         return [target for target in targets if self._pool.find(*target) is None]
@@ -150,6 +167,8 @@ class LpRounding:
         for k, (block, schedule) in enumerate(group):
             x[market.columns(block)] = schedule
             pull[block] = DISTANCE_COST * (2 - k / len(group))  # the first ones win any conflict
+        if self.large_grid and self._has_only_storage:
+            return self._with_all_free(x, pull, recipe, clock)
         recommitted, free = self._helpers(recipe, pull > 0)
         columns = np.flatnonzero(free[market.owner])
         weights = (pull[market.owner] * market.is_volume)[columns]
@@ -171,6 +190,18 @@ class LpRounding:
             if z is None and self.large_grid:  # Whole units may be more than the lines can carry.
                 z = dispatched(x, integer)
         return None if z is None else market.program.rounded(z)
+
+    def _with_all_free(self, x: Array, pull: Array, recipe: Recipe, clock: Clock) -> Array | None:
+        market = self.market
+        is_target = pull[market.owner] > 0
+        others_demand = self._redispatch.is_demand & ~is_target
+        cost = np.where(is_target, market.program.cost, least_demand_cost(self._redispatch))
+        program = replace(market.whole, cost=cost + RECOMMIT_COST * market.is_status * (1 - 2 * x))
+        if recipe.no_demand:
+            program = program.fixing(others_demand, 0.0)
+        if np.count_nonzero(pull) == 1:  # In a group, these statuses may have to give way.
+            program = program.fixing(is_target & program.integer, x[is_target & program.integer])
+        return relax_and_fix(market, program, x, pull, self.likely, clock)
 
     def _helpers(self, recipe: Recipe, targeted: Array) -> tuple[Array, Array]:
         """By block: whose statuses may change, and who may change at all."""
