@@ -268,6 +268,13 @@ def untuned_market(name: str, method: str, data: str, seconds: float) -> dict:
     return getattr(untuned, method)(untuned.CASES[name], Path(data), seconds)
 
 
+def chile(path: str) -> dict:
+    """From a file that holds the operator's rows."""
+    with tempfile.TemporaryDirectory() as folder:
+        markets.chile(Path(path)).export_to_netcdf(saved := Path(folder, "chile.nc"))
+        return rules(str(saved), None)
+
+
 def rules(path: str, gap: float | None, names: list[str] | None = None) -> dict:
     for plugin in Path(__file__).parent.parent.glob("plugins/*/mchp_*.py"):
         registry.load_file(plugin)

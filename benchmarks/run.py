@@ -14,6 +14,9 @@ import time
 from collections.abc import Callable
 from itertools import product
 from pathlib import Path
+from statistics import geometric_mean
+
+from untuned import COMPARED, KEPT_ASIDE
 
 HERE = Path(__file__).parent
 DAYS = ("summer", "winter", "summer-bids")
@@ -116,6 +119,30 @@ def nodal(bench: Bench) -> None:
             show(f"{label}: mchp", bench.measure("cleared", path, 1e-4, load))
             job = "pypsa_solve", path, 1e-4, bench.seconds, False, load
             show(f"{label}: n.optimize()", bench.measure(*job, patience=1.2))
+
+
+def untuned(bench: Bench) -> None:
+    """Clearing beside plain HiGHS, to the same gap. Each side has 80 s."""
+    for group in (COMPARED, KEPT_ASIDE):
+        ratios = []
+        for name in group:
+            ours, plain = (
+                bench.measure("untuned_market", name, method, bench.data, 80)
+                for method in ("ours", "plain")
+            )
+            show(f"{name}: mchp", ours)
+            show("  plain HiGHS", plain)
+            ratios.append(plain.get("seconds", math.nan) / ours.get("seconds", math.nan))
+        show("times faster", {"geometric mean": geometric_mean(ratios), "least": min(ratios)})
+
+
+def defaults(bench: Bench) -> None:
+    """All three rules with no options, on PyPSA's German grid and on an operator's own model."""
+    show(
+        "SciGRID",
+        bench.measure("rules", bench.data / "wild/scigrid-de-committed.nc", None, patience=2),
+    )
+    show("Chile", bench.measure("chile", bench.data / "chile"))
 
 
 def reserves(bench: Bench) -> None:
@@ -314,7 +341,7 @@ def startup(bench: Bench) -> None:
 SUITES: dict[str, Callable[[Bench], None]] = {
     suite.__name__: suite
     for suite in (
-        *(startup, pglib, peers, belgium, nodal, modified, islands),
+        *(startup, pglib, peers, belgium, nodal, untuned, defaults, modified, islands),
         *(grids, default_gap, hard_clearing, scaling, secure, operators, saving),
         *(reserves, egret_tests, books, exchanges, zones, real_time, side_payments, plugins),
     )

@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import replace
+from unittest import mock
 
 import modified_oracle
 import numpy as np
@@ -10,14 +11,17 @@ import pytest
 from helpers import HULL, MODIFIED, bid, mostly_slow, one_bus, shared, solved_by_pypsa, unit
 from markets import island, random_market
 from modified_oracle import Player
+from secure_grids import meshed
 
 import mchp_pypsa as mchp
 from mchp_pypsa.api.arguments import model_options
 from mchp_pypsa.built_market import build_market
+from mchp_pypsa.formulation.compile import locate_grid
 from mchp_pypsa.market.reasons import Reason
-from mchp_pypsa.rules.modified.dual import epsilon_limit, outer_approximation
+from mchp_pypsa.rules.modified.dual import dual_bounds, epsilon_limit, outer_approximation
 from mchp_pypsa.rules.modified.rule import modified_convex_hull
 from mchp_pypsa.rules.modified.sets.modified_sets import ModifiedSets
+from mchp_pypsa.rules.modified.witness_search import lp_rounding
 from mchp_pypsa.rules.modified.witness_search.bound_tightening import HorizonRelaxation
 from mchp_pypsa.rules.modified.witness_search.cutting_planes import CuttingPlanes
 from mchp_pypsa.rules.modified.witness_search.lp_rounding import LpRounding
@@ -109,6 +113,41 @@ def test_an_island_with_a_battery_passes_its_audit():
     assert result.total_uplift[1] < 0.8 * result.total_uplift[0]
     assert not result.limit_proved
     assert [check for check in mchp.verify(n, result) if not check.passed] == []
+
+
+def test_a_stalled_search_ends_and_names_the_option_that_goes_on(monkeypatch):
+    monkeypatch.setattr(dual_bounds, "STALLED_WORK", -1.0)
+    monkeypatch.setattr(outer_approximation, "PASSES", 0)
+    n = mchp.read("borokhov-8")
+    stalled, patient = mchp.price(n, MODIFIED), mchp.price(n, MODIFIED, uplift_gap=0)
+    assert not stalled.converged and not stalled.time_limit_reached
+    assert "give uplift_gap=0" in stalled.notices and "uplift_gap" not in patient.notices
+    assert patient.converged
+    assert stalled.total_uplift_lower_bound <= patient.total_uplift < stalled.total_uplift
+
+
+@pytest.mark.parametrize(("seed", "level"), mostly_slow([(0, np.nan), (1, 15.0), (2, np.nan)]))
+def test_recommitting_a_grid_with_storage_gives_the_same_uplift(seed, level, monkeypatch):
+    n = meshed(seed, snapshots=2, units=4)
+    battery = {
+        "p_nom": 10,
+        "max_hours": 2,
+        "marginal_cost": 1,
+        "state_of_charge_set": [np.nan, level],
+    }
+    n.add("StorageUnit", "battery", bus=n.buses.index[1], **battery)
+    expected = mchp.price(n, MODIFIED, mip_gap=0, uplift_gap=0)
+    monkeypatch.setattr(locate_grid, "LARGE_GRID", 1)
+    monkeypatch.setattr(lp_rounding, "MANY_STATUSES", 0)
+    monkeypatch.setattr(lp_rounding, "MANY_COLUMNS", 0)
+    with mock.patch.object(lp_rounding, "relax_and_fix", wraps=lp_rounding.relax_and_fix) as tried:
+        brief, patient = (mchp.price(n, MODIFIED, mip_gap=0, uplift_gap=gap) for gap in (1e-3, 0))
+    assert tried.called
+    np.testing.assert_allclose(patient.total_uplift, expected.total_uplift, atol=0.02)
+    assert (
+        brief.total_uplift_lower_bound - 0.02 <= expected.total_uplift <= brief.total_uplift + 0.02
+    )
+    assert [check for check in mchp.verify(n, brief) if not check.passed] == []
 
 
 def with_a_block_bid(**more):

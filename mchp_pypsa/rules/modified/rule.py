@@ -32,8 +32,8 @@ HULL_SHARE = 0.5  # of the time, if clearing has not solved the convex hull alre
 SEARCH_SHARE = 0.9  # of the time on a large market, where the reasons and ranges take seconds too
 NOT_THE_LIMIT = "the prices minimise uplift, but were not proved to be the limit in ε"
 STALLED = (
-    "its bounds had stopped moving. To search on until the time limit, give uplift_gap=0 "
-    "(--option uplift_gap=0)"
+    "its bounds were unlikely to move further. To search on until the time limit, give "
+    "uplift_gap=0 (--option uplift_gap=0)"
 )
 
 
@@ -54,14 +54,14 @@ def modified_convex_hull(
     hull = auction.hull(clock.share(HULL_SHARE))
     limit_proved = False
     notices = []
+    search = clock.share(SEARCH_SHARE if known.search.lp_rounding.large else 1.0)
     with metering() as spent:
         bounds = DualBounds(auction, known, hull, uplift_gap, spent)
         try:
-            share = SEARCH_SHARE if known.search.lp_rounding.large else 1.0
-            limit_proved = _maximise_dual(bounds, clock.share(share))
+            limit_proved = _maximise_dual(bounds, search)
         except SolverError as error:  # both bounds hold at every step
             notices.append(f"the search ended early. {str(error).rstrip('.')}")
-    if not bounds.met and bounds.has_stalled():
+    if not bounds.met and bounds.has_stalled() and search.left:
         notices.append(STALLED)
     best = bounds.best
     evidence = {k for each in bounds.mix for k in known.inner.evidence(each.block, each.x)}

@@ -82,12 +82,12 @@ class DualBounds:
     def has_stalled(self) -> bool:
         """Whether further MILPs are unlikely to help. Ask only while no solves run side by side.
 
-        Work counts from the first call. On a large grid a single MILP would take all of it.
+        Work counts from the first call. On a huge grid a single MILP would take all of it.
         """
         if self.gap < (1 - LEAST_GAIN) * self._last_gain[0]:
             self._last_gain = self.gap, self._spent.work
         in_vain = self._spent.work - self._last_gain[1]
-        is_hopeless = in_vain > STALLED_WORK or self.sets.search.lp_rounding.large_grid
+        is_hopeless = in_vain > STALLED_WORK or self.sets.search.lp_rounding.huge_grid
         return is_hopeless and self._uplift_gap >= UPLIFT_GAP
 
     def is_over(self) -> bool:
@@ -123,7 +123,7 @@ class DualBounds:
 
     def update_ceiling(self, start: Array, clock: Clock) -> None:
         """Solve the inner dual again, even when time is up, so that the last witnesses count."""
-        if self.sets.search.lp_rounding.large_grid:
+        if self.sets.search.lp_rounding.huge_grid:
             ceiling, mix = self.inner_dual(0.0).cheapest_mix(start, clock.at_least())
         else:
             found = self.inner_dual(0.0).maximise(start, clock.at_least())

@@ -30,7 +30,7 @@ def close_by_outer_approximation(bounds: DualBounds, clock: Clock) -> None:
     outer = _OuterDual(bounds)
     solution = bounds.hull
     bounds.promising += solution.mix
-    step = clock if sets.search.lp_rounding.large_grid else clock.share(TIME_SHARE)
+    step = clock if sets.search.lp_rounding.huge_grid else clock.share(TIME_SHARE)
 
     def enough() -> bool:
         # Only witnesses of its whole combination prove the hull's prices to be the limit in ε.
@@ -79,7 +79,9 @@ def _seek_witnesses(
         if sets.limits.tighten_undeliverable(_targets(unknown), clock):
             return []
         rounding.seek(_targets(means), clock, thorough=True, enough=enough)
-        if not all(sets.inner.holds(*target) for target in _targets(means)) and enough():
+        lacks_witness = not all(sets.inner.holds(*target) for target in _targets(means))
+        # The schedules that make up a mean are harder, and would each take a recommitment.
+        if lacks_witness and (enough() or (rounding.recommits and bounds.has_stalled())):
             return []
     excluded = sets.decide_by_lps(_targets(means), clock)
     failed = {each.block for each in means if not sets.inner.holds(each.block, each.x)}

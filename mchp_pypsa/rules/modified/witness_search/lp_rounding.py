@@ -54,6 +54,7 @@ FEW_WITHOUT_DEMAND = FEW_HELPERS._replace(no_demand=True)
 ALL_WITHOUT_DEMAND = ALL_HELPERS._replace(no_demand=True)
 
 LEVELS = ("state_of_charge", "component_state_of_charge")
+MANY_COLUMNS = 50_000
 MANY_STATUSES = 600  # past which a program over all of them is slow even when relaxed
 SWITCH_COST = 1e4  # of a status that differs from the cleared one: more than any fuel that it saves
 RECOMMIT_COST = 1e3  # the same where all units are free, so that they give way to the targets
@@ -68,6 +69,8 @@ class LpRounding:
         self.large = market.is_status.sum() > MANY_STATUSES
         # Then each program takes seconds.
         self.large_grid = self.large and market.program.grid_index is not None
+        # Then a MILP over the whole market takes minutes.
+        self.huge_grid = self.large_grid and market.program.size > MANY_COLUMNS
         self.likely = cleared  # a point near the targets, whose flow limits are likely to bind
         self._tried: set[tuple[Recipe, tuple[int, bytes]]] = set()
         self._consumes = market.by_block(redispatch.is_demand) > 0
@@ -110,17 +113,24 @@ class LpRounding:
             )
         if not self.large_grid:
             return FEW_HELPERS, ALL_HELPERS, AS_COMMITTED, AS_COMMITTED_WITH_DEMAND
-        if self._has_only_storage:
-            return ALL_WITHOUT_DEMAND, ALL_HELPERS
+        if self.recommits:
+            return (ALL_WITHOUT_DEMAND,)
         return FEW_WITHOUT_DEMAND, FEW_HELPERS, AS_COMMITTED, AS_COMMITTED_WITH_DEMAND, ALL_HELPERS
 
     @cached_property
-    def _has_only_storage(self) -> bool:
-        """Whether there is flexible demand, and all of it is storage."""
+    def recommits(self) -> bool:
+        """Whether this is a huge grid that has flexible demand, all of which is storage."""
         market = self.market
         levels = (market.readings[name].indices for name in LEVELS)
         stores = np.bincount(market.owner[np.concatenate([*levels])], minlength=market.block_count)
-        return bool(self._consumes.any() and stores[self._consumes].all())
+        return bool(self.huge_grid and self._consumes.any() and stores[self._consumes].all())
+
+    @cached_property
+    def _can_be_idle(self) -> Array:
+        """By block: a consumer that need take nothing, as storage must if it is to end fuller."""
+        room = np.where(self._redispatch.is_demand, 0.0, np.inf)
+        idle = self._subproblems.best(np.zeros(len(room)), self._consumes, (-room, room))
+        return self._consumes & np.isfinite(idle.best_profit)
 
     def _seek_by_groups(
         self, groups: list[list[Target]], recipe: Recipe, split: bool, clock: Clock
@@ -167,8 +177,8 @@ class LpRounding:
         for k, (block, schedule) in enumerate(group):
             x[market.columns(block)] = schedule
             pull[block] = DISTANCE_COST * (2 - k / len(group))  # the first ones win any conflict
-        if self.large_grid and self._has_only_storage:
-            return self._with_all_free(x, pull, recipe, clock)
+        if self.recommits:
+            return self._with_all_free(x, pull, clock)
         recommitted, free = self._helpers(recipe, pull > 0)
         columns = np.flatnonzero(free[market.owner])
         weights = (pull[market.owner] * market.is_volume)[columns]
@@ -191,14 +201,12 @@ class LpRounding:
                 z = dispatched(x, integer)
         return None if z is None else market.program.rounded(z)
 
-    def _with_all_free(self, x: Array, pull: Array, recipe: Recipe, clock: Clock) -> Array | None:
+    def _with_all_free(self, x: Array, pull: Array, clock: Clock) -> Array | None:
         market = self.market
         is_target = pull[market.owner] > 0
-        others_demand = self._redispatch.is_demand & ~is_target
-        cost = np.where(is_target, market.program.cost, least_demand_cost(self._redispatch))
-        program = replace(market.whole, cost=cost + RECOMMIT_COST * market.is_status * (1 - 2 * x))
-        if recipe.no_demand:
-            program = program.fixing(others_demand, 0.0)
+        cost = market.program.cost + RECOMMIT_COST * market.is_status * (1 - 2 * x)
+        others_demand = self._redispatch.is_demand & ~is_target & self._can_be_idle[market.owner]
+        program = replace(market.whole, cost=cost).fixing(others_demand, 0.0)
         if np.count_nonzero(pull) == 1:  # In a group, these statuses may have to give way.
             program = program.fixing(is_target & program.integer, x[is_target & program.integer])
         return relax_and_fix(market, program, x, pull, self.likely, clock)
