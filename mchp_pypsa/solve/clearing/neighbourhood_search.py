@@ -84,6 +84,7 @@ class NeighbourhoodSearch:
         self._incumbent = incumbent
         self._neighbourhoods = Neighbourhoods(relaxation, fixing)
         self._milp = incumbent.milp
+        self._milp.prepare()
         sweeps = SWEEPS if incumbent.market.program.size <= LENGTHY else ()
         self._searchers = [
             Searcher(

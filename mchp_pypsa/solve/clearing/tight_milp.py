@@ -47,6 +47,10 @@ class TightMilp:
             cuts.append(block_cuts(self._subproblems, self._duals))
         return cuts
 
+    def prepare(self) -> None:
+        """Find the cuts now. Else their work would count for whichever thread came first."""
+        _ = self._cuts
+
     def tightened(self, program: Program) -> Program:
         """`program` is the whole market's, within any bounds."""
         tight = self._market.with_continuous_switches(program)
