@@ -182,11 +182,11 @@ def test_the_domain_after_outages_is_that_of_a_power_flow_without_each_line(seed
             ptdfs.append(side * ptdf[critical])
             rams.append(np.maximum(rating - side * (nodal @ at_zero), 0.3 * rating)[critical])
     ptdf, ram = pd.concat(ptdfs), pd.concat(rams).to_numpy()
-    ours = weighted_sums(zonal, "interface", [])
+    ours = weighted_sums(zonal, [])["interface"]
     assert len(ours.names) < len(ptdf) / 6
-    links = zonal.links.loc[ours.components.str.removeprefix("Link:")]
+    links = zonal.links
     ptdf = ptdf[links.bus0].to_numpy() - ptdf[links.bus1].to_numpy()
-    weights = ours.weights.toarray()
+    weights = ours.weights("Link:" + links.index).toarray()
     for t, angle in np.ndindex(2, 12):
         direction = [np.cos(angle / 1.9), np.sin(angle / 1.9)]
         levels = np.r_[ours.upper[t], -ours.lower[t]].clip(max=1e9)
